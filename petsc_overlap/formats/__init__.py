@@ -1,0 +1,1 @@
+"""File formats, behind one detecting reader and one writer."""

@@ -1,0 +1,1 @@
+"""The compiled stencil and fused vector updates, and the packed fields they act on."""

@@ -1,0 +1,36 @@
+"""The compiled loops. loops.hpp describes the tables; a bad array raises ValueError."""
+
+from petsc_overlap.runtime.vectors import Array
+
+def vector_bytes() -> int:
+    """The widest SIMD register that this CPU offers: 64, 32 or 16 bytes."""
+
+def hop(
+    out: Array,
+    field: Array,
+    links: Array,
+    rows: Array,
+    crossings: Array,
+    halo: Array,
+    diagonal: tuple[float, float],
+    hopping: tuple[float, float],
+    x_scale: float,
+    x: Array | None,
+    y_scale: float,
+    y: Array | None,
+    measure: bool,
+    /,
+) -> float:
+    """out = diagonal field + hopping D_W field + x_scale x + y_scale y; |out|^2 if measured."""
+
+def faces(out: Array, field: Array, links: Array, rows: Array, crossings: Array, /) -> None:
+    """Write the half spinors that neighbouring ranks need."""
+
+def combine(work: Array, terms: Array, coefficients: Array, lanes: int, /) -> None:
+    """Replace rows of `work` by linear combinations of its rows, in one pass."""
+
+def transpose(packed: Array, natural: Array, sites: Array, scale: float, unpack: bool, /) -> None:
+    """Copy, scaled, between site order and the SIMD layout."""
+
+def multiply(out: Array, a: Array, b: Array, adjoint_a: bool, adjoint_b: bool, /) -> None:
+    """Multiply arrays of 3x3 complex matrices."""

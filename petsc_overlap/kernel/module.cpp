@@ -1,0 +1,237 @@
+// Python bindings of loops.hpp: check every array and index, then pick the instruction set.
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include <algorithm>
+#include <initializer_list>
+#include <string>
+
+#include "loops.hpp"
+
+namespace {
+
+struct Refusal { std::string message; };
+
+void require(bool holds, const char *name, const char *problem) {
+  if (!holds) throw Refusal{std::string(name) + " " + problem};
+}
+
+constexpr Size ANY = -1;
+
+// A C-contiguous array, borrowed for one call. A null `format` takes float32 or float64.
+class Array {
+  struct Borrowed {
+    Py_buffer buffer{};
+    ~Borrowed() { PyBuffer_Release(&buffer); }
+  } borrowed;
+
+ public:
+  const Py_buffer &view = borrowed.buffer;
+
+  Array(PyObject *object, const char *name, const char *format, std::initializer_list<Size> shape,
+        bool writable = false) {
+    const int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (writable ? PyBUF_WRITABLE : 0);
+    require(PyObject_GetBuffer(object, &borrowed.buffer, flags) == 0, name,
+            writable ? "must be a writable C-contiguous array" : "must be a C-contiguous array");
+    const auto is = [&](const char *wanted) { return !std::strcmp(view.format, wanted); };
+    require(format ? is(format) : is("f") || is("d"), name, "has the wrong type or alignment");
+    require(view.ndim == int(shape.size()), name, "has the wrong number of dimensions");
+    int axis = 0;
+    for (Size extent : shape) {
+      require(extent == ANY || extent == view.shape[axis], name, "has the wrong shape");
+      axis++;
+    }
+  }
+  Size operator[](int axis) const { return view.shape[axis]; }
+  template <class T> T *as() const { return static_cast<T *>(view.buf); }
+  bool overlaps(const Array &other) const {
+    return as<char>() < other.as<char>() + other.view.len && other.as<char>() < as<char>() + view.len;
+  }
+};
+
+int widest_vector() {
+#ifdef __x86_64__
+  if (__builtin_cpu_supports("avx512f")) return 64;
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 32;
+#endif
+  return 16;
+}
+
+void require_vectors(const Array &array, const char *name, Size lanes) {
+  const Size bytes = lanes * array.view.itemsize;
+  require(lanes > 0 && lanes <= 16 && !(lanes & (lanes - 1)) && bytes <= widest_vector(), name,
+          "has a lane count that this CPU cannot run");
+  require(std::uintptr_t(array.view.buf) % bytes == 0, name, "is not aligned to its vector width");
+}
+
+// A packed field: [outer site][column][component][lane].
+struct Field : Array {
+  Field(PyObject *object, const char *name, Size components, bool writable)
+      : Array(object, name, nullptr, {ANY, ANY, components, ANY}, writable) {
+    require_vectors(*this, name, (*this)[3]);
+  }
+  Field(PyObject *object, const char *name, const Field &like, Size columns, Size components)
+      : Array(object, name, like.view.format, {like[0], columns, components, like[3]}) {
+    require_vectors(*this, name, like[3]);
+  }
+};
+
+struct Crossings : Array {
+  Crossings(PyObject *object, Size lanes) : Array(object, "crossings", "i", {8, 33}) {
+    for (int d = 0; d < 8; d++) {
+      const Crossing &c = as<Crossing>()[d];
+      bool valid = c.width >= 0 && c.width <= lanes;
+      for (int l = 0; l < lanes; l++)
+        valid &= c.source[l] >= 0 && c.source[l] < 2 * lanes && c.sent[l] >= 0 && c.sent[l] < lanes;
+      require(valid, "crossings", "name a lane that does not exist");
+    }
+  }
+  Size width(int direction) const { return as<Crossing>()[direction].width; }
+};
+
+bool within(Index index, Size count) { return index >= 0 && index < count; }
+
+#ifdef __x86_64__
+#define TARGET(features) __attribute__((target(features)))
+#else
+#define TARGET(features)
+#endif
+
+template <class T, class Job> TARGET("avx512f,fma") void run_avx512(Job &job) {
+  Loops<T, 64 / sizeof(T)>::run(job);
+}
+template <class T, class Job> TARGET("avx2,fma") void run_avx2(Job &job) {
+  Loops<T, 32 / sizeof(T)>::run(job);
+}
+template <class T, int W, class Job> void run_portable(Job &job) { Loops<T, W>::run(job); }
+
+template <class T, class Job> void run_as(Job &job, Size lanes) {
+  if (lanes * sizeof(T) == 64) run_avx512<T>(job);
+  else if (lanes * sizeof(T) == 32) run_avx2<T>(job);
+  else if (lanes * sizeof(T) == 16) run_portable<T, 16 / sizeof(T)>(job);
+  else if (lanes == 2) run_portable<T, 2>(job);
+  else run_portable<T, 1>(job);
+}
+
+template <class Job> void run(Job &job, const Array &array, Size lanes) {
+  array.view.itemsize == 4 ? run_as<float>(job, lanes) : run_as<double>(job, lanes);
+}
+
+PyObject *hop(PyObject *args) {
+  PyObject *o[8];
+  Hop job{};
+  int measure;
+  if (!PyArg_ParseTuple(args, "OOOOOO(dd)(dd)dOdOp", o, o + 1, o + 2, o + 3, o + 4, o + 5,
+                        job.diagonal, job.diagonal + 1, job.hopping, job.hopping + 1, &job.x_scale,
+                        o + 6, &job.y_scale, o + 7, &measure))
+    return nullptr;
+  const Field out(o[0], "out", 24, true);
+  const Size sites = out[0], columns = out[1], lanes = out[3];
+  const Field in(o[1], "in", out, columns, 24), links(o[2], "links", out, 1, 72);
+  const Array rows(o[3], "rows", "i", {ANY, 17}), halo(o[5], "halo", out.view.format, {ANY});
+  const Crossings crossings(o[4], lanes);
+  const Field x(o[6] == Py_None ? o[0] : o[6], "x", out, columns, 24);
+  const Field y(o[7] == Py_None ? o[0] : o[7], "y", out, columns, 24);
+  bool valid = true;
+  Index last_edge[8] = {};
+  for (const Row *row = rows.as<Row>(); row < rows.as<Row>() + rows[0]; row++) {
+    valid &= within(row->site, sites);
+    for (int d = 0; d < 8; d++) {
+      valid &= within(row->neighbour[d], sites);
+      last_edge[d] = std::max(last_edge[d], row->edge[d]);
+    }
+  }
+  require(valid, "rows", "name a site outside the field");
+  for (int d = 0; d < 8; d++)
+    require((last_edge[d] + 12 * crossings.width(d)) * columns + lanes <= halo[0], "halo",
+            "is too short");
+  job.out = out.view.buf, job.in = in.view.buf, job.links = links.view.buf;
+  job.x = o[6] == Py_None ? nullptr : x.view.buf, job.y = o[7] == Py_None ? nullptr : y.view.buf;
+  job.halo = halo.view.buf, job.rows = rows.as<Row>(), job.crossings = crossings.as<Crossing>();
+  job.count = rows[0], job.columns = columns, job.measure = measure;
+  run(job, out, lanes);
+  return PyFloat_FromDouble(job.norm_squared);
+}
+
+PyObject *faces(PyObject *args) {
+  PyObject *o[5];
+  if (!PyArg_ParseTuple(args, "OOOOO", o, o + 1, o + 2, o + 3, o + 4)) return nullptr;
+  const Field in(o[1], "in", 24, false), links(o[2], "links", in, 1, 72);
+  const Array out(o[0], "out", in.view.format, {ANY}, true), rows(o[3], "rows", "i", {ANY, 2});
+  const Crossings crossings(o[4], in[3]);
+  Size length = in[3];
+  for (const FaceRow *row = rows.as<FaceRow>(); row < rows.as<FaceRow>() + rows[0]; row++) {
+    require(within(row->site, in[0]) && within(row->direction, 8), "rows", "are out of range");
+    length += 12 * crossings.width(row->direction) * in[1];
+  }
+  require(length <= out[0], "out", "is too short");
+  Faces job{out.view.buf, in.view.buf, links.view.buf, rows.as<FaceRow>(),
+            crossings.as<Crossing>(), rows[0], in[1]};
+  run(job, in, in[3]);
+  Py_RETURN_NONE;
+}
+
+PyObject *combine(PyObject *args) {
+  PyObject *o[3];
+  Py_ssize_t lanes;
+  if (!PyArg_ParseTuple(args, "OOOn", o, o + 1, o + 2, &lanes)) return nullptr;
+  const Array work(o[0], "work", nullptr, {ANY, ANY}, true), terms(o[1], "terms", "i", {ANY, 2});
+  const Array coefficients(o[2], "coefficients", "d", {terms[0]});
+  require_vectors(work, "work", lanes);
+  require(work[1] * work.view.itemsize % COMBINE_BYTES == 0, "work", "needs rows of 512 n bytes");
+  for (Size k = 0; k < 2 * terms[0]; k++)
+    require(within(terms.as<Index>()[k], work[0]), "terms", "name a row outside the work space");
+  Combine job{work.view.buf, terms.as<Term>(), coefficients.as<double>(), terms[0], work[1]};
+  run(job, work, lanes);
+  Py_RETURN_NONE;
+}
+
+PyObject *transpose(PyObject *args) {
+  PyObject *o[3];
+  double scale;
+  int unpack;
+  if (!PyArg_ParseTuple(args, "OOOdp", o, o + 1, o + 2, &scale, &unpack)) return nullptr;
+  const Field packed(o[0], "packed", ANY, !unpack);
+  const Size volume = packed[0] * packed[3];
+  const Array natural(o[1], "natural", "d", {packed[1], volume, packed[2]}, unpack);
+  const Array sites(o[2], "sites", "i", {packed[0], packed[3]});
+  require(!natural.overlaps(packed), "natural", "overlaps packed");
+  for (Size k = 0; k < volume; k++)
+    require(within(sites.as<Index>()[k], volume), "sites", "are out of range");
+  Transpose job{packed.view.buf, natural.as<double>(), sites.as<Index>(), packed[0], packed[1],
+                packed[2], scale, bool(unpack)};
+  run(job, packed, packed[3]);
+  Py_RETURN_NONE;
+}
+
+PyObject *multiply(PyObject *args) {
+  PyObject *o[3];
+  int adjoint_a, adjoint_b;
+  if (!PyArg_ParseTuple(args, "OOOpp", o, o + 1, o + 2, &adjoint_a, &adjoint_b)) return nullptr;
+  const Array out(o[0], "out", "Zd", {ANY, 3, 3}, true);
+  const Array a(o[1], "a", "Zd", {out[0], 3, 3}), b(o[2], "b", "Zd", {out[0], 3, 3});
+  const auto loop = adjoint_a ? (adjoint_b ? multiply_links<1, 1> : multiply_links<1, 0>)
+                              : (adjoint_b ? multiply_links<0, 1> : multiply_links<0, 0>);
+  loop(out.as<double>(), a.as<double>(), b.as<double>(), out[0]);
+  Py_RETURN_NONE;
+}
+
+PyObject *vector_bytes(PyObject *) { return PyLong_FromLong(widest_vector()); }
+
+template <PyObject *(*function)(PyObject *)> PyObject *guarded(PyObject *, PyObject *args) {
+  try {
+    return function(args);
+  } catch (const Refusal &refusal) {
+    PyErr_SetString(PyExc_ValueError, refusal.message.c_str());
+    return nullptr;
+  }
+}
+
+#define METHOD(name) {#name, guarded<name>, METH_VARARGS, "See _loops.pyi."}
+PyMethodDef methods[] = {METHOD(hop),      METHOD(faces),        METHOD(combine), METHOD(transpose),
+                         METHOD(multiply), METHOD(vector_bytes), {}};
+PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_loops", "Compiled loops.", 0, methods};
+
+}  // namespace
+
+PyMODINIT_FUNC PyInit__loops() { return PyModule_Create(&definition); }

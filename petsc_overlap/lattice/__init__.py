@@ -1,0 +1,1 @@
+"""Geometry and decomposition, gauge fields, the heat bath, smearing and sources."""

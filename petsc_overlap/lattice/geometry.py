@@ -1,0 +1,130 @@
+"""The four-dimensional lattice and its division into equal blocks, one a rank."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_overlap.runtime.errors import InputError, require_count
+from petsc_overlap.runtime.ranks import as_comm
+from petsc_overlap.runtime.vectors import Array, vec_from
+
+Dims = tuple[int, ...]
+
+CHUNK_SITES = 2048  # keeps the temporaries of site-by-site algebra in the cache
+LARGEST_EXTENT = 4096
+
+
+def format_dims(dims: Sequence[int]) -> str:
+    return "x".join(map(str, dims))
+
+
+def site_coordinates(sites: Array, dims: Dims) -> Array:
+    """Rows x, y, z, t for site numbers that run with x fastest."""
+    return np.array(np.unravel_index(sites, dims, order="F"))
+
+
+def site_numbers(coordinates: Array, dims: Dims) -> Array:
+    """The inverse of `site_coordinates`, periodic in every direction."""
+    return np.asarray(np.ravel_multi_index(tuple(coordinates), dims, mode="wrap", order="F"))
+
+
+def _rank_grids(dims: Dims) -> list[Dims]:
+    divisors = [[n for n in range(1, extent + 1) if extent % n == 0] for extent in dims]
+    return list(itertools.product(*divisors))
+
+
+def choose_rank_grid(dims: Dims, ranks: int) -> Dims:
+    """The grid of ranks with the cheapest halo, among those that keep the SIMD lanes full."""
+    grids = _rank_grids(dims)
+    fitting = [grid for grid in grids if math.prod(grid) == ranks]
+    if not fitting:
+        counts = {math.prod(grid) for grid in grids}
+        nearest = sorted(sorted(counts, key=lambda count: abs(count - ranks))[:6])
+        raise InputError(
+            f"a {format_dims(dims)} lattice cannot be split evenly among {ranks} ranks; "
+            f"counts that work include {', '.join(map(str, nearest))}"
+        )
+
+    def cost(grid: Dims) -> tuple[int, float, Dims]:
+        local = [extent // n for extent, n in zip(dims, grid, strict=True)]
+        surface = sum(1 / extent for extent, n in zip(local, grid, strict=True) if n > 1)
+        return sum(extent % 2 for extent in local), surface, grid
+
+    return min(fitting, key=cost)
+
+
+class Lattice:
+    """Extents (x, y, z, t), shared among the ranks of `comm` in a grid of equal blocks.
+
+    A rank's sites run with x fastest and t slowest, and so do the ranks in their grid.
+    A spinor Vec holds each rank's sites in turn, each as 4 spins of 3 colours.
+    """
+
+    def __init__(
+        self, dims: Sequence[int], comm: Any = None, rank_grid: Sequence[int] | None = None
+    ) -> None:
+        if len(dims) != 4:
+            raise InputError(f"a lattice has four extents X,Y,Z,T, not {len(dims)}")
+        for extent in dims:
+            require_count("a lattice extent", extent, 2, LARGEST_EXTENT)
+        self.comm = as_comm(comm)
+        self.dims: Dims = tuple(map(int, dims))
+        if rank_grid is None:
+            rank_grid = choose_rank_grid(self.dims, self.comm.size)
+        self.rank_grid: Dims = tuple(rank_grid)
+        if self.rank_grid not in _rank_grids(self.dims) or math.prod(rank_grid) != self.comm.size:
+            raise InputError(
+                f"a rank grid of {format_dims(rank_grid)} does not split a "
+                f"{format_dims(self.dims)} lattice among {self.comm.size} ranks"
+            )
+        self.local_dims: Dims = tuple(a // b for a, b in zip(self.dims, rank_grid, strict=True))
+        self.volume = math.prod(self.dims)
+        self.local_volume = math.prod(self.local_dims)
+        self.origin = self.origin_of(self.comm.rank)
+
+    def __repr__(self) -> str:
+        return f"Lattice({self.dims}, rank_grid={self.rank_grid})"
+
+    def origin_of(self, rank: int) -> Dims:
+        """The global coordinates of the first site of `rank`."""
+        position = site_coordinates(np.array(rank), self.rank_grid)
+        return tuple(map(int, position * self.local_dims))
+
+    def block_of(self, rank: int) -> tuple[slice, ...]:
+        """The part of a global (T, Z, Y, X, ...) array that `rank` holds."""
+        spans = zip(self.origin_of(rank), self.local_dims, strict=True)
+        return tuple(slice(start, start + extent) for start, extent in spans)[::-1]
+
+    def coordinates(self, sites: Array | None = None) -> Array:
+        """Global x, y, z, t (the rows) of the given local sites, or of all."""
+        sites = np.arange(self.local_volume) if sites is None else sites
+        return site_coordinates(sites, self.local_dims) + np.array(self.origin)[:, None]
+
+    @cached_property
+    def global_sites(self) -> Array:
+        """The number of each local site in the whole lattice."""
+        return site_numbers(self.coordinates(), self.dims)
+
+    def owners(self, coordinates: Array) -> tuple[Array, Array]:
+        """The rank that holds each global position, and the site's number there."""
+        position = coordinates // np.array(self.local_dims)[:, None]
+        return site_numbers(position, self.rank_grid), site_numbers(coordinates, self.local_dims)
+
+    def neighbour_rank(self, mu: int, step: int) -> int:
+        corner = np.array(self.origin)[:, None]
+        corner[mu] += step * self.local_dims[mu]
+        return int(self.owners(corner)[0][0])
+
+    def chunks(self) -> Iterator[Array]:
+        """The local sites, a few thousand at a time."""
+        for start in range(0, self.local_volume, CHUNK_SITES):
+            yield np.arange(start, min(start + CHUNK_SITES, self.local_volume))
+
+    def create_spinor(self) -> PETSc.Vec:
+        """A zero spinor field."""
+        return vec_from(np.zeros(12 * self.local_volume, complex), self.comm)

@@ -1,0 +1,52 @@
+"""Copies of the links on the sites that surround a rank's block."""
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from petsc_overlap.lattice.geometry import Lattice, site_coordinates, site_numbers
+from petsc_overlap.runtime.vectors import Array
+
+
+class Ghosts:
+    """Numbers the ghost sites after the local ones, and fills them through a PetscSF.
+
+    The shell is one site deep, corners included, in the directions that are split.
+    """
+
+    def __init__(self, lattice: Lattice) -> None:
+        self._lattice = lattice
+        self._depth = (np.array(lattice.rank_grid) > 1).astype(int)[:, None]
+        self._padded_dims = tuple(np.array(lattice.local_dims) + 2 * self._depth[:, 0])
+        padded = np.arange(np.prod(self._padded_dims))
+        inside = site_numbers(
+            site_coordinates(np.arange(lattice.local_volume), lattice.local_dims) + self._depth,
+            self._padded_dims,
+        )
+        outside = np.delete(padded, inside)
+        self.count = len(outside)
+        self._row_of = np.empty(len(padded), np.int32)
+        self._row_of[np.concatenate([inside, outside])] = padded
+        if self.count:
+            position = site_coordinates(outside, self._padded_dims) - self._depth
+            owners = lattice.owners(position + np.array(lattice.origin)[:, None])
+            self._forest = PETSc.SF().create(lattice.comm)
+            remote = np.stack(owners, axis=1).astype(PETSc.IntType)
+            self._forest.setGraph(lattice.local_volume, None, remote)
+
+    def shifted(self, sites: Array, *steps: tuple[int, int]) -> Array:
+        """The rows that hold `sites` moved by each (direction, +1 or -1)."""
+        position = site_coordinates(sites, self._lattice.local_dims) + self._depth
+        for mu, step in steps:
+            position[mu] += step
+        return self._row_of[site_numbers(position, self._padded_dims)]
+
+    def refresh(self, storage: Array) -> None:
+        """Fill the ghost rows of `storage`, a complex array with one row a site."""
+        if not self.count:
+            return
+        owned, ghosts = np.split(storage, [self._lattice.local_volume])
+        site = MPI.DOUBLE.Create_contiguous(2 * storage[0].size).Commit()
+        self._forest.bcastBegin(site, owned, ghosts, MPI.REPLACE)
+        self._forest.bcastEnd(site, owned, ghosts, MPI.REPLACE)
+        site.Free()

@@ -1,0 +1,36 @@
+"""Random numbers that depend on the seed and the global site alone, not on the ranks.
+
+NumPy's generators are sequential. Here each number is a hash of its key and position, by the
+finaliser of SplitMix64, so any rank can draw exactly those of its own sites.
+"""
+
+import hashlib
+
+import numpy as np
+
+from petsc_overlap.runtime.vectors import Array
+
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def mix(words: Array) -> Array:
+    words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return words ^ (words >> np.uint64(31))
+
+
+def uniform(key: tuple[int | str, ...], sites: Array, count: int) -> Array:
+    """`count` numbers in (0, 1) for each global site, of shape (count, sites)."""
+    digest = hashlib.blake2b("/".join(map(str, key)).encode(), digest_size=8).digest()
+    streams = mix(sites.astype(np.uint64) * GOLDEN + np.uint64(int.from_bytes(digest, "little")))
+    words = mix(streams + np.arange(1, count + 1, dtype=np.uint64)[:, None] * GOLDEN)
+    return ((words >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+def gaussian(key: tuple[int | str, ...], sites: Array, count: int) -> Array:
+    """Complex normal numbers with mean square 1, of shape (sites, count)."""
+    modulus, turn = uniform(key, sites, 2 * count).reshape(2, count, -1)
+    modulus, angle = np.sqrt(-np.log(modulus)), 2 * np.pi * turn
+    result = np.empty((len(sites), count), complex)
+    result.real, result.imag = (modulus * np.cos(angle)).T, (modulus * np.sin(angle)).T
+    return result

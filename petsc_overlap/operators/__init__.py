@@ -1,0 +1,1 @@
+"""The shell Mats: Wilson, sign and overlap, and the algorithms inside them."""

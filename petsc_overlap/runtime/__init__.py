@@ -1,0 +1,1 @@
+"""What every layer needs: errors, ranks, Vec access, options, progress and memory."""

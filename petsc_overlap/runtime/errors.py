@@ -1,0 +1,31 @@
+"""The two failures that users are told about, and the checks that raise them."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral
+
+
+class InputError(ValueError):
+    """A file, option or argument cannot be used. Commands exit with status 2."""
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration missed its tolerance or met a NaN. Commands exit with status 1."""
+
+
+def require_between(name: str, value: float, above: float, below: float = math.inf) -> None:
+    """Refuse a value outside the open interval, NaN included."""
+    if not above < value < below:
+        limits = f"above {above:g}" if below == math.inf else f"between {above:g} and {below:g}"
+        raise InputError(f"{name} must be a finite number {limits}, not {value:g}")
+
+
+def require_count(name: str, value: object, least: int, most: float = math.inf) -> None:
+    if not (isinstance(value, Integral) and least <= int(value) <= most):
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number {limits}, not {value}")
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}; not '{value}'")

@@ -1,0 +1,37 @@
+"""How much memory a rank may use, and the refusal of work that needs more."""
+
+import os
+import resource
+from pathlib import Path
+
+from mpi4py import MPI
+
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.ranks import Comm
+
+GIB = 2**30
+CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def memory_per_rank(comm: Comm) -> float:
+    """The bytes of the rank that has the fewest: its share of the node, or its own limit."""
+    node_bytes = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for path in map(Path, CONTAINER_LIMITS):
+        if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdigit():
+            node_bytes = min(node_bytes, int(limit))
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    share = node_bytes / node.size
+    node.Free()
+    own_limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if own_limit != resource.RLIM_INFINITY:
+        share = min(share, own_limit)
+    return min(comm.allgather(share))
+
+
+def require_memory(comm: Comm, bytes_per_rank: float, purpose: str) -> None:
+    available = memory_per_rank(comm)
+    if bytes_per_rank > available:
+        raise InputError(
+            f"{purpose} needs about {bytes_per_rank / GIB:.1f} GiB of memory a rank, "
+            f"and {available / GIB:.1f} GiB is there; use more nodes or a smaller lattice"
+        )

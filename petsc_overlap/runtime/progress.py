@@ -1,0 +1,64 @@
+"""Progress of long work, from rank 0: one live line on a terminal, plain lines in a log.
+
+The library is silent until a command, or the user's program, calls `show_progress`.
+"""
+
+import sys
+import time
+
+from petsc_overlap.runtime.ranks import Comm
+
+TERMINAL_SECONDS = 1.0
+LOG_SECONDS = 15.0
+CLEAR_LINE = "\r\033[K"
+
+_shown = False
+
+
+def show_progress(shown: bool = True) -> None:
+    """Turn progress lines and notices on standard error on or off."""
+    global _shown
+    _shown = shown
+
+
+def notice(comm: Comm, message: str) -> None:
+    if _shown and comm.rank == 0:
+        print(CLEAR_LINE * sys.stderr.isatty() + message, file=sys.stderr, flush=True)
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
+class Progress:
+    """Reports the fraction done and the time left. Work that ends quickly prints nothing."""
+
+    def __init__(self, comm: Comm, label: str, already_done: float = 0.0) -> None:
+        self._label = label
+        self._already_done = already_done
+        self._active = _shown and comm.rank == 0
+        self._terminal = self._active and sys.stderr.isatty()
+        self._start = self._last = time.monotonic()
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._terminal and self._last != self._start:
+            print(CLEAR_LINE, end="", file=sys.stderr, flush=True)
+
+    def update(self, done: float, detail: str = "") -> None:
+        now = time.monotonic()
+        interval = TERMINAL_SECONDS if self._terminal else LOG_SECONDS
+        if not self._active or now - self._last < interval:
+            return
+        self._last = now
+        parts = [f"{self._label}: {min(max(done, 0), 1):.0%}", detail]
+        if self._already_done < done < 1:
+            left = (now - self._start) * (1 - done) / (done - self._already_done)
+            parts.append(f"about {duration(left)} left")
+        line = ", ".join(filter(None, parts))
+        print(CLEAR_LINE + line if self._terminal else line + "\n", end="", file=sys.stderr)
+        sys.stderr.flush()

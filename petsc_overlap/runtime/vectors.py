@@ -1,0 +1,70 @@
+"""The one way from a Vec to an array, and the one place that takes inner products.
+
+On a real-scalar PETSc a complex number is two neighbouring reals of the Vec.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from petsc4py import PETSc
+
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.ranks import Comm, total
+
+Array = NDArray[Any]
+
+COMPLEX_PETSC = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+COMPLEX_BUILD_COMMAND = (
+    'PETSC_CONFIGURE_OPTIONS="--with-scalar-type=complex" '
+    "pip install --no-cache-dir --force-reinstall petsc petsc4py slepc slepc4py"
+)
+
+
+def require_double_precision(real_type: DTypeLike) -> None:
+    if np.dtype(real_type) != np.float64:
+        raise InputError(
+            f"this PETSc computes in {np.dtype(real_type)}, and double precision is needed: "
+            + COMPLEX_BUILD_COMMAND
+        )
+
+
+require_double_precision(PETSc.RealType)
+
+
+def entries(vec: PETSc.Vec, *, write: bool = False, dtype: DTypeLike = complex) -> Array:
+    """This rank's entries of `vec`, without a copy. Drop the array before PETSc uses `vec`."""
+    return vec.getArray(readonly=not write).view(dtype)
+
+
+def scalar_count(count: int, dtype: DTypeLike = complex) -> int:
+    """How many PETSc scalars hold `count` numbers of `dtype`."""
+    return count * np.dtype(dtype).itemsize // np.dtype(PETSc.ScalarType).itemsize
+
+
+def vec_from(values: Array, comm: Comm) -> PETSc.Vec:
+    """A new Vec that holds a copy of each rank's `values`."""
+    vec = PETSc.Vec().create(comm)
+    vec.setSizes((scalar_count(values.size, values.dtype), None))
+    vec.setType(PETSc.Vec.Type.STANDARD)
+    entries(vec, write=True, dtype=values.dtype)[:] = values.ravel()
+    return vec
+
+
+def inner(comm: Comm, x: Array, y: Array) -> complex:
+    """x^H y over all ranks."""
+    return complex(total(comm, np.vdot(x, y)))
+
+
+def overlaps(comm: Comm, basis: Array, vectors: Array) -> Array:
+    """The matrix of basis[j]^H vectors[i], indexed [i, j], over all ranks."""
+    return total(comm, (vectors.conj() @ basis.T).conj())
+
+
+def norm(comm: Comm, x: Array) -> float:
+    return math.sqrt(inner(comm, x, x).real)
+
+
+def row_norms(comm: Comm, vectors: Array) -> Array:
+    return np.sqrt(total(comm, [np.vdot(row, row).real for row in vectors]))

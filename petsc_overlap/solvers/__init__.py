@@ -1,0 +1,1 @@
+"""SUMR, relaxation, preconditioners, and the formulations of a checked solve."""

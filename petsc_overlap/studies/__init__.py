@@ -1,0 +1,1 @@
+"""Spectra, convergence bounds, method comparison, propagators and correlators."""

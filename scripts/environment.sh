@@ -1,0 +1,153 @@
+# Sourced by ./run, with $root and $env set. Makes the environment in two stages, and marks
+# each only when it is whole, so that an interrupted stage is done again.
+
+say() { echo "run: $*"; }
+fail() { say "$*"; exit 2; }
+
+is_ready() {
+  local kernel=("$root"/petsc_overlap/kernel/_loops*.so) source
+  [[ -x $env/bin/python && -e $env/.project && -e ${kernel[0]} ]] || return 1
+  [[ $(<"$env/.project") == "$root" ]] || return 1
+  for source in "$root"/{pyproject.toml,setup.py} "$root"/petsc_overlap/kernel/*.[ch]pp; do
+    [[ $source -nt $env/.project ]] && return 1
+  done
+  return 0
+}
+
+logged() {
+  "$@" >>"$log" 2>&1 && return
+  tail -n 15 "$log"
+  say "that step failed; $log has its whole output"
+  return 1
+}
+
+# Installs those of the named Debian packages that are missing.
+apt_install() {
+  command -v apt-get >/dev/null || return 1
+  local missing=() package sudo=()
+  for package; do
+    [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
+      missing+=("$package")
+  done
+  ((${#missing[@]})) || return 0
+  say "installing with apt-get, about a minute: ${missing[*]}"
+  if ((EUID != 0)); then
+    sudo=(sudo)
+    sudo -v 2>/dev/null || { say "that needs root, and sudo is not available"; return 1; }
+  fi
+  "${sudo[@]}" dpkg --configure -a >>"$log" 2>&1 || true # finishes an interrupted install
+  "${sudo[@]}" apt-get update >>"$log" 2>&1 || true
+  logged "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive \
+    apt-get install -y --no-install-recommends "${missing[@]}"
+}
+
+# Prints the folders that hold this Python's petsc4py and slepc4py, if they suit us.
+complex_petsc_folders() {
+  "$1" - 2>/dev/null <<'PYTHON'
+import os, site, sys
+import numpy, petsc4py, slepc4py
+from petsc4py import PETSc
+from slepc4py import SLEPc
+assert PETSc.ScalarType is numpy.complex128 and PETSc.Sys.getVersion() >= (3, 18)
+assert sys.version_info >= (3, 10)
+folders = [os.path.dirname(module.__path__[0]) for module in (petsc4py, slepc4py)]
+if sys.prefix != sys.base_prefix:  # a new environment does not inherit another's packages
+    folders += site.getsitepackages()
+print(*folders, sep="\n")
+PYTHON
+}
+
+new_environment() {
+  rm -rf "$env"
+  logged "$@" "$env"
+}
+
+# Makes the environment on top of the packages of Python $1.
+adopt() {
+  local folders site
+  folders=$(complex_petsc_folders "$1") || return 1
+  say "using the complex petsc4py and slepc4py of $1"
+  command -v c++ >/dev/null || apt_install g++ || true
+  [[ $1 != /usr/bin/python3 ]] || apt_install python3-venv python3-dev || true
+  new_environment "$1" -m venv --system-site-packages || return 1
+  site=$("$env/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
+  echo "$folders" >"$site/petsc.pth"
+}
+
+from_existing() {
+  local python
+  python=$(command -v python3) && [[ $python != "$env"/* ]] && adopt "$python"
+}
+
+from_debian() {
+  apt_install python3-{petsc4py,slepc4py}-complex python3-{mpi4py,numpy,scipy,h5py,matplotlib} \
+    python3-venv python3-dev mpi-default-bin libopenblas0-pthread g++ || return 1
+  # Debian keeps each build of PETSc off the path, in a folder named for its version.
+  local kind path=
+  for kind in petsc slepc; do
+    path+=$(printf '%s\n' /usr/lib/${kind}dir/*/*-complex/lib/python3/dist-packages |
+      sort -V | tail -n 1):
+  done
+  PETSC_DIR= SLEPC_DIR= PYTHONPATH=${path%:} adopt /usr/bin/python3
+}
+
+from_pypi() {
+  apt_install python3-venv python3-dev g++ make mpi-default-bin mpi-default-dev libopenblas-dev ||
+    true
+  command -v mpicc >/dev/null ||
+    fail "building PETSc needs MPI (mpicc) and LAPACK; see docs/installing.md"
+  say "building complex PETSc and SLEPc from PyPI: about 25 minutes on two cores"
+  new_environment python3 -m venv || return 1
+  # Without pip's isolation each is built once; without its cache no real-scalar wheel is reused.
+  local pip=("$env/bin/python" -m pip install) package
+  logged "${pip[@]}" --upgrade pip setuptools wheel cython numpy mpi4py patchelf || return 1
+  for package in petsc petsc4py slepc slepc4py; do
+    say "building $package"
+    logged env -u PETSC_DIR -u PETSC_ARCH -u SLEPC_DIR PATH="$env/bin:$PATH" \
+      PETSC_CONFIGURE_OPTIONS="--with-scalar-type=complex --with-fc=0 ${PETSC_CONFIGURE_OPTIONS:-}" \
+      "${pip[@]}" --no-cache-dir --no-build-isolation "$package" || return 1
+  done
+}
+
+find_petsc() {
+  local source
+  [[ ! -e $env/bin && -n $(ls -A "$env" 2>/dev/null) || -e $env/bin && ! -e $env/pyvenv.cfg ]] &&
+    fail "$env holds something other than an environment; name another with PETSC_OVERLAP_ENV"
+  for source in ${PETSC_OVERLAP_PETSC:-existing debian pypi}; do
+    [[ $source =~ ^(existing|debian|pypi)$ ]] ||
+      fail "PETSC_OVERLAP_PETSC must be existing, debian or pypi, not '$source'"
+    "from_$source" || continue
+    cat >>"$env/bin/activate" <<'SHELL'
+
+# One BLAS thread a rank; Open MPI may run as root, and with more ranks than cores.
+export OPENBLAS_NUM_THREADS=${OPENBLAS_NUM_THREADS:-1} OMP_NUM_THREADS=${OMP_NUM_THREADS:-1}
+export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+SHELL
+    echo "$env" >"$env/.petsc"
+    return
+  done
+  fail "found no complex PETSc and SLEPc; see docs/installing.md"
+}
+
+install_project() {
+  say "compiling the kernel and installing the Python packages, about a minute"
+  rm -f "$env/.project"
+  # petsc4py was built against this NumPy, which pip must not replace.
+  "$env/bin/python" -c 'import numpy; print("numpy==" + numpy.__version__)' >"$env/constraints.txt"
+  (cd "$env" && logged bin/python -m pip install -c constraints.txt -e "$root[dev]") || exit 2
+  echo "$root" >"$env/.project"
+}
+
+set_up() {
+  log=$env.log
+  mkdir -p "$(dirname "$env")"
+  # Ranks or shells that start together wait for the first.
+  exec 9>>"$log"
+  ! command -v flock >/dev/null || flock 9
+  is_ready && return
+  say "setting up $env (once); details go to $log"
+  [[ -x $env/bin/python && -e $env/.petsc && $(<"$env/.petsc") == "$env" ]] || find_petsc
+  install_project
+  say "ready"
+}
