@@ -1,0 +1,15 @@
+"""DDalphaAMG's files: openQCD's header, but with extents and directions in the order t, z, y, x."""
+
+from petsc_overlap.formats import openqcd
+from petsc_overlap.formats.binary import BinaryLinks
+from petsc_overlap.formats.header import Header
+from petsc_overlap.formats.source import Source
+from petsc_overlap.lattice.geometry import Dims
+
+recognises = openqcd.recognises
+
+
+def read_header(source: Source, given: Dims | None) -> Header:
+    extents, plaquette, dtype = openqcd.read_preamble(source)
+    body = BinaryLinks(openqcd.HEADER_BYTES, dtype, time_first=True)
+    return Header("ddalphaamg", extents[::-1], 64, body.load, plaquette)

@@ -1,0 +1,74 @@
+"""Tells a gauge file's format from its content."""
+
+from types import ModuleType
+
+from petsc_overlap.formats import (
+    bridge,
+    ddalphaamg,
+    ildg,
+    mat,
+    matrixmarket,
+    milc,
+    nersc,
+    npy,
+    openqcd,
+)
+from petsc_overlap.formats.header import Header
+from petsc_overlap.formats.source import PathLike, Source, open_source
+from petsc_overlap.lattice.geometry import Dims, format_dims
+from petsc_overlap.runtime.errors import InputError
+
+# Each has recognises(head) and read_header(source, the extents that the user gave).
+READERS: dict[str, ModuleType] = {
+    "nersc": nersc,
+    "ildg": ildg,
+    "scidac": ildg,
+    "milc": milc,
+    "openqcd": openqcd,
+    "ddalphaamg": ddalphaamg,
+    "npy": npy,
+    "mat": mat,
+    "matrixmarket": matrixmarket,
+    "bridge": bridge,
+}
+ARCHIVES = {
+    "bzip2": (0, b"BZh"),
+    "xz": (0, b"\xfd7zXZ"),
+    "zstd": (0, b"\x28\xb5\x2f\xfd"),
+    "zip": (0, b"PK\x03\x04"),
+    "tar": (257, b"ustar"),
+    "doubly gzipped": (0, b"\x1f\x8b"),
+}
+
+
+def _detected_headers(source: Source, dims: Dims | None) -> list[Header]:
+    if not source.head:
+        raise InputError("the gzip stream is empty")
+    if openqcd.recognises(source.head):  # only the plaquette can tell these two apart
+        first = ddalphaamg.read_header(source, dims)
+        odd = any(extent % 2 for extent in first.dims)
+        return [first] if odd else [first, openqcd.read_header(source, dims)]
+    for reader in READERS.values():
+        if reader.recognises(source.head):
+            return [reader.read_header(source, dims)]
+    for name, (offset, magic) in ARCHIVES.items():
+        if source.head.startswith(magic, offset):
+            raise InputError(f"this is a {name} archive; unpack it first")
+    raise InputError(f"not a gauge file in a known format ({', '.join(READERS)}), or cut short")
+
+
+def read_headers(path: PathLike, format: str | None, dims: Dims | None) -> list[Header]:
+    """The ways to read the file: one, or two if it may be DDalphaAMG's or openQCD's."""
+    with open_source(path) as source:
+        if format is None:
+            headers = _detected_headers(source, dims)
+        elif READERS[format].recognises(source.head):
+            headers = [READERS[format].read_header(source, dims)]
+        else:
+            raise InputError(f"the content is not in the format {format} that -gauge_format names")
+    if dims is None:
+        return headers
+    if fitting := [header for header in headers if header.dims == dims]:
+        return fitting
+    stated = " or ".join(dict.fromkeys(format_dims(header.dims) for header in headers))
+    raise InputError(f"the file's extents are {stated}, not -lattice_dims {format_dims(dims)}")

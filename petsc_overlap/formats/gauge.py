@@ -1,0 +1,134 @@
+"""The one reader and the one writer of gauge files."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from petsc_overlap.formats import ildg_writer, links, nersc, npy, openqcd
+from petsc_overlap.formats.detect import READERS, read_headers
+from petsc_overlap.formats.header import Header, Stated, checked_dims
+from petsc_overlap.formats.source import PathLike, naming
+from petsc_overlap.lattice.gauge import GaugeField
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.runtime.errors import InputError, require_choice
+from petsc_overlap.runtime.ranks import Comm, as_comm, on_root
+
+WRITERS = {"nersc": nersc, "ildg": ildg_writer, "openqcd": openqcd, "npy": npy}
+READ_FORMATS = tuple(READERS)
+WRITE_FORMATS = tuple(WRITERS)
+
+VERDICTS = {True: "verified", False: "mismatch", None: "absent"}
+# How well another code's average can agree with ours, by the precision that its links had.
+AGREEMENT = {32: 5e-7, 64: 2e-12}
+
+
+@dataclass(frozen=True)
+class GaugeInfo:
+    """What a file held. The three measurements are of the links as stored.
+
+    `checksum` and `header_plaquette` are "verified", "absent", or "mismatch" if that was ignored.
+    `boundary_sign` says that the antiperiodic sign in time was found in the links and taken out.
+    """
+
+    format: str
+    precision: int
+    plaquette: float
+    link_trace: float
+    unitarity_defect: float
+    checksum: str
+    header_plaquette: str
+    boundary_sign: bool
+    notes: tuple[str, ...]
+
+
+def _disagreement(name: str, stated: Stated | None, measured: float, digits: int) -> list[str]:
+    if stated is None or abs(stated.value - measured) <= stated.resolution + AGREEMENT[digits]:
+        return []
+    return [f"{name} mismatch (header {stated.value:.12g}, links {measured:.12g})"]
+
+
+def _load(
+    path: PathLike, header: Header, lattice: Lattice
+) -> tuple[GaugeField, GaugeInfo, list[str]]:
+    """The field, what is known of it, and the checks that it fails."""
+    gauge = GaugeField(lattice)
+    with gauge.edit() as stored:
+        checksum = header.load(path, lattice, stored)
+    survey = links.survey(gauge)
+    plaquette, link_trace = gauge.plaquette(), gauge.link_trace()
+    digits = 32 if survey.rough_share > 0.5 else header.precision
+    averages = _disagreement("plaquette", header.plaquette, plaquette, digits)
+    averages = averages or _disagreement("link trace", header.link_trace, link_trace, digits)
+    failures = survey.failures(header.precision)
+    failures = ["checksum mismatch", *failures] if checksum is False else failures + averages
+    info = GaugeInfo(
+        format=header.format,
+        precision=header.precision,
+        plaquette=plaquette,
+        link_trace=link_trace,
+        unitarity_defect=survey.defect,
+        checksum=VERDICTS[checksum],
+        header_plaquette=VERDICTS[not averages if header.plaquette or averages else None],
+        boundary_sign=survey.boundary(links.NEGATED, links.TIME) is not None,
+        notes=(*header.notes, *links.normalise(gauge, survey)),
+    )
+    return gauge, info, failures
+
+
+def _load_fitting(
+    path: PathLike, headers: list[Header], comm: Comm, rank_grid: Sequence[int] | None
+) -> tuple[GaugeField, GaugeInfo, list[str]]:
+    """Read the file in the first way that gives its header's plaquette, or else the likeliest."""
+    if rank_grid is not None and len(rank_grid) == 4:
+        headers = [h for h in headers if not np.mod(h.dims, rank_grid).any()] or headers
+    if len(headers) == 1:
+        return _load(path, headers[0], Lattice(headers[0].dims, comm, rank_grid))
+    likelihoods = []
+    for header in headers:
+        gauge, info, failures = _load_fitting(path, [header], comm, rank_grid)
+        # A free field has its plaquette in either order, so that proves nothing.
+        if info.header_plaquette == "verified" and info.link_trace != 1:
+            return gauge, info, failures
+        del gauge  # two fields at once would double the memory
+        # Slight damage leaves the plaquette close. The wrong order makes it small.
+        close = header.plaquette is not None and abs(header.plaquette.value - info.plaquette) < 1e-4
+        likelihoods.append((close, info.plaquette))
+    best = headers[likelihoods.index(max(likelihoods))]
+    note = f"The format {best.format} is a guess; -gauge_format overrides it."
+    return _load_fitting(path, [replace(best, notes=(note,))], comm, rank_grid)
+
+
+def read_gauge(
+    path: PathLike,
+    *,
+    format: str | None = None,
+    dims: Sequence[int] | None = None,
+    comm: Any = None,
+    rank_grid: Sequence[int] | None = None,
+    ignore_checks: bool = False,
+) -> tuple[GaugeField, GaugeInfo]:
+    """Read and verify a gauge file in any of READ_FORMATS, gzipped or not. Collective.
+
+    `dims` (x, y, z, t) serve a file that states none, and must agree with one that does.
+    `ignore_checks` turns a wrong checksum or plaquette, or links outside SU(3), into notes.
+    """
+    comm = as_comm(comm)
+    name = None if format is None else format.lower()
+    if name is not None:
+        require_choice("-gauge_format", name, READ_FORMATS)
+    given = None if dims is None else checked_dims(tuple(dims))
+    with naming(path), np.errstate(all="ignore"):  # damaged numbers are reported, not warned of
+        headers = on_root(comm, lambda: read_headers(path, name, given))
+        gauge, info, failures = _load_fitting(path, headers, comm, rank_grid)
+        if failures and not ignore_checks:
+            raise InputError(f"{', '.join(failures[:2])}; -gauge_ignore_checks reads it anyway")
+    ignored = (f"A failed check was ignored: {failure}." for failure in failures)
+    return gauge, replace(info, notes=(*ignored, *info.notes))
+
+
+def write_gauge(gauge: GaugeField, path: PathLike, format: str = "nersc") -> None:
+    """Write the links in double precision, in one of WRITE_FORMATS. Collective."""
+    require_choice("-gauge_output_format", format.lower(), WRITE_FORMATS)
+    WRITERS[format.lower()].write(gauge, path)

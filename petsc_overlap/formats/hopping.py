@@ -1,0 +1,121 @@
+"""The links of a Wilson hopping matrix, whose entries may come in any order.
+
+With index 12 site + 3 spin + colour, the block from site x to x + mu is (1 - gamma_mu) U_mu(x),
+and the block back is (1 + gamma_mu) U_mu(x)^H. In any gamma basis, a quarter of the first
+block's spin trace is the link. To check that the links rebuild the matrix without keeping it,
+each block is summed with fixed random weights, and compared with the same sum of the rebuilt one.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from petsc_overlap.formats.header import Header, checked_dims
+from petsc_overlap.formats.numbers import from_root
+from petsc_overlap.formats.source import PathLike, Source, open_source
+from petsc_overlap.lattice import noise, su3
+from petsc_overlap.lattice.geometry import Dims, Lattice, site_coordinates
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.ranks import largest
+from petsc_overlap.runtime.vectors import Array
+
+Entries = tuple[int, Array, Array, Array]  # the matrix's order; rows and columns from 0; values
+EntryReader = Callable[[Source], Iterator[Entries]]
+
+LOOSEST_FIT = 1e-3
+
+
+def _refusal(cause: str) -> InputError:
+    return InputError(f"not a Wilson hopping matrix: {cause}")
+
+
+def _first_site(chunks: Iterator[Entries]) -> tuple[int, dict[int, Array]]:
+    """The number of sites, and the blocks in the first site's rows by the site they lead to."""
+    blocks: dict[int, Array] = {}
+    order = count = 0
+    for order, rows, columns, values in chunks:
+        if order % 12:
+            raise _refusal(f"its order {order} is not 12 times a number of sites")
+        count += len(values)
+        own = (rows < 12) & (values != 0)
+        for row, column, value in zip(rows[own], columns[own], values[own], strict=True):
+            block = blocks.setdefault(int(column) // 12, np.zeros((12, 12), complex))
+            block[row, column % 12] += value
+            if 0 in blocks:
+                raise _refusal("it has a diagonal, such as a mass or clover term")
+            if len(blocks) > 8:
+                raise _refusal("a site has more than 8 neighbours")
+    if count < order:
+        raise _refusal(f"{count} entries are too few for its order {order}")
+    return order // 12, blocks
+
+
+def _strides(volume: int, neighbours: list[int]) -> list[int]:
+    """The first site's neighbours are 1, X - 1, X, X (Y - 1), X Y, and so on."""
+    strides = [*sorted(neighbours)[:8:2], volume]
+    if len(strides) < 5 or strides[0] != 1 or np.any(np.mod(strides[1:], strides[:-1])):
+        raise _refusal("it fits no lattice with x fastest and extents of 3 or more")
+    return strides
+
+
+def _gamma_matrices(forward_blocks: list[Array]) -> Array:
+    blocks = np.reshape(forward_blocks, (4, 4, 3, 4, 3))
+    links = np.einsum("maiaj->mij", blocks) / 4
+    weights = links.conj() / (np.abs(links) ** 2).sum(axis=(1, 2), keepdims=True)
+    gammas = np.eye(4) - np.einsum("maibj,mij->mab", blocks, weights)
+    products = np.einsum("mab,nbc->mnac", gammas, gammas)
+    clifford = products + products.swapaxes(0, 1) - 2 * np.multiply.outer(np.eye(4), np.eye(4))
+    if not np.abs(clifford).max() < LOOSEST_FIT:
+        raise _refusal("its hops are not (1 - gamma) U, with index 12 site + 3 spin + colour")
+    return gammas
+
+
+def _hops(lattice: Lattice, entries: Entries) -> Iterator[tuple[int, tuple[Array, ...], Array]]:
+    """This rank's forward (0) and backward (1) entries, the latter with the adjoint undone.
+
+    Each has the index (site, mu, spin, colour, spin, colour), of which site and mu name the link.
+    """
+    rows, columns, values = (part[entries[3] != 0] for part in entries[1:])
+    here, there = (site_coordinates(index // 12, lattice.dims) for index in (rows, columns))
+    extents = np.array(lattice.dims)[:, None]
+    steps = (there - here + 1) % extents - 1
+    if (np.abs(steps).sum(axis=0) != 1).any():
+        raise _refusal("it couples sites that are not neighbours")
+    mu = np.abs(steps).argmax(axis=0)
+    (a, i), (b, j) = divmod(rows % 12, 3), divmod(columns % 12, 3)
+    sides = (here, 1, (mu, a, i, b, j), values), (there, -1, (mu, a, j, b, i), values.conj())
+    for side, (start, step, index, numbers) in enumerate(sides):
+        ranks, sites = lattice.owners(start)
+        own = (ranks == lattice.comm.rank) & (steps.sum(axis=0) == step)
+        yield side, tuple(part[own] for part in (sites, *index)), numbers[own]
+
+
+def _load(read: EntryReader, gammas: Array, path: PathLike, lattice: Lattice, links: Array) -> None:
+    def chunks() -> Iterator[Entries]:
+        with open_source(path) as source:
+            yield from read(source)
+
+    weights = np.exp(2j * np.pi * noise.uniform(("hops",), np.arange(144), 1)).reshape(4, 3, 4, 3)
+    sums = np.zeros((2, lattice.local_volume, 4), complex)
+    links[...] = 0
+    for entries in from_root(lattice.comm, chunks()):
+        for side, (site, mu, a, i, b, j), values in _hops(lattice, entries):
+            np.add.at(sums[side], (site, mu), values * weights[a, i, b, j])
+            if side == 0:
+                np.add.at(links, tuple(n[a == b] for n in (site, mu, i, j)), values[a == b] / 4)
+    spins = np.array([np.eye(4) - gammas, np.eye(4) + gammas.conj()])
+    sums -= np.einsum("kmij,smij->ksm", np.einsum("kmab,aibj->kmij", spins, weights), links)
+    misfit = largest(lattice.comm, np.abs(sums).max())
+    # How far the links are from unitary shows how many digits the entries have.
+    defects = [su3.unitarity_defect(links[sites]).max() for sites in lattice.chunks()]
+    if not misfit < min(LOOSEST_FIT, 1e-11 + 100 * largest(lattice.comm, np.max(defects))):
+        raise _refusal(f"its links do not rebuild it (off by {misfit:.1e})")
+
+
+def read_hopping_header(format: str, read: EntryReader, source: Source) -> Header:
+    volume, blocks = _first_site(read(source))
+    strides = _strides(volume, list(blocks))
+    dims: Dims = checked_dims(tuple(np.floor_divide(strides[1:], strides[:-1])))
+    gammas = _gamma_matrices([blocks[stride] for stride in strides[:4]])
+    return Header(format, dims, 64, partial(_load, read, gammas))

@@ -1,0 +1,65 @@
+"""MILC's own binary files: version 5, with checksums, and the older kind without."""
+
+import math
+import struct
+from functools import partial
+
+import numpy as np
+
+from petsc_overlap.formats.binary import BinaryLinks
+from petsc_overlap.formats.checksums import MILC
+from petsc_overlap.formats.header import Header, checked_dims
+from petsc_overlap.formats.records import CHUNK_BYTES
+from petsc_overlap.formats.source import PathLike, Source, open_source
+from petsc_overlap.lattice.geometry import Dims, Lattice, site_coordinates
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.ranks import together
+from petsc_overlap.runtime.vectors import Array
+
+VERSION_5, OLD_VERSION = 20103, 59354
+MAGICS = {
+    struct.pack(order + "i", version): (order, version)
+    for order in "<>"
+    for version in (VERSION_5, OLD_VERSION)
+}
+OLD_HEADER_BYTES = 28
+SITE_LIST_FLAG, SITE_LIST = 84, 88  # their bytes in a version 5 file
+
+
+def recognises(head: bytes) -> bool:
+    return head[:4] in MAGICS
+
+
+def _listed_places(source: Source, order: str, lattice: Lattice) -> Array:
+    """Where this rank's sites are, in a file that lists the site of each record."""
+    places = np.full(lattice.local_volume, -1)
+    step = CHUNK_BYTES // 32
+    for start in range(0, lattice.volume, step):
+        data = source.read(SITE_LIST + 4 * start, 4 * min(step, lattice.volume - start))
+        listed = np.frombuffer(data, order + "u4").astype(int)
+        valid = np.flatnonzero(listed < lattice.volume)
+        ranks, sites = lattice.owners(site_coordinates(listed[valid], lattice.dims))
+        own = ranks == lattice.comm.rank
+        places[sites[own]] = start + valid[own]
+    if (places < 0).any():
+        raise InputError("the MILC site list is corrupt: it does not name every site")
+    return places
+
+
+def _load_listed(body: BinaryLinks, path: PathLike, lattice: Lattice, links: Array) -> bool | None:
+    with together(lattice.comm), open_source(path) as source:
+        places = _listed_places(source, body.dtype[0], lattice)
+    return body.load(path, lattice, links, places)
+
+
+def read_header(source: Source, given: Dims | None) -> Header:
+    order, version = MAGICS[source.head[:4]]
+    dims = checked_dims(struct.unpack(order + "4i", source.read(4, 16)))
+    body, listed = BinaryLinks(OLD_HEADER_BYTES, order + "f4"), False
+    if version == VERSION_5:
+        listed = any(source.read(SITE_LIST_FLAG, 4))
+        sums_at = SITE_LIST + 4 * math.prod(dims) * listed
+        sums = struct.unpack(order + "2I", source.read(sums_at, 8))
+        body = BinaryLinks(sums_at + 8, order + "f4", checksum=MILC, sums=sums)
+    body.require_rest_of(source, dims)
+    return Header("milc", dims, 32, partial(_load_listed, body) if listed else body.load)

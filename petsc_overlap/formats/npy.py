@@ -1,0 +1,89 @@
+"""NumPy's .npy files of shape (T, Z, Y, X, ...): gauge fields, and arrays of any site shape."""
+
+import io
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from petsc_overlap.formats.binary import SU2_REFUSAL
+from petsc_overlap.formats.header import Header, checked_dims
+from petsc_overlap.formats.records import Records, write_records
+from petsc_overlap.formats.source import PathLike, Source, open_source
+from petsc_overlap.lattice.gauge import GaugeField
+from petsc_overlap.lattice.geometry import Dims, Lattice, site_numbers
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.ranks import together
+from petsc_overlap.runtime.vectors import Array
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    shape: tuple[int, ...]
+    fortran_order: bool
+    dtype: str
+    offset: int
+
+    def load(self, path: PathLike, lattice: Lattice, values: Array) -> None:
+        """Fill `values`, of shape (local sites, *site shape). Collective."""
+        site_shape = self.shape[4:]
+        with together(lattice.comm), open_source(path) as source:
+            if not self.fortran_order:
+                records = Records(self.offset, self.dtype, math.prod(site_shape))
+                for sites, chunk in records.read(source, lattice.global_sites):
+                    values[sites] = chunk.reshape(-1, *site_shape)
+                return
+            # Each component is a whole field of its own, with t fastest.
+            places = site_numbers(lattice.coordinates()[::-1], lattice.dims[::-1])
+            records = Records(self.offset, self.dtype, 1)
+            for number, component in enumerate(np.ndindex(site_shape[::-1])):
+                for sites, chunk in records.read(source, places + number * lattice.volume):
+                    values[(sites, *component[::-1])] = chunk[:, 0]
+
+
+def recognises(head: bytes) -> bool:
+    return head.startswith(npy_format.MAGIC_PREFIX)
+
+
+def describe(source: Source) -> StoredArray:
+    """The array's header, checked against the file's size."""
+    if not recognises(source.head):
+        raise InputError("this is not a .npy file")
+    stream = io.BytesIO(source.head)
+    try:
+        short = npy_format.read_magic(stream) == (1, 0)
+        read = npy_format.read_array_header_1_0 if short else npy_format.read_array_header_2_0
+        shape, fortran_order, dtype = read(stream)
+    except Exception:  # NumPy lets the errors of Python's own parser through
+        raise InputError("the .npy header is cut short or corrupt") from None
+    if dtype.kind not in "fc":
+        raise InputError(
+            f"the array holds {dtype.name}, not real or complex floating-point numbers"
+        )
+    source.require_size(stream.tell() + math.prod(map(abs, shape)) * dtype.itemsize)
+    return StoredArray(shape, fortran_order, dtype.str, stream.tell())
+
+
+def read_header(source: Source, given: Dims | None) -> Header:
+    array = describe(source)
+    if array.shape[4:] != (4, 3, 3):
+        wrong = f"the array has shape {array.shape}, and links need (T, Z, Y, X, 4, 3, 3)"
+        raise InputError(SU2_REFUSAL if array.shape[4:] == (4, 2, 2) else wrong)
+    precision = 64 if np.finfo(np.dtype(array.dtype)).bits >= 64 else 32
+    return Header("npy", checked_dims(array.shape[3::-1]), precision, array.load)
+
+
+def write_array(path: PathLike, lattice: Lattice, values: Array) -> None:
+    """Write each rank's `values`, of shape (local sites, *site shape), as complex128."""
+    shape = (*lattice.dims[::-1], *values.shape[1:])
+    stream = io.BytesIO()
+    npy_format.write_array_header_1_0(
+        stream, {"descr": "<c16", "fortran_order": False, "shape": shape}
+    )
+    head = stream.getvalue()
+    write_records(lattice.comm, path, values, lattice.global_sites, dtype="<f8", head=head)
+
+
+def write(gauge: GaugeField, path: PathLike) -> None:
+    write_array(path, gauge.lattice, gauge.links)
