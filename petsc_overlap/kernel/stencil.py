@@ -1,0 +1,101 @@
+"""The Wilson hopping term on packed fields, in one precision."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+from petsc4py import PETSc
+
+from petsc_overlap.kernel import _loops
+from petsc_overlap.kernel.layout import Dims, Layout
+from petsc_overlap.kernel.packed import aligned_zeros, vector_bytes
+from petsc_overlap.kernel.sweep import Sweep
+from petsc_overlap.runtime.events import event
+from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.runtime.vectors import Array
+
+FLOPS_PER_SITE = 1320
+Term = tuple[float, Array | None]
+NO_TERM: Term = (0.0, None)
+
+
+class Stencil:
+    """(D_W psi)(x) = sum over mu of (1 - g_mu) U_mu(x) psi(x + mu)
+                                   + (1 + g_mu) U_mu(x - mu)^H psi(x - mu).
+
+    `links` are this rank's, and `time_signs` multiplies each site's time link. A field may
+    have several columns, which share one pass over the links.
+    """
+
+    def __init__(
+        self,
+        links: Array,
+        time_signs: Array,
+        dims: Dims,
+        comm: Comm,
+        peers: Sequence[int],
+        dtype: DTypeLike,
+        simd: str = "auto",
+    ) -> None:
+        self.dtype = np.dtype(dtype)
+        self.vector_bytes = vector_bytes(simd)
+        split = tuple(peer != comm.rank for peer in peers[:4])
+        self.layout = Layout(dims, split, self.vector_bytes // self.dtype.itemsize)
+        self._comm, self._peers = comm, peers
+        self._sweeps: dict[tuple[int, int | None], Sweep] = {}
+        self._event = event("WilsonDouble" if self.dtype == np.float64 else "WilsonSingle")
+        sites = self.layout.sites
+        self._links = aligned_zeros((len(sites), 1, 72, self.layout.lanes), dtype)
+        _loops.transpose(self._links, links.view(float).reshape(1, -1, 72), sites, 1.0, False)
+        self._links[:, 0, 54:] *= time_signs[sites][:, None, :]
+
+    def shape(self, columns: int) -> tuple[int, ...]:
+        return len(self.layout.sites), columns, 24, self.layout.lanes
+
+    def pack(self, out: Array, spinors: Array, scale: float = 1.0) -> None:
+        """From complex128 `spinors`, one column a row, in site order."""
+        natural = spinors.view(float).reshape(len(spinors), -1, 24)
+        _loops.transpose(out, natural, self.layout.sites, scale, False)
+
+    def unpack(self, out: Array, field: Array, scale: float = 1.0) -> None:
+        natural = out.view(float).reshape(len(out), -1, 24)
+        _loops.transpose(field, natural, self.layout.sites, scale, True)
+
+    def hop(
+        self,
+        out: Array,
+        field: Array,
+        diagonal: tuple[float, float],
+        hopping: tuple[float, float],
+        x: Term = NO_TERM,
+        y: Term = NO_TERM,
+        *,
+        measure: bool = False,
+        parity: int | None = None,
+    ) -> float:
+        """out = diagonal field + hopping D_W field + x[0] x[1] + y[0] y[1].
+
+        The pairs hold the factors of the upper and lower spins. `out` may be x or y, and with
+        a `parity`, which limits the sites written, it may be `field`. With `measure`, returns
+        this rank's part of |out|^2.
+        """
+        sweep = self._sweep(field.shape[1], parity)
+        links, crossings = self._links, self.layout.crossings
+        rest = (crossings, sweep.received, diagonal, hopping, *x, *y, measure)
+        with self._event:
+            if len(sweep.faces):
+                _loops.faces(sweep.sent, field, links, sweep.faces, crossings)
+                sweep.begin_exchange()
+                norm_squared = _loops.hop(out, field, links, sweep.interior, *rest)
+                sweep.end_exchange()
+                norm_squared += _loops.hop(out, field, links, sweep.boundary, *rest)
+            else:
+                norm_squared = _loops.hop(out, field, links, sweep.interior, *rest)
+            PETSc.Log.logFlops(FLOPS_PER_SITE * sweep.site_count)
+        return norm_squared
+
+    def _sweep(self, columns: int, parity: int | None) -> Sweep:
+        if (columns, parity) not in self._sweeps:
+            sweep = Sweep(self.layout, parity, columns, self.dtype, self._comm, self._peers)
+            self._sweeps[columns, parity] = sweep
+        return self._sweeps[columns, parity]

@@ -1,0 +1,89 @@
+"""One pass of the stencil over a set of sites: its tables, and its halo of half spinors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import DTypeLike
+from petsc4py import PETSc
+
+from petsc_overlap.kernel.layout import Layout
+from petsc_overlap.kernel.packed import aligned_zeros
+from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.runtime.vectors import Array
+
+HALF_SPINOR = 12  # reals
+TILE = 4
+
+
+def _traversal(layout: Layout) -> Array:
+    """Outer sites in tiles of y and z, so that three time slices of a tile stay in the cache."""
+    x, y, z, t = layout.outer
+    return np.lexsort((x, y, z, t, y // TILE, z // TILE))
+
+
+class Sweep:
+    """The sites of one parity (0 or 1), or all of them (None).
+
+    `interior` rows need nothing from other ranks; `boundary` rows wait for the halo.
+    `peers[d]` is the rank that lies in direction d.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        parity: int | None,
+        columns: int,
+        dtype: DTypeLike,
+        comm: Comm,
+        peers: Sequence[int],
+    ) -> None:
+        count = layout.outer.shape[1]
+        wanted = np.full(count, True) if parity is None else layout.outer.sum(0) % 2 == parity
+        neighbours = np.array([layout.neighbours(d) for d in range(8)])
+        on_edge = np.array([layout.on_edge(d) & wanted for d in range(8)])
+        edges = np.where(on_edge, 0, -1)
+        slot = HALF_SPINOR * layout.crossings[:, 0]
+        sizes = slot * on_edge.sum(axis=1)
+        remote = [d for d in range(8) if sizes[d]]
+
+        # Faces lie in the order of their peers, which lets PetscSF send them without a copy.
+        incoming = sorted(remote, key=lambda d: peers[d])
+        outgoing = sorted(remote, key=lambda d: peers[(d + 4) % 8])
+        for d, start in self._starts(incoming, sizes).items():
+            edges[d, on_edge[d]] = np.arange(start, start + sizes[d], slot[d])
+        faces = [(site, d) for d in outgoing for site in neighbours[d, on_edge[d]]]
+        self.faces = np.array(faces, np.int32).reshape(-1, 2)
+
+        order = _traversal(layout)
+        order = order[wanted[order]]
+        rows = np.vstack([np.arange(count), neighbours, edges]).T[order].astype(np.int32, order="C")
+        waits = on_edge[remote].any(axis=0)[order]
+        self.interior, self.boundary = rows[~waits], rows[waits]
+        self.site_count = len(rows) * layout.lanes * columns
+
+        length = int(sizes.sum()) * columns
+        self.sent = aligned_zeros((length + layout.lanes,), dtype)
+        self.received = aligned_zeros((length + layout.lanes,), dtype)
+        if remote:
+            starts = comm.allgather(self._starts(outgoing, sizes))
+            ranks = np.repeat([peers[d] for d in incoming], sizes[incoming] * columns)
+            places = [
+                starts[peers[d]][d] * columns + np.arange(sizes[d] * columns) for d in incoming
+            ]
+            roots = np.stack([ranks, np.concatenate(places)], axis=1).astype(PETSc.IntType)
+            self._forest = PETSc.SF().create(comm)
+            self._forest.setGraph(length, None, roots)
+            unit = MPI.FLOAT if self.sent.itemsize == 4 else MPI.DOUBLE
+            self._message = (unit, self.sent, self.received, MPI.REPLACE)
+
+    @staticmethod
+    def _starts(directions: list[int], sizes: Array) -> dict[int, int]:
+        ends = np.cumsum(sizes[directions])
+        return {d: int(end - sizes[d]) for d, end in zip(directions, ends, strict=True)}
+
+    def begin_exchange(self) -> None:
+        self._forest.bcastBegin(*self._message)
+
+    def end_exchange(self) -> None:
+        self._forest.bcastEnd(*self._message)

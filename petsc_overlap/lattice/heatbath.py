@@ -1,0 +1,144 @@
+"""Quenched gauge fields for Wilson's action, by heat bath and overrelaxation.
+
+Each link is updated in its three SU(2) subgroups (Cabibbo and Marinari). All arithmetic here is
+real and site by site, so a seed gives the same bits on any rank count.
+"""
+
+import itertools
+
+import numpy as np
+
+from petsc_overlap.lattice import su3
+from petsc_overlap.lattice.gauge import GaugeField
+from petsc_overlap.lattice.geometry import CHUNK_SITES, Lattice
+from petsc_overlap.lattice.noise import gaussian, uniform
+from petsc_overlap.runtime.errors import require_between, require_choice, require_count
+from petsc_overlap.runtime.progress import Progress
+from petsc_overlap.runtime.vectors import Array
+
+KINDS = ("heatbath", "unit", "random")
+DEFAULT_SEED = 1
+OVERRELAXATIONS = 3
+SWEEPS_PER_EXTENT = 10
+Key = tuple[int | str, ...]
+
+
+def default_sweeps(lattice: Lattice) -> int:
+    return SWEEPS_PER_EXTENT * max(4, round(lattice.volume**0.25))
+
+
+def generate_gauge(
+    lattice: Lattice,
+    kind: str = "heatbath",
+    *,
+    beta: float = 6.0,
+    seed: int = DEFAULT_SEED,
+    sweeps: int | None = None,
+) -> GaugeField:
+    """Unit links, Haar-random links, or a field thermalised at `beta` from unit links.
+
+    A sweep is one heat-bath and three overrelaxation passes; the default is ten sweeps per unit
+    of the mean extent. The result depends on the seed, not on the rank count.
+    """
+    require_choice("the gauge type", kind, KINDS)
+    require_between("beta", beta, 0, 1e6)
+    require_count("the seed", seed, 0)
+    sweeps = default_sweeps(lattice) if sweeps is None else sweeps
+    require_count("the number of sweeps", sweeps, 0)
+    gauge = GaugeField(lattice)
+    if kind == "random":
+        with gauge.edit() as links:
+            for sites in lattice.chunks():
+                noise = gaussian(("links", seed), lattice.global_sites[sites], 24)
+                links[sites] = su3.reunitarise(noise.reshape(-1, 4, 2, 3))
+    elif kind == "heatbath":
+        bath = HeatBath(gauge, beta, seed)
+        with Progress(lattice.comm, "heat bath") as progress:
+            for done in range(sweeps):
+                bath.sweep()
+                progress.update((done + 1) / sweeps)
+    return gauge
+
+
+class HeatBath:
+    """A Markov chain that updates `gauge` in place."""
+
+    def __init__(self, gauge: GaugeField, beta: float, seed: int) -> None:
+        self._gauge, self._beta, self._seed = gauge, beta, seed
+        self._sweeps = 0
+        self._groups = [
+            (mu, [(sites, gauge.neighbour_rows(sites, mu)) for sites in chunks])
+            for mu, chunks in itertools.product(range(4), _independent_sites(gauge.lattice))
+        ]
+
+    def sweep(self) -> None:
+        self._sweeps += 1
+        for _ in range(OVERRELAXATIONS):
+            self.update(heat=False)
+        self.update(heat=True)
+
+    def update(self, heat: bool) -> None:
+        """One pass over all links: heat bath, or overrelaxation, which keeps the action."""
+        gauge = self._gauge
+        for mu, chunks in self._groups:
+            with gauge.edit() as links:
+                for sites, rows in chunks:
+                    link, staples = links[sites, mu], gauge.staples(rows)
+                    for i, j in (0, 1), (1, 2), (0, 2):
+                        strength, w = _su2_part(su3.multiply(link, staples), i, j)
+                        if heat:
+                            key = ("heat bath", self._seed, self._sweeps, mu, i, j)
+                            places = gauge.lattice.global_sites[sites]
+                            target = _draw_su2(2 / 3 * self._beta * strength, key, places)
+                        else:
+                            target = w * np.array([1, -1, -1, -1])[:, None]
+                        link = su3.multiply(_embed(w, i, j), link, adjoint_a=True)
+                        link = su3.multiply(_embed(target, i, j), link)
+                    links[sites, mu] = su3.reunitarise(link) if heat else link
+
+
+def _independent_sites(lattice: Lattice) -> list[list[Array]]:
+    """Sets of sites with no two neighbours, in chunks. An odd extent takes a third colour."""
+    position, dims = lattice.coordinates(), np.array(lattice.dims)[:, None]
+    count = 3 if (dims % 2).any() else 2
+    colours = np.where((dims % 2 == 1) & (position == dims - 1), 2, position % 2).sum(0) % count
+    members = [np.flatnonzero(colours == colour) for colour in range(count)]
+    return [[m[i : i + CHUNK_SITES] for i in range(0, len(m), CHUNK_SITES)] for m in members]
+
+
+def _su2_part(w: Array, i: int, j: int) -> tuple[Array, Array]:
+    """The length and the unit quaternion of the SU(2) part of a 2x2 block."""
+    trace, skew = w[:, i, i] + w[:, j, j].conj(), w[:, i, j] - w[:, j, i].conj()
+    q = np.array([trace.real, skew.imag, skew.real, trace.imag])
+    length = np.sqrt(q[0] * q[0] + q[1] * q[1] + q[2] * q[2] + q[3] * q[3])
+    return length / 2, q / length
+
+
+def _embed(q: Array, i: int, j: int) -> Array:
+    """q_0 + i q.sigma in rows and columns i and j of a unit matrix."""
+    matrix = np.zeros((q.shape[1], 3, 3), complex)
+    re, im = matrix.real, matrix.imag
+    re[:, 3 - i - j, 3 - i - j] = 1
+    re[:, i, i], im[:, i, i], re[:, j, j], im[:, j, j] = q[0], q[3], q[0], -q[3]
+    re[:, i, j], im[:, i, j], re[:, j, i], im[:, j, i] = q[2], q[1], -q[2], q[1]
+    return matrix
+
+
+def _draw_su2(alpha: Array, key: Key, sites: Array) -> Array:
+    """Unit quaternions with weight exp(alpha q_0) in the Haar measure."""
+    q0, waiting, attempt = np.empty_like(alpha), np.arange(len(alpha)), 0
+    while len(waiting):
+        a = alpha[waiting]
+        r1, r2, r3, accept = uniform((*key, attempt), sites[waiting], 4)
+        # Kennedy and Pendleton's proposal suits a large alpha, and Creutz's a small one.
+        peaked = 1 + (np.log(r1) + np.cos(2 * np.pi * r2) ** 2 * np.log(r3)) / a
+        broad = 1 + np.log1p(r1 * np.expm1(-2 * a)) / a
+        proposal = np.where(a > 2, peaked, broad)
+        q0[waiting] = proposal
+        waiting = waiting[accept**2 > np.where(a > 2, (1 + proposal) / 2, 1 - proposal**2)]
+        attempt += 1
+    height, turn = uniform((*key, "axis"), sites, 2)
+    z, angle = 2 * height - 1, 2 * np.pi * turn
+    radius = np.sqrt(1 - q0**2)
+    across = radius * np.sqrt(1 - z**2)
+    return np.array([q0, across * np.cos(angle), across * np.sin(angle), radius * z])

@@ -1,0 +1,28 @@
+"""The gamma matrices, in the chiral basis of Arnold et al., and chirality of spinor arrays."""
+
+import numpy as np
+
+from petsc_overlap.runtime.vectors import Array
+
+_UPPER_RIGHT = np.array(
+    [[[1j, 0], [0, 1j]], [[-1, 0], [0, 1]], [[0, 1j], [-1j, 0]], [[0, 1], [1, 0]]]
+)
+GAMMA = np.array([np.block([[0 * b, b], [b.conj().T, 0 * b]]) for b in _UPPER_RIGHT])
+GAMMA5 = np.diag([1.0, 1.0, -1.0, -1.0])
+
+
+def halves(spinors: Array) -> Array:
+    """A view indexed [..., site, half, 6]: half 0 has chirality +1, and half 1 has -1."""
+    return spinors.reshape(*spinors.shape[:-1], -1, 2, 6)
+
+
+def gamma5(spinors: Array) -> Array:
+    result = spinors.copy()
+    halves(result)[..., 1, :] *= -1
+    return result
+
+
+def chiral_part(spinors: Array, chirality: int) -> Array:
+    result = spinors.copy()
+    halves(result)[..., int(chirality > 0), :] = 0
+    return result

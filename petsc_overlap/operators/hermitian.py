@@ -1,0 +1,137 @@
+"""What the sign function needs of a Hermitian operator Q, and that service for any Mat."""
+
+from collections.abc import Hashable
+from typing import Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_overlap.kernel.packed import vector_bytes
+from petsc_overlap.kernel.stencil import NO_TERM, Term
+from petsc_overlap.lattice.noise import gaussian
+from petsc_overlap.operators.shell import Shell
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.ranks import as_comm
+from petsc_overlap.runtime.vectors import Array, inner, norm
+
+HERMITIAN_TOLERANCE = 1e-10
+
+
+class Packing(Protocol):
+    """The private storage in which an operator is fastest: real arrays of `shape`."""
+
+    dtype: np.dtype
+    vector_bytes: int
+
+    def shape(self, columns: int) -> tuple[int, ...]: ...
+    def pack(self, out: Array, spinors: Array, scale: float = 1.0) -> None: ...
+    def unpack(self, out: Array, field: Array, scale: float = 1.0) -> None: ...
+
+
+class Hermitian(Shell):
+    """A Hermitian operator that can take many steps on packed fields."""
+
+    global_size: int
+    applications: float = 0
+
+    @property
+    def state(self) -> Hashable:
+        """Changes whenever the operator does."""
+        raise NotImplementedError
+
+    def packing(self, single: bool) -> Packing:
+        """The storage for double precision, or for single if the operator has that."""
+        raise NotImplementedError
+
+    def step(
+        self,
+        out: Array,
+        field: Array,
+        scale: float = 1.0,
+        x: Term = NO_TERM,
+        y: Term = NO_TERM,
+        *,
+        shift: float = 0.0,
+        measure: bool = False,
+    ) -> float:
+        """out = scale (Q - shift) field + x[0] x[1] + y[0] y[1], where `out` may be x or y.
+
+        With `measure`, returns this rank's part of |out|^2.
+        """
+        raise NotImplementedError
+
+    def random(self, *key: int | str) -> Array:
+        """One column of seeded noise, the same on any rank count."""
+        raise NotImplementedError
+
+
+class AnyHermitian(Hermitian):
+    """A user's own Mat."""
+
+    def __init__(self, mat: PETSc.Mat) -> None:
+        if not isinstance(mat, PETSc.Mat):
+            raise InputError(f"the sign function needs a Mat, and was given a {type(mat).__name__}")
+        rows, columns = mat.getSize()
+        if rows != columns:
+            raise InputError(f"the sign function needs a square Mat, not {rows} by {columns}")
+        self._mat = mat
+        self._in, self._out = mat.createVecs()
+        self.comm = as_comm(mat.getComm())
+        self.dtype = np.dtype(PETSc.ScalarType)
+        self.size, self.global_size = self._in.getSizes()
+        u, v = self.random("hermitian", 0), self.random("hermitian", 1)
+        image = self.apply(v)
+        defect = inner(self.comm, u, image) - inner(self.comm, self.apply(u), v)
+        if not abs(defect) <= HERMITIAN_TOLERANCE * norm(self.comm, image):
+            raise InputError("the sign function needs a Hermitian Mat, and this one is not")
+
+    @property
+    def state(self) -> Hashable:
+        return self._mat.stateGet()
+
+    def apply(self, x: Array) -> Array:
+        result = np.empty_like(x)
+        for row, image in zip(x, result, strict=True):
+            self.rows(self._in, write=True)[:] = row
+            self._mat.mult(self._in, self._out)
+            image[:] = self.rows(self._out)[0]
+        self.applications += len(x)
+        return result
+
+    def packing(self, single: bool) -> Packing:
+        return _PlainPacking(self.size * self.dtype.itemsize // 8)
+
+    def step(
+        self,
+        out: Array,
+        field: Array,
+        scale: float = 1.0,
+        x: Term = NO_TERM,
+        y: Term = NO_TERM,
+        *,
+        shift: float = 0.0,
+        measure: bool = False,
+    ) -> float:
+        result = scale * (self.apply(field.view(self.dtype)).view(float) - shift * field)
+        out[:] = result + sum(factor * term for factor, term in (x, y) if term is not None)
+        return float(np.vdot(out, out)) if measure else 0.0
+
+    def random(self, *key: int | str) -> Array:
+        noise = gaussian(key, np.arange(*self._in.getOwnershipRange()), 1).T
+        return noise if self.dtype == complex else noise.real.copy()
+
+
+class _PlainPacking:
+    def __init__(self, reals: int) -> None:
+        self.dtype: np.dtype = np.dtype(float)
+        self.vector_bytes = vector_bytes("auto")
+        self._reals = reals
+
+    def shape(self, columns: int) -> tuple[int, ...]:
+        return columns, self._reals
+
+    def pack(self, out: Array, spinors: Array, scale: float = 1.0) -> None:
+        out[:] = scale * spinors.view(float)
+
+    def unpack(self, out: Array, field: Array, scale: float = 1.0) -> None:
+        out.view(float)[:] = scale * field

@@ -1,0 +1,98 @@
+"""Multishift CG for r(Q) b = Q sum_j w_j (Q^2 + s_j)^-1 b, in its Lanczos form.
+
+With T + s_j = L D L^T, each shift's CG is  p_k = v_k - l_k p_k-1,  x += (z_k / d_k) p_k.
+Only the weighted sum of the x is kept, and the p are brought up to date once in BLOCK
+iterations, in one pass over memory.
+
+All residuals are multiples e_j of the same unit vector, so the error of the result is at most
+    sum_j w_j |e_j| max_x x / (x^2 + s_j)   over low <= x <= high,
+and that bound is the stopping rule. A shift is dropped when its term no longer counts.
+"""
+
+import numpy as np
+
+from petsc_overlap.kernel.packed import Workspace
+from petsc_overlap.operators.hermitian import Hermitian
+from petsc_overlap.operators.lanczos import lanczos
+from petsc_overlap.operators.zolotarev import Zolotarev
+from petsc_overlap.runtime.errors import ConvergenceError
+from petsc_overlap.runtime.events import event
+from petsc_overlap.runtime.vectors import Array
+
+BLOCK = 10
+DROPPED_SHARE = 0.2  # of the tolerance, for all dropped shifts together
+
+
+class Multishift:
+    """The work space for up to `poles` shifts: the sum, the directions, the Lanczos vectors."""
+
+    def __init__(self, q: Hermitian, single: bool, columns: int, poles: int) -> None:
+        self.poles = poles
+        self._q, self._single = q, single
+        packing = q.packing(single)
+        self._work = Workspace(
+            poles + BLOCK + 3, packing.shape(columns), packing.dtype, packing.vector_bytes
+        )
+        self._ring = self._work.fields[1 + poles : -1]
+
+    def apply(
+        self, rational: Zolotarev, b: Array, b_norm: float, tolerance: float, max_it: int
+    ) -> tuple[Array, float]:
+        """r(Q) b, and the bound on its error relative to |b|, which is within `tolerance`."""
+        packing, scratch = self._q.packing(self._single), self._work.fields[-1]
+        packing.pack(self._ring[0], b, 1 / b_norm)
+        shifts = rational.shifts
+        worst = np.clip(np.sqrt(shifts), rational.low, rational.high)
+        sensitivity = worst / (worst**2 + shifts)
+        active = len(shifts)
+        # Per iteration of the block: -l_k, the weighted step w z_k / d_k, and 1 / |stored v_k|.
+        factors, steps = np.zeros((2, BLOCK, active))
+        scales = np.zeros(BLOCK)
+        factor, z, last_beta, scale = np.zeros(active), rational.weights, 0.0, 1.0
+        dropped = 0.0
+        for k, (alpha, beta) in enumerate(lanczos(self._q, self._ring, scratch)):
+            slot = k % BLOCK
+            inverse_pivot = 1 / (shifts + alpha + last_beta * factor)
+            step = z * inverse_pivot
+            factors[slot, :active], steps[slot, :active], scales[slot] = factor, step, scale
+            errors = np.abs(step) * sensitivity
+            bound = dropped + beta * errors.sum()
+            if bound <= tolerance or slot == BLOCK - 1:
+                limit = DROPPED_SHARE * tolerance / len(rational.shifts)
+                needed = np.flatnonzero(beta * errors > limit)
+                kept = needed[-1] + 1 if len(needed) and bound > tolerance else 0
+                block = (factors[: slot + 1, :active], steps[: slot + 1, :active], scales)
+                self._update(k - slot, *block, kept)
+                if bound <= tolerance:
+                    break
+                dropped += beta * errors[kept:].sum()
+                active, shifts, sensitivity = kept, shifts[:kept], sensitivity[:kept]
+                step, inverse_pivot = step[:kept], inverse_pivot[:kept]
+            if k + 1 >= max_it:
+                raise ConvergenceError(
+                    f"the sign function's multishift CG stopped at its limit of {max_it} "
+                    f"iterations (-sign_max_it), with error bound {bound:.1e} > {tolerance:.1e}"
+                )
+            factor, z, last_beta, scale = -beta * inverse_pivot, -beta * step, beta, 1 / beta
+        self._q.step(scratch, self._work.fields[0])
+        result = np.empty_like(b)
+        packing.unpack(result, scratch, b_norm)
+        return result, float(bound)
+
+    def _update(self, first: int, factors: Array, steps: Array, scales: Array, kept: int) -> None:
+        """Fold the iterations from `first` on into the sum and the first `kept` directions."""
+        count, active = steps.shape
+        coefficients = np.zeros((1 + kept, len(self._work.fields)))
+        into_sum, into_direction = np.zeros(active), np.ones(kept)
+        for i in reversed(range(count)):
+            field = 1 + self.poles + (first + i) % len(self._ring)
+            into_sum += steps[i]
+            coefficients[0, field] = scales[i] * into_sum.sum()
+            coefficients[1:, field] = scales[i] * into_direction
+            into_sum *= factors[i]
+            into_direction *= factors[i, :kept]
+        coefficients[0, 0] = first > 0
+        coefficients[0, 1 : 1 + active] = into_sum
+        np.fill_diagonal(coefficients[1:, 1:], into_direction)
+        with event("SignUpdate"):
+            self._work.combine(coefficients)

@@ -1,0 +1,103 @@
+"""The overlap operator in its three forms.
+
+D_u = rho + gamma5 sign(Q) is shifted unitary, D_h = gamma5 D_u is Hermitian and indefinite, and
+D_n = D_u^H D_u = rho^2 + 1 + rho (gamma5 sign(Q) + sign(Q) gamma5) commutes with gamma5.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_overlap.lattice.spin import gamma5, halves
+from petsc_overlap.operators.shell import Shell, context_of
+from petsc_overlap.operators.sign import Sign
+from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.runtime.errors import InputError, require_between, require_choice
+from petsc_overlap.runtime.ranks import Comm, total
+from petsc_overlap.runtime.vectors import Array
+
+SignFunction = Callable[[Array], Array]
+
+FORMS = {
+    "unitary": "D_u = rho + gamma5 sign(Q)",
+    "adjoint": "D_u^H = rho + sign(Q) gamma5",
+    "hermitian": "D_h = rho gamma5 + sign(Q)",
+    "normal": "D_n = D_u^H D_u",
+}
+
+
+def overlap_mat(sign: PETSc.Mat, rho: float = 1.06, form: str = "unitary") -> PETSc.Mat:
+    """D_u (`unitary`), its `adjoint`, D_h (`hermitian`) or D_n (`normal`) as a shell Mat.
+
+    `sign` is the `sign_mat` of a `wilson_mat`. D_n applies it once to a chiral vector, and twice
+    to any other.
+    """
+    return Overlap(wilson_sign(sign), rho, form).as_mat()
+
+
+def wilson_sign(mat: PETSc.Mat) -> Sign:
+    sign = context_of(mat, Sign, "the overlap operator needs a sign_mat")
+    wilson_of(sign)
+    return sign
+
+
+def wilson_of(sign: Sign) -> Wilson:
+    if not isinstance(sign.q, Wilson):
+        raise InputError("the overlap operator needs the sign_mat of a Hermitian wilson_mat")
+    return sign.q
+
+
+def occupied_halves(comm: Comm, x: Array) -> Array:
+    """For each row of x, whether it has a part of chirality +1, and one of -1."""
+    return total(comm, halves(x).any(axis=1).any(axis=-1).astype(int)) > 0
+
+
+def chiral_blocks(signs: Array, occupied: Array) -> Array:
+    """diag(S_11, -S_22) x, from signs = sign(Q) x for rows x that are each chiral."""
+    factors = occupied * np.array([1, -1])
+    return (halves(signs) * factors[:, None, :, None]).reshape(signs.shape)
+
+
+class Overlap(Shell):
+    """The context of `overlap_mat`. A solver may swap in a `sign_function` of its own accuracy."""
+
+    def __init__(
+        self,
+        sign: Sign,
+        rho: float,
+        form: str = "unitary",
+        sign_function: SignFunction | None = None,
+        use_chirality: bool = True,
+    ) -> None:
+        require_between("rho", rho, 1, 1e12)
+        require_choice("the form of the overlap operator", form, FORMS)
+        self.sign, self.rho, self.form = sign, rho, form
+        self.sign_function: SignFunction = sign_function or sign.apply
+        self.comm, self.size = sign.comm, sign.size
+        self.hermitian = form in ("hermitian", "normal")
+        self._use_chirality = use_chirality
+
+    def apply(self, x: Array) -> Array:
+        return self._apply(self.form, x)
+
+    def apply_adjoint(self, x: Array) -> Array:
+        swapped = {"unitary": "adjoint", "adjoint": "unitary"}
+        return self._apply(swapped.get(self.form, self.form), x)
+
+    def _apply(self, form: str, x: Array) -> Array:
+        sign, rho = self.sign_function, self.rho
+        if form == "unitary":
+            return rho * x + gamma5(sign(x))
+        if form == "adjoint":
+            return rho * x + sign(gamma5(x))
+        if form == "hermitian":
+            return rho * gamma5(x) + sign(x)
+        occupied = occupied_halves(self.comm, x)
+        if self._use_chirality and not occupied.all(axis=1).any():
+            return (rho**2 + 1) * x + 2 * rho * chiral_blocks(sign(x), occupied)
+        return (rho**2 + 1) * x + rho * (gamma5(sign(x)) + sign(gamma5(x)))
+
+    def describe(self) -> list[str]:
+        own = f"the overlap operator {FORMS[self.form]}"
+        return [own, f"rho {self.rho:g}", *self.sign.describe(), *self.sign.q.describe()]

@@ -1,0 +1,55 @@
+"""A cheap sign function for preconditioning: a fixed odd polynomial of Q in single precision.
+
+It needs three work fields and no reduction, and nothing but the stencil touches them.
+"""
+
+import math
+
+import numpy as np
+
+from petsc_overlap.kernel.packed import aligned_zeros
+from petsc_overlap.operators.hermitian import Hermitian
+from petsc_overlap.operators.modes import Modes
+from petsc_overlap.runtime.events import event
+from petsc_overlap.runtime.vectors import Array
+
+
+def sign_series(gap: float, degree: int) -> Array:
+    """c_0 ... c_degree of the odd Chebyshev series nearest to 1 on [gap, 1], in least squares."""
+    orders = np.arange(1, degree + 1, 2)
+    angles = np.linspace(0, math.pi, 2 * len(orders) + 8)
+    squares = (1 + gap**2) / 2 + (1 - gap**2) / 2 * np.cos(angles)
+    basis = np.cos(np.arccos(np.sqrt(np.minimum(squares, 1)))[:, None] * orders)
+    series = np.zeros(orders[-1] + 1)
+    series[orders] = np.linalg.lstsq(basis, np.ones(len(angles)), rcond=None)[0]
+    return series
+
+
+class PolynomialSign:
+    """Approximates sign(Q) for low <= |lambda| <= high, and is exact on `modes`."""
+
+    def __init__(self, q: Hermitian, modes: Modes, low: float, high: float, degree: int) -> None:
+        self._q, self._modes, self._high = q, modes, high
+        self._series = q.comm.bcast(sign_series(low / high, degree)).tolist()
+        self._fields: list[Array] = []
+        self.degree = len(self._series) - 1
+
+    def __call__(self, x: Array) -> Array:
+        packing, series = self._q.packing(single=True), self._series
+        if not self._fields or self._fields[0].shape != packing.shape(len(x)):
+            self._fields = [aligned_zeros(packing.shape(len(x)), packing.dtype) for _ in range(3)]
+        with event("SignPolynomial"):
+            amplitudes, rest = self._modes.split(x)
+            source, current, previous = self._fields
+            packing.pack(source, rest)
+            # Clenshaw: b_k = 2 (Q / high) b_k+1 - b_k+2 + c_k x, with the 2 left out at k = 0.
+            np.multiply(source, series[-1], out=current)
+            for k in reversed(range(self.degree)):
+                older = (-1.0, previous if k < self.degree - 1 else None)
+                forcing = (series[k], source if k % 2 else None)
+                self._q.step(previous, current, (2 if k else 1) / self._high, forcing, older)
+                current, previous = previous, current
+            result = np.empty_like(x)
+            packing.unpack(result, current)
+            self._modes.add_signs(result, amplitudes)
+        return result

@@ -1,0 +1,189 @@
+"""sign(Q): low modes exactly, and the rest by Zolotarev's approximation and multishift CG."""
+
+import math
+from collections.abc import Hashable
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_overlap.operators.hermitian import AnyHermitian, Hermitian
+from petsc_overlap.operators.modes import Modes
+from petsc_overlap.operators.multishift import Multishift
+from petsc_overlap.operators.shell import Shell, python_context
+from petsc_overlap.operators.window import Window, find_window
+from petsc_overlap.operators.zolotarev import MOST_POLES, Zolotarev, poles_needed, zolotarev
+from petsc_overlap.runtime.errors import (
+    ConvergenceError,
+    InputError,
+    require_between,
+    require_count,
+)
+from petsc_overlap.runtime.events import event
+from petsc_overlap.runtime.progress import notice
+from petsc_overlap.runtime.vectors import Array, norm
+
+DEFAULT_TOLERANCE = 1e-10
+FINEST_TOLERANCE = 1e-15
+RATIONAL_SHARE = 0.25  # of the tolerance; the multishift CG has the rest
+MARGIN = 0.85  # below the lowest |eigenvalue| that SLEPc found
+CHECK_MARGINS = (0.5, 1.1)  # a checking application covers more, in case SLEPc missed an end
+
+
+def sign_mat(
+    q: PETSc.Mat,
+    *,
+    tol: float | None = None,
+    poles: int | None = None,
+    deflate: int | None = None,
+    interval: tuple[float, float] | None = None,
+    max_it: int = 100_000,
+    prefix: str = "",
+) -> PETSc.Mat:
+    """sign(Q) as a shell Mat, for any Hermitian Mat Q. What is None is chosen automatically.
+
+    Each product stops when its error is bounded by `tol` times the vector's norm: 1e-10, or
+    inside an OverlapSolver what the solve needs. `poles` fixes Zolotarev's order, and `deflate`
+    the number of low modes of Q that are projected out. An `interval` must hold every other
+    |eigenvalue|, which is checked. SLEPc is set up on first use and again when Q changes; it
+    reads the options -<prefix>sign_eps_* for the modes and -<prefix>sign_interval_eps_*.
+    """
+    context = python_context(q) if isinstance(q, PETSc.Mat) else None
+    operator = context if isinstance(context, Hermitian) else AnyHermitian(q)
+    return Sign(operator, tol, poles, deflate, interval, max_it, prefix).as_mat()
+
+
+class Sign(Shell):
+    """The context of `sign_mat`. `error` is that of the last product, relative to its input."""
+
+    def __init__(
+        self,
+        q: Hermitian,
+        tol: float | None = None,
+        poles: int | None = None,
+        deflate: int | None = None,
+        interval: tuple[float, float] | None = None,
+        max_it: int = 100_000,
+        prefix: str = "",
+    ) -> None:
+        if tol is not None:
+            require_between("the sign function's tolerance", tol, FINEST_TOLERANCE / 2, 1)
+        if poles is not None:
+            require_count("the number of poles", poles, 1, MOST_POLES)
+        if deflate is not None:
+            require_count("the number of projected modes", deflate, 0, q.global_size // 4)
+        if interval is not None:
+            require_between("the lower end of the interval", interval[0], 0)
+            require_between("the upper end of the interval", interval[1], interval[0])
+        require_count("the sign function's iteration limit", max_it, 1)
+        self.q, self.comm, self.size, self.dtype = q, q.comm, q.size, q.dtype
+        self.tol, self.poles, self.deflate, self.interval = tol, poles, deflate, interval
+        self.max_it, self.prefix = max_it, prefix
+        self.applications = 0
+        self.error = math.nan
+        self._window: Window | None = None
+        self._state: Hashable = None
+        self._solvers: dict[bool, tuple[int, Multishift]] = {}
+
+    def set_up(self, signs_ahead: float = 100, known: Modes | None = None) -> Window:
+        """Find the window, unless Q still has one. The work ahead sets the number of modes."""
+        if self._window is None or self._state != self.q.state or known is not None:
+            self._window, self._solvers = None, {}
+            window = find_window(self.q, self.deflate, signs_ahead, self.prefix + "sign_", known)
+            self._check_choices(window)
+            self._window, self._state = window, self.q.state
+        return self._window
+
+    def rational(self, tolerance: float, checking: bool = False) -> Zolotarev:
+        """The approximation for `tolerance`. A checking one ignores the user's poles."""
+        window = self.set_up()
+        if checking:
+            low, high = CHECK_MARGINS[0] * window.low, CHECK_MARGINS[1] * window.high
+        else:
+            low, high = self._ends(window)
+        needed = poles_needed(low, high, RATIONAL_SHARE * tolerance)
+        return zolotarev(low, high, needed if checking else self.poles or needed)
+
+    def apply(
+        self,
+        x: Array,
+        tolerance: float | None = None,
+        *,
+        checking: bool = False,
+        allow_single: bool = False,
+    ) -> Array:
+        tolerance = max(tolerance or self.tol or DEFAULT_TOLERANCE, FINEST_TOLERANCE)
+        window, rational = self.set_up(), self.rational(tolerance, checking)
+        self.applications += len(x)
+        with event("SignApply"):
+            x_norm = norm(self.comm, x)
+            if not math.isfinite(x_norm):
+                raise ConvergenceError("the sign function was applied to a vector with a NaN")
+            amplitudes, rest = window.modes.split(x)
+            rest_norm = norm(self.comm, rest) if len(window.modes) else x_norm
+            single = allow_single and self._rounding(window, np.float32) < tolerance / 4
+            if rest_norm <= tolerance * x_norm:
+                result, error = np.zeros_like(x), rest_norm
+            else:
+                inner_tolerance = max(tolerance - rational.error, tolerance / 4)
+                result, bound = self._solver(single, len(x), len(rational.shifts)).apply(
+                    rational, rest, rest_norm, inner_tolerance * x_norm / rest_norm, self.max_it
+                )
+                rounding = self._rounding(window, np.float32 if single else np.float64)
+                error = rest_norm * (rational.error + bound + rounding)
+            window.modes.add_signs(result, amplitudes)
+            error += float(np.linalg.norm(amplitudes * window.modes.residuals)) / window.low
+            self.error = error / x_norm if x_norm else 0.0
+            self._check_unitary(x_norm, norm(self.comm, result))
+        return result
+
+    def _ends(self, window: Window) -> tuple[float, float]:
+        return self.interval or (MARGIN * window.low, window.high)
+
+    def _rounding(self, window: Window, dtype: type) -> float:
+        """An estimate: the stencil's own rounding, and its growth in the lowest mode."""
+        ratio = window.high / window.low
+        return float(np.finfo(dtype).eps) * (8 + 4 * ratio**2 / self.q.global_size)
+
+    def _solver(self, single: bool, columns: int, poles: int) -> Multishift:
+        held_columns, solver = self._solvers.pop(single, (0, None))
+        if solver is None or held_columns != columns or solver.poles < poles:
+            del solver  # before its successor is allocated
+            solver = Multishift(self.q, single, columns, poles + 2)
+        self._solvers[single] = columns, solver
+        return solver
+
+    def _check_choices(self, window: Window) -> None:
+        low, high = self._ends(window)
+        if low > window.low / 0.99 or high < window.high / 1.025:
+            raise InputError(
+                f"the interval [{low:g}, {high:g}] misses part of the spectrum of |Q|, which "
+                f"reaches from about {window.low:.3g} to {window.high:.3g}"
+            )
+        if self.poles is not None:
+            reached, wanted = zolotarev(low, high, self.poles).error, self.tol or DEFAULT_TOLERANCE
+            message = f"{self.poles} poles reach only {reached:.1e} on [{low:.3g}, {high:.3g}]"
+            if reached > wanted and self.tol:
+                needed = poles_needed(low, high, wanted)
+                raise InputError(f"{message}; a tolerance of {wanted:g} needs {needed}")
+            if reached > wanted:
+                notice(self.comm, f"note: {message}")
+
+    def _check_unitary(self, before: float, after: float) -> None:
+        if not abs(after - before) <= (2 * self.error + 1e-13) * before:
+            raise ConvergenceError(
+                f"sign(Q) changed a vector's norm by {abs(after / before - 1):.1e}, beyond its "
+                f"error bound {self.error:.1e}: Q has an eigenvalue outside the interval"
+            )
+
+    def describe(self) -> list[str]:
+        lines = ["sign(Q), by Zolotarev's approximation and multishift CG"]
+        if self._window is None or self._state != self.q.state:
+            return [*lines, "not set up yet"]
+        tolerance = self.tol or DEFAULT_TOLERANCE
+        rational = self.rational(tolerance)
+        return [
+            *lines,
+            f"interval [{rational.low:.4g}, {rational.high:.4g}], "
+            f"{len(self._window.modes)} low modes projected",
+            f"at tolerance {tolerance:g}: {len(rational.shifts)} poles, error {rational.error:.1e}",
+        ]

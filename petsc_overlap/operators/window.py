@@ -1,0 +1,142 @@
+"""The window low <= |lambda| <= high on which sign(Q) is approximated, and the modes below it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from petsc_overlap.operators.density import Density, estimate_density
+from petsc_overlap.operators.eigensolver import Which, eigenpairs
+from petsc_overlap.operators.filters import LowPass, Square
+from petsc_overlap.operators.hermitian import Hermitian
+from petsc_overlap.operators.modes import Modes, rayleigh_ritz
+from petsc_overlap.runtime.errors import ConvergenceError, InputError
+from petsc_overlap.runtime.events import event
+from petsc_overlap.runtime.memory import GIB, memory_per_rank
+from petsc_overlap.runtime.progress import Progress
+
+WIDEST_RATIO = 1e7
+SINGULAR = 1e-11  # of the largest |eigenvalue|
+MODE_TOLERANCE = 1e-14
+MODE_RESIDUAL_LIMIT = 1e-12
+MOST_AUTOMATIC_MODES = 200
+MODE_BYTES = 1.5 * GIB  # a rank's budget for the search, when the count is automatic
+OFF_CENTRE = 0.0213  # of the cutoff
+
+
+@dataclass(frozen=True)
+class Window:
+    """Apart from `modes`, every |eigenvalue| of Q lies between `low` and `high`."""
+
+    low: float
+    high: float
+    modes: Modes
+    density: Density
+
+
+def find_window(
+    q: Hermitian, deflate: int | None, signs_ahead: float, prefix: str, known: Modes | None = None
+) -> Window:
+    """Ask SLEPc for the ends of the spectrum and for `deflate` low modes (None: as many as pay).
+
+    `known` modes are used as they are, unless `deflate` asks for more.
+    """
+    with event("SignSetUp"):
+        search = _Search(q, prefix)
+        modes = Modes.none(q) if known is None else known
+        if deflate is None and known is None:
+            deflate, low = search.plan(signs_ahead)
+        else:
+            low = search.lowest(modes)
+        if deflate and deflate > len(modes):
+            modes, low = search.project(modes, deflate)
+    smallest = np.abs(modes.values).min(initial=np.inf)
+    if smallest < SINGULAR * search.high:
+        raise InputError(
+            f"Q is singular (it has the eigenvalue {smallest:.0e}), so sign(Q) is not defined; "
+            "change kappa or the boundary condition"
+        )
+    if low * WIDEST_RATIO < search.high:
+        raise InputError(
+            f"Q is singular or nearly so: beyond its {len(modes)} projected modes it has an "
+            f"eigenvalue below {search.high / WIDEST_RATIO:.0e}; raise -sign_deflate or change kappa"
+        )
+    return Window(low, search.high, modes, search.density)
+
+
+class _Search:
+    def __init__(self, q: Hermitian, prefix: str) -> None:
+        self._q, self._prefix = q, prefix
+        self._draws = 0
+        self.density = estimate_density(q)
+        if not self.density.levels.any():
+            raise InputError("Q is singular: it is the zero matrix, so sign(Q) is not defined")
+        values, _, errors = eigenpairs(
+            Square(q, single=True), Which.LARGEST_REAL, 1, 3e-3, self._noise(), prefix + "interval_"
+        )
+        self.high = 1.02 * float(np.sqrt(values[0] + errors[0]))
+
+    def _noise(self) -> np.ndarray:
+        self._draws += 1
+        return self._q.random("window", self._draws)
+
+    def _cutoff(self, count: int) -> float:
+        return float(np.clip(self.density.cutoff(count), 1e-3 * self.high, 0.99 * self.high))
+
+    def plan(self, signs_ahead: float) -> tuple[int, float]:
+        """How many modes to project and, if none, the lower end of the spectrum."""
+        q = self._q
+        budget = min(MODE_BYTES, memory_per_rank(q.comm) / 3)
+        vectors = budget * q.comm.size / (q.global_size * q.dtype.itemsize)
+        most = int(min(MOST_AUTOMATIC_MODES, max(vectors / 3, 4), q.global_size // 4))
+        hoped_for = float(self.density.level(0))
+        if count := self.density.worthwhile_modes(hoped_for, self.high, signs_ahead, most):
+            return count, 0.0
+        low = self.lowest(Modes.none(q))
+        floor = self.high / WIDEST_RATIO / 10
+        return self.density.worthwhile_modes(max(low, floor), self.high, signs_ahead, most), low
+
+    def lowest(self, modes: Modes) -> float:
+        """A lower bound of |lambda| outside `modes`, from a fresh start vector."""
+        cutoff, start = self._cutoff(len(modes)), modes.complement(self._noise())
+        tolerance = 1e-2
+        while True:
+            low_pass = LowPass(self._q, modes, cutoff, self.high, single=tolerance > 1e-5)
+            values, vectors, errors = eigenpairs(
+                low_pass, Which.LARGEST_REAL, 1, tolerance, start, self._prefix + "interval_",
+                basis=12,
+            )  # fmt: skip
+            if values[0] < 1.5 and cutoff < 0.99 * self.high:
+                cutoff = min(1.5 * cutoff, 0.99 * self.high)  # the gap is wider than expected
+                continue
+            rounding = (1e-5 if tolerance > 1e-5 else 1e-14) * values[0]
+            bound = low_pass.distance(values[0] + errors[0] + rounding)
+            if bound > 0.9 * low_pass.distance(values[0]) or tolerance < 1e-13:
+                return bound
+            start, tolerance = vectors[:1], tolerance / 100
+
+    def project(self, modes: Modes, count: int) -> tuple[Modes, float]:
+        """The `count` lowest modes, and a lower bound of the rest.
+
+        A Krylov space holds one vector of each eigenspace, so a degenerate spectrum takes
+        several rounds, each from new noise.
+        """
+        q, wanted, cutoff = self._q, count - len(modes), self._cutoff(count)
+        with Progress(q.comm, "low modes") as progress:
+            for _ in range(2 * count + 8):
+                low_pass = LowPass(q, modes, cutoff, self.high, centre=OFF_CENTRE * cutoff)
+                found = eigenpairs(
+                    low_pass, Which.LARGEST_REAL, wanted, MODE_TOLERANCE,
+                    modes.complement(self._noise()), self._prefix, progress=progress,
+                )[1]  # fmt: skip
+                found = np.concatenate([modes.vectors, found]) if len(modes) else found
+                before = len(modes)
+                modes = rayleigh_ritz(q, found, count, MODE_RESIDUAL_LIMIT * self.high)
+                low, top = self.lowest(modes), np.abs(modes.values).max(initial=0)
+                if np.abs(modes.values).min(initial=np.inf) < SINGULAR * self.high:
+                    return modes, low
+                if len(modes) == count and low > 0.85 * top:
+                    return modes, low
+                if len(modes) < count and (len(modes) == before or low > 0.9 * cutoff):
+                    cutoff = min(1.5 * cutoff, 0.99 * self.high)
+                wanted = max(count - len(modes), int((np.abs(modes.values) > low / 0.85).sum()))
+        raise ConvergenceError(f"the eigensolver found only {len(modes)} of {count} low modes")

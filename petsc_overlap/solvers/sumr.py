@@ -1,0 +1,166 @@
+"""SUMR, the minimal residual method for shifted unitary matrices (Jagels and Reichel, 1994).
+
+For A = scale (z + U), the isometric Arnoldi process needs two vectors, v and its companion t:
+    gamma = -t^H U v,    sigma v' = U v + gamma t,    t' = sigma t + conj(gamma) v'.
+Column k of the Hessenberg matrix is z e_k - gamma a + sigma e_k+1, where t = V a. The Givens
+rotations so far turn a into (f, phi), so with P = V R^-1 and w = P f the next direction is
+    p' = (v - z s p + gamma w) / r,    r = |(z c - gamma phi, sigma)|.
+"""
+
+import math
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+from petsc_overlap.operators.shell import view_lines
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.solvers.shift_probe import shift_and_scale
+
+Reason = PETSc.KSP.ConvergedReason
+BREAKDOWN = 1e-15
+
+
+class SUMR:
+    """A Python KSP type: -ksp_type python -ksp_python_type petsc_overlap.SUMR -pc_type none.
+
+    It gives the iterates of full GMRES with five work vectors and one product an iteration. The
+    shift and scale of a Mat other than ours are found, and its form checked, in four products.
+    The KSP's own test decides convergence, on the 2-norm of the residual.
+
+    Options, under the KSP's prefix:
+      -ksp_sumr_verify BOOL      confirm convergence on b - A x, and go on if it fails (true)
+      -ksp_sumr_unitary_tol TOL  how far the Mat may be from shifted unitary (1e-6)
+    """
+
+    def __init__(self) -> None:
+        self.verify = True
+        self.unitary_tol = 1e-6
+        self.shift: complex = math.nan
+        self.scale = math.nan
+
+    def create(self, ksp: PETSc.KSP) -> None:
+        if not ksp.getPC().getType():
+            ksp.getPC().setType(PETSc.PC.Type.NONE)
+
+    def setFromOptions(self, ksp: PETSc.KSP) -> None:
+        options = PETSc.Options(ksp.getOptionsPrefix())
+        self.verify = options.getBool("ksp_sumr_verify", self.verify)
+        self.unitary_tol = options.getReal("ksp_sumr_unitary_tol", self.unitary_tol)
+
+    def setUp(self, ksp: PETSc.KSP) -> None:
+        self._probed: tuple[int, int] | None = None
+        self._inspect(ksp)
+
+    def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
+        view_lines(viewer, [f"SUMR on shift + scale U: shift {self.shift:g}, scale {self.scale:g}"])
+
+    def buildSolution(self, ksp: PETSc.KSP, x: PETSc.Vec) -> None:
+        ksp.getSolution().copy(x)
+
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._solve(ksp, b, x, transpose=False)
+
+    def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._solve(ksp, b, x, transpose=True)
+
+    def _inspect(self, ksp: PETSc.KSP) -> PETSc.Mat:
+        if (pc := ksp.getPC().getType()) not in (None, PETSc.PC.Type.NONE):
+            raise InputError(
+                f"SUMR takes no preconditioner, which would spoil the shifted unitary form: "
+                f"replace -pc_type {pc} by -pc_type none, or use -ksp_type fgmres"
+            )
+        mat = ksp.getOperators()[0]
+        if self._probed != (mat.handle, mat.stateGet()):
+            self.shift, self.scale = shift_and_scale(mat, self.unitary_tol)
+            self._probed = mat.handle, mat.stateGet()
+        return mat
+
+    def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
+        mat = self._inspect(ksp)
+        cycle = _Cycle(mat.multTranspose if transpose else mat.mult, self.shift, self.scale, b)
+        residual = cycle.start(b, x if ksp.getInitialGuessNonzero() else None)
+        iteration, last_restart = 0, math.inf
+        reason = _test(ksp, 0, residual)
+        while True:
+            if not reason and iteration >= ksp.max_it:
+                reason = Reason.DIVERGED_MAX_IT
+            ksp.setIterationNumber(iteration)
+            ksp.setResidualNorm(residual)
+            ksp.logConvergenceHistory(residual)
+            ksp.monitor(iteration, residual)
+            if reason:
+                break
+            if residual == 0 or not cycle.advance(x):
+                reason = Reason.CONVERGED_ATOL if residual == 0 else Reason.DIVERGED_BREAKDOWN
+                break
+            iteration, residual = iteration + 1, cycle.residual
+            reason = _test(ksp, iteration, residual)
+            if cycle.exhausted and not reason or reason > 0 and self.verify:
+                residual = cycle.start(b, x)
+                reason = _test(ksp, iteration, residual)
+                if not reason and residual >= last_restart:
+                    reason = Reason.DIVERGED_BREAKDOWN  # the operator's accuracy is the limit
+                last_restart = residual
+        ksp.setConvergedReason(reason)
+
+
+def _test(ksp: PETSc.KSP, iteration: int, residual: float) -> int:
+    if not math.isfinite(residual):
+        return Reason.DIVERGED_NANORINF
+    return ksp.callConvergenceTest(iteration, residual)
+
+
+class _Cycle:
+    """The recurrences, from one true residual on."""
+
+    def __init__(self, multiply: Callable, shift: complex, scale: float, like: PETSc.Vec) -> None:
+        self._multiply, self._z, self._scale = multiply, shift / scale, scale
+        self._v, self._t, self._u, self._p, self._w = (like.duplicate() for _ in range(5))
+
+    @property
+    def residual(self) -> float:
+        return abs(self._tau)
+
+    def start(self, b: PETSc.Vec, x: PETSc.Vec | None) -> float:
+        """Begin from the residual of x (None for zero), and return its norm."""
+        if x is None:
+            b.copy(self._v)
+        else:
+            self._multiply(x, self._v)
+            self._v.aypx(-1, b)
+        self._tau = self._v.norm()
+        if 0 < self._tau < math.inf:
+            self._v.scale(1 / self._tau)
+        self._v.copy(self._t)
+        self._p.zeroEntries()
+        self._w.zeroEntries()
+        self._c, self._s, self._phi = 1.0, 0.0, 1.0
+        self.exhausted = False
+        return self._tau
+
+    def advance(self, x: PETSc.Vec) -> bool:
+        """One iteration. False if the operator is singular on the Krylov space."""
+        v, t, u, p, w, z = self._v, self._t, self._u, self._p, self._w, self._z
+        self._multiply(v, u)
+        u.axpby(-z, 1 / self._scale, v)
+        gamma = -u.dot(t)
+        u.axpy(gamma, t)
+        sigma = u.norm()  # not sqrt(1 - |gamma|^2), which an inexact U makes imaginary
+        diagonal = z * self._c - gamma * self._phi
+        r = math.hypot(abs(diagonal), sigma)
+        if r <= BREAKDOWN * abs(z):
+            return False
+        p.axpby(1 / r, -z * self._s / r, v)
+        p.axpy(gamma / r, w)
+        self._c, self._s = c, s = diagonal / r, sigma / r
+        x.axpy(c.conjugate() * self._tau / self._scale, p)
+        self._tau *= -s
+        self.exhausted = not sigma > BREAKDOWN
+        if not self.exhausted:
+            v.axpby(1 / sigma, 0, u)
+            t.axpby(gamma.conjugate(), sigma, v)
+            length = t.normalize()
+            share = c.conjugate() * sigma * self._phi + s * gamma.conjugate()
+            w.axpby(share / length, sigma / length, p)
+            self._phi = (c * gamma.conjugate() - s * sigma * self._phi) / length
+        return True
