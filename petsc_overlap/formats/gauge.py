@@ -94,7 +94,7 @@ def _load_fitting(
         del gauge  # two fields at once would double the memory
         # Slight damage leaves the plaquette close. The wrong order makes it small.
         close = header.plaquette is not None and abs(header.plaquette.value - info.plaquette) < 1e-4
-        likelihoods.append((close, info.plaquette))
+        likelihoods.append((close, info.plaquette, header.format in WRITERS))
     best = headers[likelihoods.index(max(likelihoods))]
     note = f"The format {best.format} is a guess; -gauge_format overrides it."
     return _load_fitting(path, [replace(best, notes=(note,))], comm, rank_grid)
@@ -131,4 +131,6 @@ def read_gauge(
 def write_gauge(gauge: GaugeField, path: PathLike, format: str = "nersc") -> None:
     """Write the links in double precision, in one of WRITE_FORMATS. Collective."""
     require_choice("-gauge_output_format", format.lower(), WRITE_FORMATS)
+    with naming(path):
+        links.require_finite(gauge)
     WRITERS[format.lower()].write(gauge, path)

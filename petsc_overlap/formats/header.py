@@ -29,7 +29,7 @@ class Stated:
         except (InvalidOperation, ArithmeticError, ValueError):
             raise InputError(f"the header's {name} is not a number: {text[:30]!r}") from None
         # C and C++ print six digits and drop trailing zeros, so "1" means 1.00000.
-        return cls(float(number), 1e-6 if number == number.to_integral() else float(unit))
+        return cls(float(number), min(float(unit), 1e-6 if number == number.to_integral() else 1))
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,10 @@ block's spin trace is the link. To check that the links rebuild the matrix witho
 each block is summed with fixed random weights, and compared with the same sum of the rebuilt one.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -51,12 +53,14 @@ def _first_site(chunks: Iterator[Entries]) -> tuple[int, dict[int, Array]]:
     return order // 12, blocks
 
 
-def _strides(volume: int, neighbours: list[int]) -> list[int]:
+def _dims(volume: int, neighbours: list[int]) -> Dims:
     """The first site's neighbours are 1, X - 1, X, X (Y - 1), X Y, and so on."""
     strides = [*sorted(neighbours)[:8:2], volume]
-    if len(strides) < 5 or strides[0] != 1 or np.any(np.mod(strides[1:], strides[:-1])):
+    dims = tuple(outer // inner for inner, outer in pairwise(strides))
+    # With an extent of 2 both hops share a block, which leaves the links ambiguous.
+    if len(dims) < 4 or min(dims) < 3 or math.prod(dims) != volume:
         raise _refusal("it fits no lattice with x fastest and extents of 3 or more")
-    return strides
+    return checked_dims(dims)
 
 
 def _gamma_matrices(forward_blocks: list[Array]) -> Array:
@@ -115,7 +119,6 @@ def _load(read: EntryReader, gammas: Array, path: PathLike, lattice: Lattice, li
 
 def read_hopping_header(format: str, read: EntryReader, source: Source) -> Header:
     volume, blocks = _first_site(read(source))
-    strides = _strides(volume, list(blocks))
-    dims: Dims = checked_dims(tuple(np.floor_divide(strides[1:], strides[:-1])))
-    gammas = _gamma_matrices([blocks[stride] for stride in strides[:4]])
+    dims = _dims(volume, list(blocks))
+    gammas = _gamma_matrices([blocks[math.prod(dims[:mu])] for mu in range(4)])
     return Header(format, dims, 64, partial(_load, read, gammas))

@@ -79,12 +79,20 @@ def _sums(texts: Texts) -> Sums:
     )
 
 
-def _plaquette(texts: Texts) -> Stated | None:
-    """tmLQCD and Grid each state it in a record of their own."""
-    match = re.search(r"plaquette\s*=\s*([^\s,]+)", texts.get("xlf-info", ""), re.IGNORECASE)
-    text = match[1] if match else _tag(texts, "grid-format", "plaquette")
-    stated = Stated.parse("plaquette", text) if text else None
-    return stated if stated and stated.value else None  # zero stands for "not measured"
+def _average(texts: Texts, name: str, *tags: tuple[str, str]) -> Stated | None:
+    """The first average that is stated. Zero stands for one that was not measured."""
+    stated = (Stated.parse(name, text) for tag in tags if (text := _tag(texts, *tag)))
+    return next((number for number in stated if number.value), None)
+
+
+def _averages(texts: Texts) -> tuple[Stated | None, Stated | None]:
+    """The plaquette and the link trace, from the records of USQCD's codes, Grid or tmLQCD."""
+    xlf = re.sub(r"plaquette\s*=\s*(\S+)", r"<plaquette>\1<", texts.get("xlf-info", ""))
+    user = texts.get("scidac-record-xml", "")
+    known = {**texts, "xlf": xlf, "usqcd": user if "<usqcdInfo" in user else ""}
+    plaquette = ("usqcd", "plaq"), ("grid-format", "plaquette"), ("xlf", "plaquette")
+    link_trace = ("usqcd", "linktr"), ("grid-format", "link_trace")
+    return _average(known, "plaquette", *plaquette), _average(known, "link trace", *link_trace)
 
 
 def read_header(source: Source, given: Dims | None) -> Header:
@@ -113,4 +121,4 @@ def read_header(source: Source, given: Dims | None) -> Header:
     sums = _sums(texts)
     body = BinaryLinks(record.offset, dtype, rows, SCIDAC if sums else None, sums)
     name = record.name.partition("-")[0]
-    return Header(name, dims, body.precision, body.load, _plaquette(texts), notes=notes)
+    return Header(name, dims, body.precision, body.load, *_averages(texts), notes)

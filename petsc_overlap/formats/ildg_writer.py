@@ -2,6 +2,7 @@
 
 import time
 
+from petsc_overlap.formats.averages import exact_link_trace, exact_plaquette
 from petsc_overlap.formats.checksums import SCIDAC
 from petsc_overlap.formats.lime import MESSAGE_BEGIN, MESSAGE_END, record_header, text_record
 from petsc_overlap.formats.records import write_records
@@ -40,7 +41,10 @@ def write(gauge: GaugeField, path: PathLike) -> None:
     format_xml = _xml(
         "ildgFormat", ILDG_NAMESPACE, version="1.0", field="su3gauge", precision=64, **extents
     )
-    user_xml = _xml("info", creator="petsc-overlap")
+    plaquette, link_trace = f"{exact_plaquette(gauge):.15f}", f"{exact_link_trace(gauge):.15f}"
+    user_xml = _xml(
+        "usqcdInfo", version="1.0", plaq=plaquette, linktr=link_trace, info="petsc-overlap"
+    )
     head = (
         text_record("scidac-private-file-xml", file_xml, MESSAGE_BEGIN)
         + text_record("scidac-file-xml", user_xml, MESSAGE_END)

@@ -54,5 +54,5 @@ def record_header(name: str, length: int, flags: int = 0) -> bytes:
 
 
 def text_record(name: str, text: str, flags: int = 0) -> bytes:
-    data = text.encode()
+    data = text.encode() + b"\0" * name.startswith("scidac")  # as QIO ends its strings
     return record_header(name, len(data), flags) + data + bytes(-len(data) % 8)

@@ -6,6 +6,7 @@ import numpy as np
 
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import GaugeField
+from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import largest, total
 from petsc_overlap.runtime.vectors import Array
@@ -22,24 +23,25 @@ SU3, NEGATED, ZERO, PHASED, NOT_UNITARY = range(5)
 
 @dataclass(frozen=True)
 class Survey:
+    lattice: Lattice
     kinds: Array  # of each local link
     rough: Array  # whether each local link is to be projected
     rough_share: float
     defect: float
     counts: Array  # [kind, mu, x_mu]: the links in direction mu that start on that slice
-    volume: int
-    dims: tuple[int, ...]
 
     def boundary(self, kind: int, mu: int) -> int | None:
         """The slice, if the links of `kind` in direction mu are exactly those of one."""
         slices = np.flatnonzero(self.counts[kind, mu])
-        whole = len(slices) == 1 and self.counts[kind, mu].sum() * self.dims[mu] == self.volume
+        slice_sites = self.lattice.volume // self.lattice.dims[mu]
+        whole = len(slices) == 1 and self.counts[kind, mu].sum() == slice_sites
         return int(slices[0]) if whole else None
 
     def failures(self, precision: int) -> list[str]:
         found = []
         # Lost digits touch every link. A flipped bit touches one.
-        lone = precision == 64 and 0 < self.rough_share < 1 / 1000 and self.defect > 100 * ROUNDING
+        few = self.rough_share <= max(1 / 1000, 1 / (4 * self.lattice.volume))
+        lone = precision == 64 and few and self.defect > 100 * ROUNDING
         if lone or self.counts[NOT_UNITARY].any():
             found.append(f"links not unitary (off by {self.defect:.1e})")
         if self.counts[PHASED].any():
@@ -64,15 +66,19 @@ def _classify(links: Array) -> tuple[Array, Array, Array]:
     return np.select(cases, [ZERO, NOT_UNITARY, PHASED, NEGATED], SU3), defect * ~zero, distance
 
 
-def survey(gauge: GaugeField) -> Survey:
-    """Collective. Refuses links that no option should let through."""
-    lattice, comm = gauge.lattice, gauge.lattice.comm
+def require_finite(gauge: GaugeField) -> None:
     reals = gauge.links.view(float)
-    extreme = largest(comm, np.maximum(reals.max(), -reals.min()))
+    extreme = largest(gauge.lattice.comm, np.maximum(reals.max(), -reals.min()))
     if not np.isfinite(extreme):
         raise InputError("the links hold a NaN or an infinity")
     if extreme > LARGEST_ENTRY:
         raise InputError(f"the links are corrupt and not unitary: one holds {extreme:.1e}")
+
+
+def survey(gauge: GaugeField) -> Survey:
+    """Collective. Refuses links that no option should let through."""
+    require_finite(gauge)
+    lattice, comm = gauge.lattice, gauge.lattice.comm
     kinds = np.empty((lattice.local_volume, 4), np.int8)
     rough = np.empty(kinds.shape, bool)
     counts = np.zeros((NOT_UNITARY + 1, 4, max(lattice.dims)), int)
@@ -86,9 +92,7 @@ def survey(gauge: GaugeField) -> Survey:
         counts += np.bincount(cells.ravel(), minlength=counts.size).reshape(counts.shape)
         worst = max(worst, defect.max())
     share = total(comm, rough.sum()) / (4 * lattice.volume)
-    return Survey(
-        kinds, rough, share, largest(comm, worst), total(comm, counts), lattice.volume, lattice.dims
-    )
+    return Survey(lattice, kinds, rough, share, largest(comm, worst), total(comm, counts))
 
 
 def normalise(gauge: GaugeField, found: Survey) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 import struct
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -59,7 +60,8 @@ def read_header(source: Source, given: Dims | None) -> Header:
     if version == VERSION_5:
         listed = any(source.read(SITE_LIST_FLAG, 4))
         sums_at = SITE_LIST + 4 * math.prod(dims) * listed
-        sums = struct.unpack(order + "2I", source.read(sums_at, 8))
-        body = BinaryLinks(sums_at + 8, order + "f4", checksum=MILC, sums=sums)
+        body = replace(body, offset=sums_at + 8, checksum=MILC)
     body.require_rest_of(source, dims)
+    if body.checksum:
+        body = replace(body, sums=struct.unpack(order + "2I", source.read(body.offset - 8, 8)))
     return Header("milc", dims, 32, partial(_load_listed, body) if listed else body.load)
