@@ -57,6 +57,7 @@ def eigenpairs(
         return _pairs(eps, operator, min(eps.getConverged(), eps.getDimensions()[0]), absolute)
     finally:
         eps.destroy()
+        mat.destroy()
 
 
 def _pairs(eps: SLEPc.EPS, operator: Shell, count: int, absolute: bool) -> tuple[Array, ...]:

@@ -8,10 +8,14 @@ import math
 import numpy as np
 
 from petsc_overlap.kernel.packed import aligned_zeros
-from petsc_overlap.operators.hermitian import Hermitian
-from petsc_overlap.operators.modes import Modes
+from petsc_overlap.operators.sign import Sign
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.vectors import Array
+
+# The few modes nearest the gap are left to the outer iteration, for accuracy in the bulk.
+GAP_FACTOR = 2.0
+DEGREE_PER_RATIO = 2.5
+LEAST_DEGREE, MOST_DEGREE = 15, 400
 
 
 def sign_series(gap: float, degree: int) -> Array:
@@ -26,11 +30,15 @@ def sign_series(gap: float, degree: int) -> Array:
 
 
 class PolynomialSign:
-    """Approximates sign(Q) for low <= |lambda| <= high, and is exact on `modes`."""
+    """A rough `sign`, with the same window and modes."""
 
-    def __init__(self, q: Hermitian, modes: Modes, low: float, high: float, degree: int) -> None:
-        self._q, self._modes, self._high = q, modes, high
-        self._series = q.comm.bcast(sign_series(low / high, degree)).tolist()
+    def __init__(self, sign: Sign, degree: int | None = None) -> None:
+        window = sign.set_up()
+        self._q, self._modes, self._high = sign.q, window.modes, window.high
+        ratio = min(window.high / window.low, MOST_DEGREE / DEGREE_PER_RATIO)
+        degree = degree or max(math.ceil(DEGREE_PER_RATIO * ratio), LEAST_DEGREE)
+        gap = min(max(GAP_FACTOR / ratio, 1 / degree), 0.3, 12 / degree)
+        self._series = sign.comm.bcast(sign_series(gap, degree)).tolist()
         self._fields: list[Array] = []
         self.degree = len(self._series) - 1
 

@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.lifetime import free_dropped_objects
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.vectors import COMPLEX_PETSC, Array, entries, scalar_count
 
@@ -34,6 +35,7 @@ class Shell:
 
     def as_mat(self, columns: int = 1) -> PETSc.Mat:
         """The Mat, or with several columns the block diagonal of that many copies."""
+        free_dropped_objects(self.comm)
         sizes = (scalar_count(columns * self.size, self.dtype), None)
         mat = PETSc.Mat().createPython((sizes, sizes), self, comm=self.comm)
         mat.setUp()

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Hashable
+from pathlib import Path
 
 import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.operators.hermitian import AnyHermitian, Hermitian
-from petsc_overlap.operators.modes import Modes
+from petsc_overlap.operators.mode_cache import ModeCache
 from petsc_overlap.operators.multishift import Multishift
 from petsc_overlap.operators.shell import Shell, python_context
 from petsc_overlap.operators.window import Window, find_window
@@ -24,6 +25,7 @@ from petsc_overlap.runtime.vectors import Array, norm
 
 DEFAULT_TOLERANCE = 1e-10
 FINEST_TOLERANCE = 1e-15
+MAX_IT = 100_000
 RATIONAL_SHARE = 0.25  # of the tolerance; the multishift CG has the rest
 MARGIN = 0.85  # below the lowest |eigenvalue| that SLEPc found
 CHECK_MARGINS = (0.5, 1.1)  # a checking application covers more, in case SLEPc missed an end
@@ -36,7 +38,8 @@ def sign_mat(
     poles: int | None = None,
     deflate: int | None = None,
     interval: tuple[float, float] | None = None,
-    max_it: int = 100_000,
+    max_it: int = MAX_IT,
+    modes_file: str | Path | None = None,
     prefix: str = "",
 ) -> PETSc.Mat:
     """sign(Q) as a shell Mat, for any Hermitian Mat Q. What is None is chosen automatically.
@@ -44,12 +47,13 @@ def sign_mat(
     Each product stops when its error is bounded by `tol` times the vector's norm: 1e-10, or
     inside an OverlapSolver what the solve needs. `poles` fixes Zolotarev's order, and `deflate`
     the number of low modes of Q that are projected out. An `interval` must hold every other
-    |eigenvalue|, which is checked. SLEPc is set up on first use and again when Q changes; it
+    |eigenvalue|, which is checked. The modes of a Wilson Q are read from `modes_file` if that
+    exists, and saved there if not. SLEPc is set up on first use and again when Q changes; it
     reads the options -<prefix>sign_eps_* for the modes and -<prefix>sign_interval_eps_*.
     """
     context = python_context(q) if isinstance(q, PETSc.Mat) else None
     operator = context if isinstance(context, Hermitian) else AnyHermitian(q)
-    return Sign(operator, tol, poles, deflate, interval, max_it, prefix).as_mat()
+    return Sign(operator, tol, poles, deflate, interval, max_it, modes_file, prefix).as_mat()
 
 
 class Sign(Shell):
@@ -62,7 +66,8 @@ class Sign(Shell):
         poles: int | None = None,
         deflate: int | None = None,
         interval: tuple[float, float] | None = None,
-        max_it: int = 100_000,
+        max_it: int = MAX_IT,
+        modes_file: str | Path | None = None,
         prefix: str = "",
     ) -> None:
         if tol is not None:
@@ -78,17 +83,21 @@ class Sign(Shell):
         self.q, self.comm, self.size, self.dtype = q, q.comm, q.size, q.dtype
         self.tol, self.poles, self.deflate, self.interval = tol, poles, deflate, interval
         self.max_it, self.prefix = max_it, prefix
+        self._cache = None if modes_file is None else ModeCache(q, Path(modes_file))
         self.applications = 0
         self.error = math.nan
         self._window: Window | None = None
         self._state: Hashable = None
         self._solvers: dict[bool, tuple[int, Multishift]] = {}
 
-    def set_up(self, signs_ahead: float = 100, known: Modes | None = None) -> Window:
+    def set_up(self, signs_ahead: float = 100) -> Window:
         """Find the window, unless Q still has one. The work ahead sets the number of modes."""
-        if self._window is None or self._state != self.q.state or known is not None:
+        if self._window is None or self._state != self.q.state:
             self._window, self._solvers = None, {}
+            known = self._cache.load(self.deflate) if self._cache else None
             window = find_window(self.q, self.deflate, signs_ahead, self.prefix + "sign_", known)
+            if self._cache and (known is None or len(window.modes) > len(known)):
+                self._cache.save(window.modes)
             self._check_choices(window)
             self._window, self._state = window, self.q.state
         return self._window
@@ -135,6 +144,18 @@ class Sign(Shell):
             self.error = error / x_norm if x_norm else 0.0
             self._check_unitary(x_norm, norm(self.comm, result))
         return result
+
+    def settings(self, automatic_tolerance: float = DEFAULT_TOLERANCE) -> dict[str, object]:
+        """The values in use, by their options' names."""
+        tolerance = self.tol or automatic_tolerance
+        rational = self.rational(tolerance)
+        return {
+            "sign_tol": tolerance,
+            "sign_poles": len(rational.shifts),
+            "sign_rational_error": rational.error,
+            "sign_deflate": len(self.set_up().modes),
+            "sign_interval": [rational.low, rational.high],
+        }
 
     def _ends(self, window: Window) -> tuple[float, float]:
         return self.interval or (MARGIN * window.low, window.high)

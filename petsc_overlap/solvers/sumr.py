@@ -14,10 +14,22 @@ from petsc4py import PETSc
 
 from petsc_overlap.operators.shell import view_lines
 from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.options import SWITCH, Option, number
 from petsc_overlap.solvers.shift_probe import shift_and_scale
 
 Reason = PETSc.KSP.ConvergedReason
 BREAKDOWN = 1e-15
+
+VERIFY = Option(
+    "ksp_sumr_verify",
+    SWITCH,
+    "SUMR confirms convergence on b - A x",
+    True,
+    "on, but off inside our own checked solve",
+)
+UNITARY_TOL = Option(
+    "ksp_sumr_unitary_tol", number(0), "how far a foreign Mat may be from shifted unitary", 1e-6
+)
 
 
 class SUMR:
@@ -33,8 +45,8 @@ class SUMR:
     """
 
     def __init__(self) -> None:
-        self.verify = True
-        self.unitary_tol = 1e-6
+        self.verify = VERIFY.default
+        self.unitary_tol = UNITARY_TOL.default
         self.shift: complex = math.nan
         self.scale = math.nan
 
@@ -43,9 +55,8 @@ class SUMR:
             ksp.getPC().setType(PETSc.PC.Type.NONE)
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
-        options = PETSc.Options(ksp.getOptionsPrefix())
-        self.verify = options.getBool("ksp_sumr_verify", self.verify)
-        self.unitary_tol = options.getReal("ksp_sumr_unitary_tol", self.unitary_tol)
+        self.verify = VERIFY.get(ksp.getOptionsPrefix(), self.verify)
+        self.unitary_tol = UNITARY_TOL.get(ksp.getOptionsPrefix(), self.unitary_tol)
 
     def setUp(self, ksp: PETSc.KSP) -> None:
         self._probed: tuple[int, int] | None = None
@@ -102,6 +113,7 @@ class SUMR:
                     reason = Reason.DIVERGED_BREAKDOWN  # the operator's accuracy is the limit
                 last_restart = residual
         ksp.setConvergedReason(reason)
+        cycle.destroy()
 
 
 def _test(ksp: PETSc.KSP, iteration: int, residual: float) -> int:
@@ -120,6 +132,10 @@ class _Cycle:
     @property
     def residual(self) -> float:
         return abs(self._tau)
+
+    def destroy(self) -> None:
+        for vec in self._v, self._t, self._u, self._p, self._w:
+            vec.destroy()
 
     def start(self, b: PETSc.Vec, x: PETSc.Vec | None) -> float:
         """Begin from the residual of x (None for zero), and return its norm."""

@@ -1,0 +1,39 @@
+"""Eigenpairs in HDF5: for each operator a group with `values`, `residuals` and `vectors`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from petsc_overlap.formats import hdf5
+from petsc_overlap.lattice.geometry import Lattice, format_dims
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.ranks import together
+from petsc_overlap.runtime.vectors import Array
+
+KIND, VERSION = "petsc-overlap eigenpairs", 1
+Pairs = tuple[Array, Array, Array]  # values, vectors as rows, residuals
+
+
+def write_eigenpairs(
+    path: Path, lattice: Lattice, settings: Mapping[str, object], pairs: Mapping[str, Pairs]
+) -> None:
+    with hdf5.writing(path, lattice, KIND, VERSION, settings) as writer:
+        for operator, (values, vectors, residuals) in pairs.items():
+            writer.array(f"{operator}/values", values)
+            writer.array(f"{operator}/residuals", residuals)
+            writer.reserve(f"{operator}/vectors", (len(vectors),))
+            for index, vector in enumerate(vectors):
+                writer.spinor(f"{operator}/vectors", (index,), vector)
+
+
+def read_eigenpairs(
+    path: Path, lattice: Lattice, operator: str, most: int | None = None
+) -> tuple[Array, Array, dict[str, Any]]:
+    """The first `most` values and vectors of `operator`, and the file's settings."""
+    with together(lattice.comm), hdf5.reading(path, KIND, VERSION) as (file, settings):
+        group = file[operator]
+        if (dims := group["vectors"].shape[4:0:-1]) != lattice.dims:
+            raise InputError(f"{path}: these modes are for a {format_dims(dims)} lattice")
+        values = group["values"][:most]
+        vectors = hdf5.local_spinors(group["vectors"], (slice(most),), lattice)
+    return values, vectors, settings

@@ -1,0 +1,101 @@
+"""PETSc options files, read as people save them, and the ones that ship with the package."""
+
+import shlex
+from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
+
+from petsc_overlap.formats.text import decode_text
+from petsc_overlap.runtime.errors import InputError
+
+LARGEST_BYTES = 2**20
+DEEPEST_INCLUDE = 16
+DASHES = str.maketrans(dict.fromkeys("\u2013\u2014\u2212", "-"))  # as pasted from a document
+
+
+def shipped_folder() -> Path:
+    return Path(str(resources.files("petsc_overlap.options")))
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in shipped_folder().glob("*.opts"))
+
+
+def locate(name: str, beside: Path | None = None) -> Path:
+    """The file of that name, else the shipped one: sumr, sumr.opts or options/sumr.opts."""
+    path = Path(name)
+    places = [path, *([beside / path] if beside else [])]
+    if str(path.parent) in (".", "options") and path.suffix in ("", ".opts") and path.stem:
+        places.append(shipped_folder() / f"{path.stem}.opts")
+    for place in places:
+        if place.exists() and not place.is_dir():
+            return place
+    raise InputError(
+        f"{name}: no such options file; the package ships {', '.join(shipped_names())}"
+    )
+
+
+def _words(path: Path) -> list[str]:
+    with path.open("rb") as file:
+        content = file.read(LARGEST_BYTES + 1)
+    text = decode_text(content)
+    if len(content) > LARGEST_BYTES or "\0" in text:
+        raise InputError(f"{path}: not an options file, which is text of at most 1 MiB")
+    words: list[str] = []
+    for number, line in enumerate(text.splitlines(), 1):
+        lexer = shlex.shlex(line.replace("\u00a0", " "), posix=True)
+        lexer.whitespace_split, lexer.escape = True, ""
+        try:
+            words += [] if line.lstrip().startswith(("%", "!")) else lexer
+        except ValueError:
+            raise InputError(f"{path}, line {number}: a quotation is not closed") from None
+    return words
+
+
+def _is_name(word: str) -> bool:
+    letters = word.translate(DASHES).lstrip("-")
+    return (
+        letters != word.translate(DASHES)
+        and letters[:1].isalpha()
+        and letters not in ("inf", "nan")
+    )
+
+
+def parse_options(
+    words: Sequence[str], source: Path | None = None, depth: int = 0
+) -> dict[str, str]:
+    """Names and values, left to right, with each -options_file read in its place."""
+    options: dict[str, str] = {}
+    prefixes: list[str] = []
+    remaining = list(reversed(words))
+    while remaining:
+        word = remaining.pop()
+        if not _is_name(word):
+            raise InputError(
+                f"{f'{source}: ' if source else ''}'{word}' belongs to no option; "
+                "write lists without spaces, and quote paths that have them"
+            )
+        name, _, value = word.translate(DASHES).lstrip("-").partition("=")
+        name = name.lower()
+        if not value and remaining and not _is_name(remaining[-1]):
+            value = remaining.pop()
+        if name == "options_file":
+            if depth == DEEPEST_INCLUDE:
+                raise InputError(f"{value}: options files include one another without end")
+            path = locate(value, source.parent if source else None)
+            included = parse_options(_words(path), path, depth + 1)
+            options |= {"".join(prefixes) + key: text for key, text in included.items()}
+        elif name == "prefix_push":
+            prefixes.append(value)
+        elif name == "prefix_pop":
+            del prefixes[-1:]
+        else:
+            options["".join(prefixes) + name] = value
+    return options
+
+
+def shipped_options(name: str) -> dict[str, str]:
+    """The options of a shipped file, whatever lies in the working directory."""
+    if name not in shipped_names():
+        raise InputError(f"no method '{name}'; there are {', '.join(shipped_names())}")
+    return parse_options(["-options_file", str(shipped_folder() / f"{name}.opts")])

@@ -1,0 +1,32 @@
+"""When PETSc objects are freed.
+
+petsc4py never destroys a parallel object from Python's garbage collector, since ranks collect at
+different times; PETSc 3.18 treats every object so. They wait for a collective clean-up.
+"""
+
+import atexit
+import gc
+
+from petsc4py import PETSc
+
+from petsc_overlap.runtime.ranks import Comm
+
+
+def free_dropped_objects(comm: Comm) -> None:
+    """Destroy the objects that all ranks have dropped. Collective."""
+    PETSc.garbage_cleanup(comm)
+
+
+@atexit.register
+def _outlive_the_interpreter() -> None:
+    """Keep PetscFinalize from destroying shell objects: it would call a Python that has ended."""
+    if PETSc.Sys.isFinalized():
+        return
+    for item in gc.get_objects():
+        kind = type(item)
+        if (
+            issubclass(kind, PETSc.Object)
+            and not issubclass(kind, PETSc.Viewer | PETSc.Vec)
+            and item
+        ):
+            item.incRef()

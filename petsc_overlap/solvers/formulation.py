@@ -1,0 +1,132 @@
+"""One pass of a solve: the KSP solves that a system takes in a given form."""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_overlap.lattice.spin import chiral_part, gamma5
+from petsc_overlap.operators.overlap import Overlap
+from petsc_overlap.operators.sign import Sign
+from petsc_overlap.runtime.lifetime import free_dropped_objects
+from petsc_overlap.runtime.progress import Progress
+from petsc_overlap.runtime.vectors import Array, norm, vec_from
+from petsc_overlap.solvers.check import sign_weight
+from petsc_overlap.solvers.method import Method
+from petsc_overlap.solvers.relaxation import RelaxedOverlap
+
+KSP_SHARE = 0.85  # of a pass's target; the inexact products have the rest
+SIGN_SHARE = 0.1
+# A preconditioned solve has so few products that each may err more.
+PRECONDITIONED_SIGN_SHARE = 0.5
+STALL_ITERATIONS, STALL_GAIN = 20, 2.0
+
+
+def sign_tolerance(method: Method, rho: float, rtol: float) -> float:
+    """The sign function's accuracy for a solve to `rtol`, before any relaxation."""
+    share = PRECONDITIONED_SIGN_SHARE if method.preconditioner else SIGN_SHARE
+    return share * rtol / sign_weight(method.form, rho)
+
+
+class Watch:
+    """A KSP monitor that shows progress and, if asked, stops a solve that has stalled."""
+
+    def __init__(self, sign: Sign, stop_stalls: bool) -> None:
+        self._sign, self._stop_stalls = sign, stop_stalls
+        self.trace: list[tuple[float, float]] = []  # applications of Q, residual
+        self._history: list[float] = []
+        self.stalled = False
+
+    def __call__(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
+        if iteration == 0:
+            self._progress = Progress(self._sign.comm, "solve")
+        self._history[iteration:] = [residual]
+        self.trace.append((self._sign.q.applications, residual))
+        if 0 < residual < self._history[0] and 0 < ksp.rtol < 1:
+            done = math.log(residual / self._history[0]) / math.log(ksp.rtol)
+            self._progress.update(done, f"iteration {iteration}, residual {residual:.1e}")
+        earlier = self._history[:-STALL_ITERATIONS]
+        if (
+            self._stop_stalls
+            and not self.stalled
+            and earlier
+            and STALL_GAIN * residual > earlier[-1]
+        ):
+            self.stalled = True
+            ksp.setTolerances(max_it=iteration + 1)
+
+
+class Formulation:
+    """Finds corrections with one KSP. `failure` is the KSP's reason if it diverged."""
+
+    def __init__(self, sign: Sign, rho: float, ksp: PETSc.KSP, method: Method) -> None:
+        self._sign, self._rho, self.ksp, self.method = sign, rho, ksp, method
+        self._operator = RelaxedOverlap(
+            sign, rho, method.form, method.chiral != "off", method.mixed_precision
+        )
+        self.watch = Watch(sign, stop_stalls=method.preconditioner is not None)
+        self._columns = 1
+        self._iterations_left = 0
+        self._amplification = 1.0
+        self.iterations = 0
+        self.failure: int | None = None
+        ksp.setOperators(self._operator.as_mat())
+        ksp.setMonitor(self.watch)
+        if method.relax:
+            ksp.setMonitor(self._operator.monitor)
+
+    def correction(self, r: Array, target: float, max_it: int, amplification: float) -> Array:
+        """An e with |r - A e| near or below `target`, if |e| is about `amplification` |r|."""
+        self.iterations, self.failure = 0, None
+        self.watch.stalled, self.watch.trace = False, []
+        self._iterations_left, self._amplification = max_it, max(1.0, amplification)
+        if self.method.form == "normal":
+            y = self._solve_normal(r, target)
+            return y if self.method.system == "squared" else self._apply_adjoint(y, target)
+        if self.method.system == "propagator":
+            return self._solve_propagator(r, target)
+        # D_n^-1 = (D_u^-1 gamma5)^2, and D_h carries the second residual into the first.
+        halfway = self._solve_propagator(gamma5(r), target / 2)
+        return self._solve_propagator(gamma5(halfway), target / (2 * (self._rho + 1)))
+
+    def _solve_propagator(self, b: Array, target: float) -> Array:
+        return self._run_ksp(gamma5(b) if self.method.form == "hermitian" else b, target)
+
+    def _solve_normal(self, b: Array, target: float) -> Array:
+        if self.method.chiral != "split":
+            return self._run_ksp(b, target)
+        comm = self._sign.comm
+        parts, whole = [chiral_part(b, chirality) for chirality in (1, -1)], norm(comm, b)
+        return np.add(*(self._run_ksp(part, target * norm(comm, part) / whole) for part in parts))
+
+    def _apply_adjoint(self, z: Array, target: float) -> Array:
+        length = (self._rho + 1) * norm(self._sign.comm, z)
+        if not 0 < length < math.inf:
+            return z
+        tolerance = self._sign.tol or min(SIGN_SHARE * target / length, 1e-2)
+        adjoint = Overlap(
+            self._sign, self._rho, "adjoint", lambda x: self._sign.apply(x, tolerance)
+        )
+        return adjoint.apply(z)
+
+    def _run_ksp(self, b: Array, target: float) -> Array:
+        ksp, comm = self.ksp, self._sign.comm
+        b_norm = norm(comm, b)
+        if b_norm == 0 or self.failure is not None:
+            return np.zeros_like(b)
+        if len(b) != self._columns:
+            ksp.reset()
+            ksp.setOperators(self._operator.as_mat(len(b)))
+            self._columns = len(b)
+        rtol = min(target / b_norm, 0.5)
+        automatic = sign_tolerance(self.method, self._rho, rtol / self._amplification)
+        self._operator.tolerance = self._sign.tol or automatic
+        ksp.setTolerances(rtol=KSP_SHARE * rtol, atol=0.0, max_it=self._iterations_left)
+        free_dropped_objects(comm)
+        solution = vec_from(np.zeros_like(b), comm)
+        ksp.solve(vec_from(b, comm), solution)
+        self.iterations += ksp.its
+        self._iterations_left = max(self._iterations_left - ksp.its, 0)
+        if ksp.reason < 0:
+            self.failure = ksp.reason
+        return self._operator.rows(solution).copy()

@@ -1,0 +1,176 @@
+"""Which Krylov method meets which form of the operator: the options, and what fits what."""
+
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from petsc_overlap.formats.options_file import shipped_options
+from petsc_overlap.operators.overlap import FORMS
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.options import NAME, SWITCH, Option, choice, count, defaults, number
+from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.solvers.nested_pc import NestedPC
+from petsc_overlap.solvers.sumr import SUMR
+from petsc_overlap.solvers.wilson_pc import WilsonPC
+
+SYSTEM = Option(
+    "overlap_system", choice("propagator", "squared"), "D_u x = b, or D_n y = b", "propagator"
+)
+FORM = Option(
+    "overlap_form",
+    choice("unitary", "hermitian", "normal"),
+    "the operator that the KSP sees: D_u, D_h or D_n",
+    default_text="fits the KSP",
+)
+CHIRAL = Option(
+    "overlap_chiral",
+    choice("auto", "split", "off"),
+    "D_n takes one sign application on a chiral vector; split solves the two blocks apart",
+    "auto",
+)
+RELAX = Option(
+    "overlap_relax",
+    SWITCH,
+    "loosen the sign function as the residual falls",
+    default_text="on, unless a KSP is named",
+)
+MIXED = Option(
+    "overlap_mixed_precision",
+    SWITCH,
+    "apply a loose sign function in single precision",
+    default_text="on, unless a KSP is named",
+)
+KSP_TYPE = Option(
+    "ksp_type",
+    NAME,
+    "python (SUMR), minres, cg, gmres, fgmres, ...",
+    default_text="as in fast.opts",
+)
+PC_TYPE = Option(
+    "pc_type", NAME, "none, or python with -pc_python_type", default_text="none if a KSP is named"
+)
+RTOL = Option("ksp_rtol", number(0, 1), "the true relative residual to reach", 1e-8)
+ATOL = Option("ksp_atol", number(-1e-300), "or the true absolute residual", 0.0)
+MAX_IT = Option("ksp_max_it", count(0), "the limit on iterations, over all passes", 10_000)
+METHOD_OPTIONS = (SYSTEM, FORM, CHIRAL, RELAX, MIXED, KSP_TYPE, PC_TYPE, RTOL, ATOL, MAX_IT)
+
+NEEDS_DEFINITE = ("cg", "fcg", "groppcg", "pipecg", "pipecg2", "pipecgrr", "pipefcg", "pipelcg")
+NEEDS_HERMITIAN = ("minres", "symmlq", "cr", "pipecr")
+FLEXIBLE = ("fgmres", "pipefgmres", "gcr", "pipegcr", "fbcgs", "richardson", "preonly")
+MATRIX_FREE_PCS = ("none", "python", "ksp", "composite")
+KSP_FOR_FORM = {"unitary": "python", "hermitian": "minres", "normal": "cg"}
+
+
+@dataclass(frozen=True)
+class Method:
+    """Everything about a solve that the options decide, beside the KSP itself."""
+
+    system: str
+    form: str
+    chiral: str
+    relax: bool
+    mixed_precision: bool
+    rtol: float
+    atol: float
+    max_it: int
+    krylov: str
+    preconditioner: str | None
+
+    def __str__(self) -> str:
+        name = FORMS[self.form].split()[0]
+        sweeps = "two sweeps of " if self.system == "squared" and self.form != "normal" else ""
+        extras = {
+            self.preconditioner: self.preconditioner,
+            "then D_u^H": self.system == "propagator" and self.form == "normal",
+            "chiral blocks apart": self.chiral == "split",
+            "relaxed": self.relax,
+            "mixed precision": self.mixed_precision,
+        }
+        return ", ".join(
+            [f"{sweeps}{self.krylov} on {name}", *(str(k) for k in extras if extras[k])]
+        )
+
+    @property
+    def signs_per_solve(self) -> float:
+        """A typical solve's cost, in sign applications at full accuracy."""
+        one_sweep = 12 if self.preconditioner else 45 if self.relax else 120
+        return one_sweep * (2 if self.system == "squared" else 1)
+
+
+def configure(comm: Comm, prefix: str) -> tuple[PETSc.KSP, Method]:
+    """The KSP and the method that the options ask for; with none, the fastest."""
+    with defaults(_unstated_options(prefix), prefix):
+        rtol, atol, max_it = RTOL.get(prefix), ATOL.get(prefix), MAX_IT.get(prefix)
+        if (pc_type := PC_TYPE.get(prefix)) not in MATRIX_FREE_PCS:
+            raise InputError(
+                f"-pc_type {pc_type} cannot serve the overlap operator, which has no stored "
+                "entries; use none, or python with petsc_overlap.WilsonPC"
+            )
+        ksp = PETSc.KSP().create(comm)
+        ksp.setOptionsPrefix(prefix or None)
+        ksp.setTolerances(rtol=rtol, max_it=max_it)
+        ksp.setFromOptions()
+        krylov, forms = _krylov_and_forms(ksp)
+        form, chiral = FORM.get(prefix, forms[0]), CHIRAL.get(prefix)
+        if form not in forms:
+            kind = {"unitary": "not Hermitian", "hermitian": "Hermitian and indefinite"}
+            raise InputError(
+                f"{krylov} does not fit -overlap_form {form}: {FORMS[form]} is "
+                f"{kind.get(form, 'Hermitian')}; {krylov} takes the {' or '.join(forms)} form"
+            )
+        if chiral == "split" and form != "normal":
+            raise InputError("-overlap_chiral split needs the normal form: only D_n has blocks")
+        relax, mixed = RELAX.get(prefix, False), MIXED.get(prefix, False)
+        preconditioner = _preconditioner(ksp, krylov, form)
+        system = SYSTEM.get(prefix)
+    return ksp, Method(
+        system, form, chiral, relax, mixed, rtol, atol, max_it, krylov, preconditioner
+    )
+
+
+def _unstated_options(prefix: str) -> dict[str, str]:
+    database = PETSc.Options(prefix or None)
+    plain = {
+        "ksp_python_type": "petsc_overlap.SUMR",
+        "ksp_sumr_verify": "false",  # the solver's own check is the stricter one
+        "pc_type": "python" if database.hasName("pc_python_type") else "none",
+    }
+    if KSP_TYPE.given(prefix) or database.hasName("ksp_python_type"):
+        return plain | {"ksp_type": "python"}
+    form = FORM.get(prefix, "normal" if CHIRAL.get(prefix) == "split" else "unitary")
+    fast = shipped_options("fast")
+    if form == "unitary" and PC_TYPE.get(prefix) != "none":
+        return fast
+    gains = {name: fast[name] for name in (RELAX.name, MIXED.name)}
+    return plain | gains | {"ksp_type": KSP_FOR_FORM[form]}
+
+
+def _krylov_and_forms(ksp: PETSc.KSP) -> tuple[str, tuple[str, ...]]:
+    """The method's name, and the forms that it can take, the natural one first."""
+    kind = ksp.getType()
+    if kind == PETSc.KSP.Type.PYTHON and isinstance(ksp.getPythonContext(), SUMR):
+        return "SUMR", ("unitary",)
+    if kind in NEEDS_DEFINITE:
+        return kind.upper(), ("normal",)
+    if kind in NEEDS_HERMITIAN:
+        return kind.upper(), ("hermitian", "normal")
+    return kind.upper(), ("unitary", "hermitian", "normal")
+
+
+def _preconditioner(ksp: PETSc.KSP, krylov: str, form: str) -> str | None:
+    pc = ksp.getPC()
+    if pc.getType() == PETSc.PC.Type.NONE:
+        return None
+    if krylov == "SUMR":
+        raise InputError("SUMR takes no preconditioner; use -pc_type none, or -ksp_type fgmres")
+    if pc.getType() != PETSc.PC.Type.PYTHON:
+        return f"{pc.getType()} PC"
+    context = pc.getPythonContext()
+    if context is None:
+        raise InputError("-pc_type python needs -pc_python_type, such as petsc_overlap.WilsonPC")
+    name = type(context).__name__
+    if isinstance(context, NestedPC | WilsonPC) and form != "unitary":
+        raise InputError(f"{name} preconditions the unitary form only, not the {form} form")
+    if isinstance(context, NestedPC) and ksp.getType() not in FLEXIBLE:
+        raise InputError(f"NestedPC is not linear, so {krylov} cannot use it; use -ksp_type fgmres")
+    return name

@@ -1,0 +1,74 @@
+"""Preconditioning D_u with a rough solve of a cheap D_u (Cundy et al., hep-lat/0405003)."""
+
+from collections.abc import Hashable
+
+from petsc4py import PETSc
+
+from petsc_overlap.operators.overlap import Overlap
+from petsc_overlap.operators.polynomial_sign import PolynomialSign
+from petsc_overlap.operators.shell import view_lines
+from petsc_overlap.runtime.options import Option, count, or_automatic
+from petsc_overlap.solvers.wilson_pc import WilsonPC, unitary_overlap
+
+INNER_RTOL = 0.03
+INNER_MAX_IT = 16
+
+DEGREE = Option(
+    "pc_nested_degree",
+    or_automatic(count(1, 2000)),
+    "the degree of NestedPC's polynomial for sign(Q)",
+    default_text="from the interval",
+)
+
+
+class NestedPC:
+    """A Python PC for FGMRES on D_u: -pc_type python -pc_python_type petsc_overlap.NestedPC.
+
+    The inner KSP sees D_u with a single-precision polynomial for sign(Q). By default it is
+    FGMRES with a WilsonPC, to a relative residual of 0.03 or 16 iterations.
+
+    Options, under the PC's prefix:
+      -pc_nested_degree N  of the polynomial (automatic, from the spectral interval)
+      -nested_ksp_*, -nested_pc_*  the inner KSP and its PC
+    """
+
+    def __init__(self) -> None:
+        self.degree: int | None = None
+        self.ksp: PETSc.KSP = None
+        self._built_for: Hashable = None
+        self._polynomial: PolynomialSign | None = None
+
+    def create(self, pc: PETSc.PC) -> None:
+        self.ksp = PETSc.KSP().create(pc.getComm())
+        self.ksp.incrementTabLevel(1, pc)
+        self.ksp.setType(PETSc.KSP.Type.FGMRES)
+        self.ksp.setGMRESRestart(INNER_MAX_IT)
+        self.ksp.setTolerances(rtol=INNER_RTOL, max_it=INNER_MAX_IT)
+        self.ksp.getPC().setType(PETSc.PC.Type.PYTHON)
+        self.ksp.getPC().setPythonContext(WilsonPC())
+
+    def destroy(self, pc: PETSc.PC) -> None:
+        self.ksp.destroy()
+
+    def setFromOptions(self, pc: PETSc.PC) -> None:
+        self.degree = DEGREE.get(pc.getOptionsPrefix(), self.degree)
+        self.ksp.setOptionsPrefix((pc.getOptionsPrefix() or "") + "nested_")
+        self.ksp.setFromOptions()
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        unitary_overlap(pc, "NestedPC")
+        self._built_for = None
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        overlap = unitary_overlap(pc, "NestedPC")
+        if self._built_for != (overlap.sign.q.state, overlap.rho):
+            self._polynomial = PolynomialSign(overlap.sign, self.degree)
+            cheap = Overlap(overlap.sign, overlap.rho, "unitary", self._polynomial)
+            self.ksp.setOperators(cheap.as_mat(len(overlap.rows(x))))
+            self._built_for = overlap.sign.q.state, overlap.rho
+        self.ksp.solve(x, y)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        if self._polynomial:
+            view_lines(viewer, [f"sign(Q) by a polynomial of degree {self._polynomial.degree}"])
+        self.ksp.view(viewer)

@@ -1,0 +1,206 @@
+"""A checked solve: correct, measure the true residual, and repeat until it meets the tolerance."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_overlap.formats.options_file import shipped_options
+from petsc_overlap.operators.overlap import wilson_sign
+from petsc_overlap.runtime.errors import ConvergenceError, InputError
+from petsc_overlap.runtime.events import event
+from petsc_overlap.runtime.options import defaults
+from petsc_overlap.runtime.progress import notice
+from petsc_overlap.runtime.ranks import largest
+from petsc_overlap.runtime.vectors import Array, norm, scalar_count, vec_from
+from petsc_overlap.solvers.check import Residual, true_residual
+from petsc_overlap.solvers.formulation import Formulation, sign_tolerance
+from petsc_overlap.solvers.method import configure
+
+Reason = PETSc.KSP.ConvergedReason
+LEAST_GAIN = 0.7  # a pass must bring the true residual below this fraction
+MOST_PASSES = 60
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`converged` means true_residual + residual_uncertainty <= rtol, both relative to |b|.
+
+    The counts include the checks and leave out the set-up. Cheap sign functions inside a
+    preconditioner show in `wilson_applications` only. `history` pairs the applications of Q so
+    far with the KSP's own relative residual, and `settings` holds what shaped the result.
+    """
+
+    x: PETSc.Vec
+    converged: bool
+    reason: str
+    method: str
+    true_residual: float
+    residual_uncertainty: float
+    solution_norm: float
+    iterations: int
+    passes: int
+    sign_applications: int
+    wilson_applications: int
+    setup_seconds: float
+    solve_seconds: float
+    history: tuple[tuple[float, float], ...]
+    settings: dict[str, object]
+
+
+@dataclass
+class Outcome:
+    """The state of a solve for several right-hand sides, the rows of `x`."""
+
+    x: Array
+    residual: Residual
+    iterations: int = 0
+    passes: int = 0
+    failure: str | None = None
+    trace: list[tuple[float, float]] = field(default_factory=list)
+
+
+class OverlapSolver:
+    """Solves D_u x = b, or D_n y = b with -overlap_system squared, and checks the answer.
+
+    `sign` is the `sign_mat` of a `wilson_mat`. The options under `prefix` choose the method.
+    What they leave open comes from `options`, such as {"ksp_rtol": 1e-10}, then from the shipped
+    options file named by `method`, such as "sumr". With no choice it takes the fastest.
+    `ksp` is the PETSc solver, for monitors and views.
+    """
+
+    def __init__(
+        self,
+        sign: PETSc.Mat,
+        rho: float = 1.06,
+        *,
+        method: str | None = None,
+        options: Mapping[str, object] | None = None,
+        prefix: str = "",
+    ) -> None:
+        self._sign, self._rho, self._prefix = wilson_sign(sign), rho, prefix
+        chosen = shipped_options(method) if method else {}
+        chosen |= {name.lstrip("-"): str(value) for name, value in (options or {}).items()}
+        with defaults(chosen, prefix):
+            self.ksp, self.method = configure(self._sign.comm, prefix)
+        self._formulation = Formulation(self._sign, rho, self.ksp, self.method)
+
+    def solve(self, b: PETSc.Vec, guess: PETSc.Vec | None = None) -> Solution:
+        """Solve from zero, or from `guess`. Look at `converged`: a miss raises no exception,
+        unless -ksp_error_if_not_converged is set. A failure inside the sign function does.
+        """
+        sign, comm = self._sign, self._sign.comm
+        rhs = self._spinor(b, "the source")
+        start = None if guess is None else self._spinor(guess, "the guess")
+        # A power of two brings b into a range where neither squares nor single precision overflow.
+        peak = largest(comm, np.abs(rhs).max())
+        unit = 1.0 if 1e-8 < peak < 1e8 or peak == 0 else 2.0 ** round(math.log2(peak))
+        rhs, start = rhs / unit, None if start is None else start / unit
+        started = time.perf_counter()
+        sign.set_up(self.method.signs_per_solve)
+        ready, signs, products = time.perf_counter(), sign.applications, sign.q.applications
+        b_norm = norm(comm, rhs)
+        target = max(self.method.rtol * b_norm, self.method.atol / unit)
+        outcome = self.solve_rows(rhs, target, start if b_norm else None)
+        if outcome.failure and self.ksp.getErrorIfNotConverged():
+            raise ConvergenceError(outcome.failure)
+        return Solution(
+            x=vec_from(unit * outcome.x, comm),
+            converged=outcome.failure is None,
+            reason=outcome.failure or "the true residual meets the tolerance",
+            method=str(self._formulation.method),
+            true_residual=outcome.residual.size / (b_norm or 1),
+            residual_uncertainty=outcome.residual.uncertainty / (b_norm or 1),
+            solution_norm=unit * norm(comm, outcome.x),
+            iterations=outcome.iterations,
+            passes=outcome.passes,
+            sign_applications=sign.applications - signs,
+            wilson_applications=round(sign.q.applications - products),
+            setup_seconds=ready - started,
+            solve_seconds=time.perf_counter() - ready,
+            history=tuple((count - products, r / b_norm) for count, r in outcome.trace),
+            settings=self.settings(),
+        )
+
+    def settings(self) -> dict[str, object]:
+        """The choices that shape a result, automatic ones included, by their options' names."""
+        method = self.method
+        return {
+            "overlap_system": method.system,
+            "overlap_form": method.form,
+            "overlap_chiral": method.chiral,
+            "overlap_relax": method.relax,
+            "overlap_mixed_precision": method.mixed_precision,
+            "ksp_type": self.ksp.getType(),
+            "preconditioner": method.preconditioner,
+            "ksp_rtol": method.rtol,
+            "ksp_atol": method.atol,
+            "ksp_max_it": method.max_it,
+            **self._sign.settings(sign_tolerance(method, self._rho, method.rtol)),
+        }
+
+    def solve_rows(self, b: Array, target: float, guess: Array | None = None) -> Outcome:
+        """Bring the residual of each row of b below `target`, all in one Krylov space."""
+        x = np.zeros_like(b) if guess is None else guess
+        outcome, amplification = Outcome(x, self._residual(b, x, target)), 1.0
+        while not outcome.failure and not outcome.residual.meets(target):
+            formulation, before = self._formulation, outcome.residual
+            budget = self.method.max_it - outcome.iterations
+            step = formulation.correction(before.vectors, target, budget, amplification)
+            outcome.iterations += formulation.iterations
+            outcome.passes += 1
+            outcome.trace += formulation.watch.trace
+            growth = norm(self._sign.comm, step) / before.size
+            if math.isfinite(growth):
+                amplification = max(amplification, growth)
+                after = self._residual(b, outcome.x + step, target)
+                if after.size < before.size or formulation.failure == Reason.DIVERGED_MAX_IT:
+                    outcome.x, outcome.residual = outcome.x + step, after
+            if not outcome.residual.meets(target):
+                outcome.failure = self._obstacle(outcome, before, target)
+        return outcome
+
+    def _spinor(self, vec: PETSc.Vec, name: str) -> Array:
+        expected = scalar_count(self._sign.q.global_size)
+        if not isinstance(vec, PETSc.Vec) or vec.getSize() != expected:
+            raise InputError(f"{name} must be a spinor Vec of this lattice, of size {expected}")
+        rows = self._sign.rows(vec)
+        if not math.isfinite(largest(self._sign.comm, np.abs(rows).max())):
+            raise InputError(f"{name} holds a NaN or an infinity")
+        return rows
+
+    def _residual(self, b: Array, x: Array, target: float) -> Residual:
+        form = "normal" if self.method.system == "squared" else "unitary"
+        with event("TrueResidual"):
+            return true_residual(self._sign, self._rho, form, b, x, target)
+
+    def _obstacle(self, outcome: Outcome, before: Residual, target: float) -> str | None:
+        """Why another pass would not help, or None if it may."""
+        formulation, after = self._formulation, outcome.residual
+        gained = after.size < LEAST_GAIN * before.size
+        if outcome.iterations >= self.method.max_it:
+            return f"{self.method.krylov} stopped at its limit of {self.method.max_it} iterations"
+        if after.uncertainty >= target and after.size < 10 * after.uncertainty:
+            return (
+                "the tolerance is finer than the sign function can be computed in double precision"
+            )
+        if formulation.method.preconditioner and (formulation.watch.stalled or not gained):
+            self._fall_back()
+            return None
+        if gained and outcome.passes < MOST_PASSES:
+            return None
+        if formulation.failure:
+            names = [name for name, code in vars(Reason).items() if code == formulation.failure]
+            return f"{formulation.method.krylov} ended with {names[0]}"
+        return "the true residual stopped falling: the sign function or the KSP is too coarse"
+
+    def _fall_back(self) -> None:
+        stalled, prefix = self.method.preconditioner, self._prefix + "fallback_"
+        notice(self._sign.comm, f"note: {stalled} stalled; going on with SUMR")
+        with defaults({"pc_type": "none", "overlap_system": self.method.system}, prefix):
+            ksp, method = configure(self._sign.comm, prefix)
+        method = replace(method, krylov=f"{method.krylov} (after {stalled} stalled)")
+        self._formulation = Formulation(self._sign, self._rho, ksp, method)
