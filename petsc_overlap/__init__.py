@@ -34,6 +34,9 @@ _EXPORTS = {
     "solvers.wilson_pc": ["WilsonPC"],
     "solvers.nested_pc": ["NestedPC"],
     "solvers.solver": ["OverlapSolver", "Solution"],
+    "cli.problem": ["Problem"],
+    "cli.main": ["run_solve"],
+    "cli.plots": ["draw_convergence", "draw_spectrum"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = list(_HOMES)

@@ -12,6 +12,8 @@ LARGEST_BYTES = 2**20
 DEEPEST_INCLUDE = 16
 DASHES = str.maketrans(dict.fromkeys("\u2013\u2014\u2212", "-"))  # as pasted from a document
 
+files_read: set[Path] = set()  # inputs, which no output may replace
+
 
 def shipped_folder() -> Path:
     return Path(str(resources.files("petsc_overlap.options")))
@@ -38,6 +40,7 @@ def locate(name: str, beside: Path | None = None) -> Path:
 def _words(path: Path) -> list[str]:
     with path.open("rb") as file:
         content = file.read(LARGEST_BYTES + 1)
+    files_read.add(path)
     text = decode_text(content)
     if len(content) > LARGEST_BYTES or "\0" in text:
         raise InputError(f"{path}: not an options file, which is text of at most 1 MiB")

@@ -9,7 +9,7 @@ import numpy as np
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.geometry import Lattice, format_dims
 from petsc_overlap.lattice.ghosts import Ghosts
-from petsc_overlap.lattice.noise import mix
+from petsc_overlap.lattice.noise import fingerprint
 from petsc_overlap.runtime.memory import require_memory
 from petsc_overlap.runtime.ranks import largest, total
 from petsc_overlap.runtime.vectors import Array
@@ -80,7 +80,7 @@ class GaugeField:
             for mu, nu in itertools.combinations(range(4), 2):
                 one_way = su3.multiply(u[sites, mu], u[ahead[mu], nu])
                 other_way = su3.multiply(u[sites, nu], u[ahead[nu], mu])
-                local += np.vdot(other_way, one_way).real
+                local += float(np.vdot(other_way, one_way).real)
         return float(total(self.lattice.comm, local)) / (18 * self.lattice.volume)
 
     def link_trace(self) -> float:
@@ -97,10 +97,5 @@ class GaugeField:
         return largest(self.lattice.comm, np.max(defects))
 
     def fingerprint(self) -> str:
-        """A hash of every bit of the links and their places, the same on any rank count."""
-        local = 0
-        for sites in self.lattice.chunks():
-            words = (self.links[sites] + 0.0).view(np.uint64).reshape(-1, 72)  # -0.0 becomes 0.0
-            places = 72 * self.lattice.global_sites[sites, None] + np.arange(72)
-            local += int(mix(words ^ mix(places.astype(np.uint64))).sum())
-        return f"{sum(self.lattice.comm.allgather(local)) % 2**64:016x}"
+        """A hash of every bit of the links, the same on any rank count."""
+        return fingerprint(self.lattice, self.links)

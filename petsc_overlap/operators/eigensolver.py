@@ -1,17 +1,22 @@
 """SLEPc on our shell Mats: one way to set up an EPS, check it, and take its pairs out."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import slepc4py
 
 from petsc_overlap.operators.shell import Shell
 from petsc_overlap.runtime.errors import ConvergenceError
 from petsc_overlap.runtime.progress import Progress
+from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.vectors import Array, vec_from
 
 slepc4py.init()
 from slepc4py import SLEPc  # noqa: E402
 
 Which = SLEPc.EPS.Which
+MOST_RESTARTS = 1000
 
 
 def eigenpairs(
@@ -26,47 +31,70 @@ def eigenpairs(
     absolute: bool = False,
     progress: Progress | None = None,
 ) -> tuple[Array, Array, Array]:
-    """At least `count` eigenvalues, their vectors as rows, and their residual norms.
+    """`count` eigenvalues, their vectors as rows, and SLEPc's residual norms.
 
     Krylov-Schur from `start`, with `basis` vectors, unless the options under `prefix` say
     otherwise. Raises ConvergenceError if SLEPc stops short.
     """
-    mat = operator.as_mat()
-    eps = SLEPc.EPS().create(operator.comm)
-    try:
-        eps.setOptionsPrefix(prefix)
-        eps.setOperators(mat)
-        kinds = SLEPc.EPS.ProblemType
-        eps.setProblemType(kinds.HEP if operator.hermitian else kinds.NHEP)
+    with _solver(operator, prefix) as (eps, size):
+        count = min(count, size)
         eps.setWhichEigenpairs(which)
-        count = min(count, mat.getSize()[0])
-        eps.setDimensions(count, min(basis or 2 * count + 16, mat.getSize()[0]))
-        eps.setTolerances(tolerance, 1000)
+        eps.setDimensions(count)
+        eps.setTolerances(tolerance, MOST_RESTARTS)
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS if absolute else SLEPc.EPS.Conv.REL)
         eps.setInitialSpace([vec_from(start, operator.comm)])
         eps.setFromOptions()
+        wanted, chosen_basis, _ = eps.getDimensions()
+        if chosen_basis <= 0:
+            eps.setDimensions(wanted, min(max(basis or count + 16, 2 * wanted), size))
         if progress:
-            eps.setMonitor(lambda _, its, found, *__: progress.update(found / count))
-        eps.solve()
-        if eps.getConvergedReason() <= 0:
-            raise ConvergenceError(
-                f"the eigensolver (-{prefix}eps_*) stopped after {eps.getIterationNumber()} "
-                f"restarts with {eps.getConverged()} of {eps.getDimensions()[0]} eigenpairs "
-                f"of {operator.describe()[0]}"
-            )
-        return _pairs(eps, operator, min(eps.getConverged(), eps.getDimensions()[0]), absolute)
-    finally:
-        eps.destroy()
-        mat.destroy()
+            eps.setMonitor(lambda _, its, found, *__: progress.update(found / wanted))
+        values, vectors = _solve(eps, operator, wanted)
+        errors = np.array([eps.getErrorEstimate(i) for i in range(len(values))])
+        return values, vectors, errors if absolute else errors * np.abs(values)
 
 
-def _pairs(eps: SLEPc.EPS, operator: Shell, count: int, absolute: bool) -> tuple[Array, ...]:
+def all_eigenpairs(operator: Shell, prefix: str) -> tuple[Array, Array]:
+    """The whole spectrum, through SLEPc's dense solver: every rank holds the matrix."""
+    with _solver(operator, prefix) as (eps, size):
+        eps.setFromOptions()
+        eps.setType(SLEPc.EPS.Type.LAPACK)
+        eps.setDimensions(size, size)
+        return _solve(eps, operator, size)
+
+
+def rehearse_eigensolver(comm: Comm, prefix: str) -> None:
+    """Let SLEPc read its options under `prefix` now, so that a mistake shows before the work."""
+    eps = SLEPc.EPS().create(comm)
+    eps.setOptionsPrefix(prefix or None)
+    eps.setFromOptions()
+    eps.destroy()
+
+
+@contextmanager
+def _solver(operator: Shell, prefix: str) -> Iterator[tuple[SLEPc.EPS, int]]:
+    mat, kinds = operator.as_mat(), SLEPc.EPS.ProblemType
+    eps = SLEPc.EPS().create(operator.comm)
+    eps.setOptionsPrefix(prefix or None)
+    eps.setOperators(mat)
+    eps.setProblemType(kinds.HEP if operator.hermitian else kinds.NHEP)
+    yield eps, mat.getSize()[0]
+    eps.destroy()
+    mat.destroy()
+
+
+def _solve(eps: SLEPc.EPS, operator: Shell, count: int) -> tuple[Array, Array]:
+    eps.solve()
+    if eps.getConverged() < count:
+        raise ConvergenceError(
+            f"the eigensolver (-{eps.getOptionsPrefix() or ''}eps_*) stopped after "
+            f"{eps.getIterationNumber()} restarts with {eps.getConverged()} of {count} "
+            f"eigenpairs of {operator.describe()[0]}"
+        )
     values = np.array([eps.getEigenvalue(i) for i in range(count)], complex)
     vectors = np.empty((count, operator.size), operator.dtype)
     vec = eps.getOperators()[0].createVecRight()
     for i in range(count):
         eps.getEigenvector(i, vec)
         vectors[i] = operator.rows(vec)[0]
-    errors = np.array([eps.getErrorEstimate(i) for i in range(count)])
-    errors = errors if absolute else errors * np.abs(values)
-    return values.real if operator.hermitian else values, vectors, errors
+    return values.real if operator.hermitian else values, vectors

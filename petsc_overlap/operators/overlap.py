@@ -19,6 +19,7 @@ from petsc_overlap.runtime.vectors import Array
 
 SignFunction = Callable[[Array], Array]
 
+LARGEST_RHO = 1e12
 FORMS = {
     "unitary": "D_u = rho + gamma5 sign(Q)",
     "adjoint": "D_u^H = rho + sign(Q) gamma5",
@@ -70,13 +71,21 @@ class Overlap(Shell):
         sign_function: SignFunction | None = None,
         use_chirality: bool = True,
     ) -> None:
-        require_between("rho", rho, 1, 1e12)
         require_choice("the form of the overlap operator", form, FORMS)
         self.sign, self.rho, self.form = sign, rho, form
         self.sign_function: SignFunction = sign_function or sign.apply
         self.comm, self.size = sign.comm, sign.size
         self.hermitian = form in ("hermitian", "normal")
         self._use_chirality = use_chirality
+
+    @property
+    def rho(self) -> float:
+        return self._rho
+
+    @rho.setter
+    def rho(self, value: float) -> None:
+        require_between("rho", value, 1, LARGEST_RHO)
+        self._rho = float(value)
 
     def apply(self, x: Array) -> Array:
         return self._apply(self.form, x)

@@ -58,7 +58,7 @@ def find_window(
     if low * WIDEST_RATIO < search.high:
         raise InputError(
             f"Q is singular or nearly so: beyond its {len(modes)} projected modes it has an "
-            f"eigenvalue below {search.high / WIDEST_RATIO:.0e}; raise -sign_deflate or change kappa"
+            f"eigenvalue below {search.high / WIDEST_RATIO:.0e}; raise -sign_deflate"
         )
     return Window(low, search.high, modes, search.density)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from petsc4py import PETSc  # before mpi4py, so that PETSc starts and ends MPI
@@ -11,7 +11,7 @@ from petsc_overlap.runtime.errors import InputError
 
 from mpi4py import MPI  # isort: skip
 
-Comm = MPI.Intracomm
+Comm: TypeAlias = MPI.Intracomm
 Result = TypeVar("Result")
 
 

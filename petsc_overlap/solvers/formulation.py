@@ -60,24 +60,24 @@ class Formulation:
     """Finds corrections with one KSP. `failure` is the KSP's reason if it diverged."""
 
     def __init__(self, sign: Sign, rho: float, ksp: PETSc.KSP, method: Method) -> None:
-        self._sign, self._rho, self.ksp, self.method = sign, rho, ksp, method
-        self._operator = RelaxedOverlap(
+        self._sign, self.ksp, self.method = sign, ksp, method
+        self.operator = RelaxedOverlap(
             sign, rho, method.form, method.chiral != "off", method.mixed_precision
         )
         self.watch = Watch(sign, stop_stalls=method.preconditioner is not None)
         self._columns = 1
         self._iterations_left = 0
         self._amplification = 1.0
-        self.iterations = 0
+        self.iterations = self.passes = 0
         self.failure: int | None = None
-        ksp.setOperators(self._operator.as_mat())
+        ksp.setOperators(self.operator.as_mat())
         ksp.setMonitor(self.watch)
         if method.relax:
-            ksp.setMonitor(self._operator.monitor)
+            ksp.setMonitor(self.operator.monitor)
 
     def correction(self, r: Array, target: float, max_it: int, amplification: float) -> Array:
         """An e with |r - A e| near or below `target`, if |e| is about `amplification` |r|."""
-        self.iterations, self.failure = 0, None
+        self.iterations, self.failure, self.passes = 0, None, self.passes + 1
         self.watch.stalled, self.watch.trace = False, []
         self._iterations_left, self._amplification = max_it, max(1.0, amplification)
         if self.method.form == "normal":
@@ -87,7 +87,7 @@ class Formulation:
             return self._solve_propagator(r, target)
         # D_n^-1 = (D_u^-1 gamma5)^2, and D_h carries the second residual into the first.
         halfway = self._solve_propagator(gamma5(r), target / 2)
-        return self._solve_propagator(gamma5(halfway), target / (2 * (self._rho + 1)))
+        return self._solve_propagator(gamma5(halfway), target / (2 * (self.operator.rho + 1)))
 
     def _solve_propagator(self, b: Array, target: float) -> Array:
         return self._run_ksp(gamma5(b) if self.method.form == "hermitian" else b, target)
@@ -100,12 +100,12 @@ class Formulation:
         return np.add(*(self._run_ksp(part, target * norm(comm, part) / whole) for part in parts))
 
     def _apply_adjoint(self, z: Array, target: float) -> Array:
-        length = (self._rho + 1) * norm(self._sign.comm, z)
+        length = (self.operator.rho + 1) * norm(self._sign.comm, z)
         if not 0 < length < math.inf:
             return z
         tolerance = self._sign.tol or min(SIGN_SHARE * target / length, 1e-2)
         adjoint = Overlap(
-            self._sign, self._rho, "adjoint", lambda x: self._sign.apply(x, tolerance)
+            self._sign, self.operator.rho, "adjoint", lambda x: self._sign.apply(x, tolerance)
         )
         return adjoint.apply(z)
 
@@ -116,11 +116,11 @@ class Formulation:
             return np.zeros_like(b)
         if len(b) != self._columns:
             ksp.reset()
-            ksp.setOperators(self._operator.as_mat(len(b)))
+            ksp.setOperators(self.operator.as_mat(len(b)))
             self._columns = len(b)
         rtol = min(target / b_norm, 0.5)
-        automatic = sign_tolerance(self.method, self._rho, rtol / self._amplification)
-        self._operator.tolerance = self._sign.tol or automatic
+        automatic = sign_tolerance(self.method, self.operator.rho, rtol / self._amplification)
+        self.operator.tolerance = self._sign.tol or automatic
         ksp.setTolerances(rtol=KSP_SHARE * rtol, atol=0.0, max_it=self._iterations_left)
         free_dropped_objects(comm)
         solution = vec_from(np.zeros_like(b), comm)
@@ -129,4 +129,4 @@ class Formulation:
         self._iterations_left = max(self._iterations_left - ksp.its, 0)
         if ksp.reason < 0:
             self.failure = ksp.reason
-        return self._operator.rows(solution).copy()
+        return self.operator.rows(solution).copy()

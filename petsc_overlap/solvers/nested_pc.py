@@ -61,11 +61,12 @@ class NestedPC:
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         overlap = unitary_overlap(pc, "NestedPC")
-        if self._built_for != (overlap.sign.q.state, overlap.rho):
+        if self._built_for != overlap.sign.q.state:
             self._polynomial = PolynomialSign(overlap.sign, self.degree)
-            cheap = Overlap(overlap.sign, overlap.rho, "unitary", self._polynomial)
-            self.ksp.setOperators(cheap.as_mat(len(overlap.rows(x))))
-            self._built_for = overlap.sign.q.state, overlap.rho
+            self._cheap = Overlap(overlap.sign, overlap.rho, "unitary", self._polynomial)
+            self.ksp.setOperators(self._cheap.as_mat(len(overlap.rows(x))))
+            self._built_for = overlap.sign.q.state
+        self._cheap.rho = overlap.rho
         self.ksp.solve(x, y)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:

@@ -81,12 +81,21 @@ class OverlapSolver:
         options: Mapping[str, object] | None = None,
         prefix: str = "",
     ) -> None:
-        self._sign, self._rho, self._prefix = wilson_sign(sign), rho, prefix
+        self._sign, self._prefix = wilson_sign(sign), prefix
         chosen = shipped_options(method) if method else {}
         chosen |= {name.lstrip("-"): str(value) for name, value in (options or {}).items()}
         with defaults(chosen, prefix):
             self.ksp, self.method = configure(self._sign.comm, prefix)
-        self._formulation = Formulation(self._sign, rho, self.ksp, self.method)
+        self.formulation = Formulation(self._sign, rho, self.ksp, self.method)
+
+    @property
+    def rho(self) -> float:
+        """The mass parameter, which may be set between solves."""
+        return self.formulation.operator.rho
+
+    @rho.setter
+    def rho(self, value: float) -> None:
+        self.formulation.operator.rho = value
 
     def solve(self, b: PETSc.Vec, guess: PETSc.Vec | None = None) -> Solution:
         """Solve from zero, or from `guess`. Look at `converged`: a miss raises no exception,
@@ -111,7 +120,7 @@ class OverlapSolver:
             x=vec_from(unit * outcome.x, comm),
             converged=outcome.failure is None,
             reason=outcome.failure or "the true residual meets the tolerance",
-            method=str(self._formulation.method),
+            method=str(self.formulation.method),
             true_residual=outcome.residual.size / (b_norm or 1),
             residual_uncertainty=outcome.residual.uncertainty / (b_norm or 1),
             solution_norm=unit * norm(comm, outcome.x),
@@ -139,7 +148,7 @@ class OverlapSolver:
             "ksp_rtol": method.rtol,
             "ksp_atol": method.atol,
             "ksp_max_it": method.max_it,
-            **self._sign.settings(sign_tolerance(method, self._rho, method.rtol)),
+            **self._sign.settings(sign_tolerance(method, self.rho, method.rtol)),
         }
 
     def solve_rows(self, b: Array, target: float, guess: Array | None = None) -> Outcome:
@@ -147,7 +156,7 @@ class OverlapSolver:
         x = np.zeros_like(b) if guess is None else guess
         outcome, amplification = Outcome(x, self._residual(b, x, target)), 1.0
         while not outcome.failure and not outcome.residual.meets(target):
-            formulation, before = self._formulation, outcome.residual
+            formulation, before = self.formulation, outcome.residual
             budget = self.method.max_it - outcome.iterations
             step = formulation.correction(before.vectors, target, budget, amplification)
             outcome.iterations += formulation.iterations
@@ -175,11 +184,11 @@ class OverlapSolver:
     def _residual(self, b: Array, x: Array, target: float) -> Residual:
         form = "normal" if self.method.system == "squared" else "unitary"
         with event("TrueResidual"):
-            return true_residual(self._sign, self._rho, form, b, x, target)
+            return true_residual(self._sign, self.rho, form, b, x, target)
 
     def _obstacle(self, outcome: Outcome, before: Residual, target: float) -> str | None:
         """Why another pass would not help, or None if it may."""
-        formulation, after = self._formulation, outcome.residual
+        formulation, after = self.formulation, outcome.residual
         gained = after.size < LEAST_GAIN * before.size
         if outcome.iterations >= self.method.max_it:
             return f"{self.method.krylov} stopped at its limit of {self.method.max_it} iterations"
@@ -203,4 +212,4 @@ class OverlapSolver:
         with defaults({"pc_type": "none", "overlap_system": self.method.system}, prefix):
             ksp, method = configure(self._sign.comm, prefix)
         method = replace(method, krylov=f"{method.krylov} (after {stalled} stalled)")
-        self._formulation = Formulation(self._sign, self._rho, ksp, method)
+        self.formulation = Formulation(self._sign, self.rho, ksp, method)

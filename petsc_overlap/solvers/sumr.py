@@ -12,7 +12,8 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
-from petsc_overlap.operators.shell import view_lines
+from petsc_overlap.operators.overlap import Overlap
+from petsc_overlap.operators.shell import python_context, view_lines
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import SWITCH, Option, number
 from petsc_overlap.solvers.shift_probe import shift_and_scale
@@ -81,7 +82,8 @@ class SUMR:
                 f"replace -pc_type {pc} by -pc_type none, or use -ksp_type fgmres"
             )
         mat = ksp.getOperators()[0]
-        if self._probed != (mat.handle, mat.stateGet()):
+        # Ours state their shift for free, and their rho changes without PETSc's knowledge.
+        if self._probed != (mat.handle, mat.stateGet()) or isinstance(python_context(mat), Overlap):
             self.shift, self.scale = shift_and_scale(mat, self.unitary_tol)
             self._probed = mat.handle, mat.stateGet()
         return mat
@@ -106,7 +108,7 @@ class SUMR:
                 break
             iteration, residual = iteration + 1, cycle.residual
             reason = _test(ksp, iteration, residual)
-            if cycle.exhausted and not reason or reason > 0 and self.verify:
+            if (cycle.exhausted and not reason) or (reason > 0 and self.verify):
                 residual = cycle.start(b, x)
                 reason = _test(ksp, iteration, residual)
                 if not reason and residual >= last_restart:

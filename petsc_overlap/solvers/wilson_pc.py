@@ -16,8 +16,8 @@ from petsc_overlap.operators.polynomial_sign import PolynomialSign
 from petsc_overlap.operators.shell import context_of, view_lines
 from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.options import Option, count, number, or_automatic
 from petsc_overlap.runtime.events import event
+from petsc_overlap.runtime.options import Option, count, number, or_automatic
 from petsc_overlap.runtime.vectors import Array, overlaps
 
 TRIAL_KAPPAS = np.arange(0.104, 0.25, 0.007).tolist()  # upward, until the fit gets worse
@@ -54,7 +54,7 @@ class WilsonPC:
         self.kappa: float | None = None
         self.sweeps = SWEEPS.default
         self.fitted = (np.nan, np.nan, np.nan)
-        self._fitted_to: Hashable = None
+        self._fits: dict[Hashable, tuple[float, float, float]] = {}
         self._fields: list[Array] = []
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
@@ -63,13 +63,14 @@ class WilsonPC:
 
     def setUp(self, pc: PETSc.PC) -> None:
         unitary_overlap(pc, "WilsonPC")
-        self._fitted_to = None
+        self._fits = {}
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         overlap = unitary_overlap(pc, "WilsonPC")
         q = wilson_of(overlap.sign)
-        if self._fitted_to != (q.state, overlap.rho):
-            self.fitted, self._fitted_to = self._fit(overlap), (q.state, overlap.rho)
+        if (q.state, overlap.rho) not in self._fits:
+            self._fits[q.state, overlap.rho] = self._fit(overlap)
+        self.fitted = self._fits[q.state, overlap.rho]
         self._approximate(q, overlap.rows(x), overlap.rows(y, write=True), *self.fitted)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:

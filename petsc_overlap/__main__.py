@@ -1,0 +1,5 @@
+import sys
+
+from petsc_overlap.cli.main import main
+
+sys.exit(main())

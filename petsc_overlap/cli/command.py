@@ -1,0 +1,131 @@
+"""What every command does around its own work: help, option checks, and ending all ranks."""
+
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from types import FrameType
+
+from petsc4py import PETSc
+
+from petsc_overlap.cli.spelling import refuse_foreign_options, review_unused_options
+from petsc_overlap.runtime.errors import ConvergenceError, InputError
+from petsc_overlap.runtime.options import Option, defaults
+from petsc_overlap.runtime.progress import show_progress
+from petsc_overlap.runtime.ranks import Comm, as_comm
+
+SUCCESS, FAILURE, BAD_INPUT = 0, 1, 2
+PATIENCE_SECONDS = 5.0  # for the other ranks to meet the same error
+PETSC_CONVERGENCE_CODES = (82, 91)  # PETSC_ERR_CONV_FAILED, PETSC_ERR_NOT_CONVERGED
+
+
+@dataclass(frozen=True)
+class Command:
+    """`rehearse` makes the PETSc objects that read options; `run` returns a failure, or None."""
+
+    name: str
+    options: tuple[Option, ...]
+    rehearse: Callable[[Comm], None]
+    run: Callable[[Comm], str | None]
+
+
+class Stopped(BaseException):
+    """A signal asked the run to end."""
+
+
+def _stop(number: int, frame: FrameType | None) -> None:
+    raise Stopped(number)
+
+
+def execute(
+    load: Callable[[], Command],
+    options: Mapping[str, str],
+    wants_help: bool,
+    mistake: InputError | None,
+) -> int:
+    comm = as_comm()
+    emergency = comm.Dup()  # stays usable while other ranks wait inside a collective of `comm`
+    PETSc.Sys.popSignalHandler()
+    handlers = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    handlers[signal.SIGPIPE] = signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    show_progress()
+    try:
+        if mistake:
+            raise mistake
+        with defaults(options):
+            if wants_help:
+                _help(load(), comm)
+            elif failure := _run(load(), comm, options):
+                raise ConvergenceError(failure)
+        return SUCCESS
+    except (Exception, Stopped) as error:
+        return _end_all_ranks(emergency, *_verdict(error))
+    finally:
+        show_progress(False)
+        for number, handler in handlers.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+        emergency.Free()
+
+
+def _run(command: Command, comm: Comm, given: Mapping[str, str]) -> str | None:
+    refuse_foreign_options(command.name, command.options, given)
+    for option in command.options:
+        option.get()
+    try:
+        command.rehearse(comm)
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"a -*_python_type option names nothing that exists: {error}") from None
+    review_unused_options(comm, command.options, given)
+    return command.run(comm)
+
+
+def _help(command: Command, comm: Comm) -> None:
+    if comm.rank == 0:
+        print(f"usage: petsc-overlap {command.name} [options]\n")
+        print("  -options_file PATH\n      options from a file, or a shipped one such as sumr.opts")
+        for option in command.options:
+            default = option.default_text or ("none" if option.default is None else option.default)
+            print(f"  -{option.name} {option.kind.placeholder}")
+            print(f"      {option.help} (default: {default})")
+        print("\nPETSc's and SLEPc's options follow.\n", flush=True)
+    PETSc.Options().setValue("-help", None)
+    command.rehearse(comm)
+    PETSc.Options().delValue("-help")
+
+
+def _verdict(error: BaseException) -> tuple[int, str]:
+    while isinstance(error, PETSc.Error) and error.__cause__:
+        error = error.__cause__  # newer petsc4py wraps what a callback raised
+    if isinstance(error, Stopped):
+        return 128 + error.args[0], f"stopped by {signal.Signals(error.args[0]).name}"
+    if isinstance(error, InputError):
+        return BAD_INPUT, str(error)
+    if isinstance(error, ConvergenceError):
+        return FAILURE, str(error)
+    if isinstance(error, MemoryError):
+        return BAD_INPUT, "out of memory; use more nodes, a smaller lattice or fewer low modes"
+    if isinstance(error, PETSc.Error):
+        last_line = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+        return (
+            FAILURE if error.ierr in PETSC_CONVERGENCE_CODES else BAD_INPUT,
+            f"PETSc: {last_line}",
+        )
+    return FAILURE, "".join(traceback.format_exception(error)).rstrip()
+
+
+def _end_all_ranks(comm: Comm, status: int, message: str) -> int:
+    """Speak once if every rank fails; if some go on, end them too."""
+    for number in signal.SIGINT, signal.SIGTERM:
+        signal.signal(number, signal.SIG_IGN)
+    sys.stdout.flush()
+    everyone, deadline = comm.Ibarrier(), time.monotonic() + PATIENCE_SECONDS
+    while not everyone.Test():
+        if time.monotonic() > deadline:
+            print(f"error on rank {comm.rank}: {message}", file=sys.stderr, flush=True)
+            comm.Abort(status)
+        time.sleep(0.005)
+    if comm.rank == 0:
+        print(f"error: {message}", file=sys.stderr, flush=True)
+    return comm.bcast(status)

@@ -1,0 +1,151 @@
+"""The gauge field that the options describe: read or generated, then smeared."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from petsc_overlap.formats.gauge import READ_FORMATS, GaugeInfo, read_gauge
+from petsc_overlap.lattice.gauge import GaugeField
+from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Lattice, format_dims
+from petsc_overlap.lattice.heatbath import DEFAULT_SEED, KINDS, default_sweeps, generate_gauge
+from petsc_overlap.lattice.smearing import stout_smear
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.options import (
+    PATH,
+    SWITCH,
+    Option,
+    choice,
+    count,
+    listing,
+    number,
+    refuse_together,
+)
+from petsc_overlap.runtime.progress import notice
+from petsc_overlap.runtime.ranks import Comm
+
+FILE = Option("gauge_file", PATH, "the links", default_text="generate them")
+FORMAT = Option(
+    "gauge_format", choice(*READ_FORMATS), "the file's format", default_text="told from the content"
+)
+IGNORE_CHECKS = Option(
+    "gauge_ignore_checks",
+    SWITCH,
+    "go on past a failed checksum, plaquette or unitarity check",
+    False,
+)
+TYPE = Option("gauge_type", choice(*KINDS), "the kind of generated field", "heatbath")
+BETA = Option("gauge_beta", number(0, 1e6), "the heat bath's coupling", 6.0)
+SEED = Option("gauge_seed", count(0, 2**63), "the generated field's seed", DEFAULT_SEED)
+SWEEPS = Option(
+    "gauge_sweeps",
+    count(0),
+    "heat-bath sweeps, each with three overrelaxations",
+    default_text="10 times the mean extent",
+)
+DIMS = Option(
+    "lattice_dims",
+    listing(count(2, LARGEST_EXTENT), "X,Y,Z,T", 4),
+    "the extents",
+    default_text="the file's, else 4,4,4,4",
+)
+RANKS = Option(
+    "lattice_ranks",
+    listing(count(1), "X,Y,Z,T", 4),
+    "ranks along each direction",
+    default_text="automatic",
+)
+STOUT_STEPS = Option("stout_steps", count(0, 10_000), "steps of stout smearing", 0)
+STOUT_WEIGHT = Option("stout_rho", number(0, 1), "the weight of the staples in stout smearing", 0.1)
+FIELD_OPTIONS = (
+    FILE,
+    FORMAT,
+    IGNORE_CHECKS,
+    TYPE,
+    BETA,
+    SEED,
+    SWEEPS,
+    DIMS,
+    RANKS,
+    STOUT_STEPS,
+    STOUT_WEIGHT,
+)
+
+
+@dataclass(frozen=True)
+class Field:
+    """`gauge` is smeared if that was asked for; the `plaquette` in `settings` is from before."""
+
+    gauge: GaugeField
+    info: GaugeInfo | None
+    settings: dict[str, Any]
+
+    def __str__(self) -> str:
+        s = self.settings
+        if self.info:
+            origin = f"{s['gauge_file']} ({s['gauge_format']})"
+        else:
+            origin = (
+                f"heat bath at beta {s['gauge_beta']:g}"
+                if "gauge_beta" in s
+                else f"{s['gauge_type']} links"
+            )
+        smearing = (
+            f", {s['stout_steps']} stout steps of {s['stout_rho']:g}" if s["stout_steps"] else ""
+        )
+        return (
+            f"{format_dims(s['lattice_dims'])}, {origin}, plaquette {s['plaquette']:.6f}{smearing}"
+        )
+
+
+def load_field(comm: Comm, admit: Callable[[Lattice], object] = lambda lattice: None) -> Field:
+    """`admit` sees the lattice before any long work, and may refuse it."""
+    _refuse_conflicts()
+    info, settings = None, dict[str, Any]()
+    if FILE.given():
+        gauge, info = read_gauge(
+            FILE.get(),
+            format=FORMAT.get(),
+            dims=DIMS.get(),
+            comm=comm,
+            rank_grid=RANKS.get(),
+            ignore_checks=IGNORE_CHECKS.get(),
+        )
+        for note in info.notes:
+            notice(comm, f"note: {note}")
+        admit(gauge.lattice)
+        settings |= {
+            FILE.name: FILE.get(),
+            FORMAT.name: info.format,
+            IGNORE_CHECKS.name: IGNORE_CHECKS.get(),
+        }
+    else:
+        lattice = Lattice(DIMS.get(otherwise=(4, 4, 4, 4)), comm, RANKS.get())
+        admit(lattice)
+        sweeps = SWEEPS.get(otherwise=default_sweeps(lattice))
+        gauge = generate_gauge(lattice, TYPE.get(), beta=BETA.get(), seed=SEED.get(), sweeps=sweeps)
+        settings |= {TYPE.name: TYPE.get(), SEED.name: SEED.get()}
+        if TYPE.get() == "heatbath":
+            settings |= {BETA.name: BETA.get(), SWEEPS.name: sweeps}
+    settings |= {
+        DIMS.name: gauge.lattice.dims,
+        RANKS.name: gauge.lattice.rank_grid,
+        "plaquette": info.plaquette if info else gauge.plaquette(),
+        STOUT_STEPS.name: STOUT_STEPS.get(),
+    }
+    if STOUT_STEPS.get():
+        gauge = stout_smear(gauge, STOUT_WEIGHT.get(), STOUT_STEPS.get())
+        settings |= {STOUT_WEIGHT.name: STOUT_WEIGHT.get(), "smeared_plaquette": gauge.plaquette()}
+    return Field(gauge, info, settings)
+
+
+def _refuse_conflicts() -> None:
+    refuse_together(FILE, TYPE, BETA, SEED, SWEEPS)
+    needs = (
+        ((FORMAT, IGNORE_CHECKS), FILE.given(), "-gauge_file"),
+        ((BETA, SWEEPS), TYPE.get() == "heatbath", "-gauge_type heatbath"),
+        ((STOUT_WEIGHT,), STOUT_STEPS.given(), "-stout_steps"),
+    )
+    for options, is_met, need in needs:
+        for option in options:
+            if option.given() and not is_met:
+                raise InputError(f"-{option.name} needs {need}")

@@ -1,0 +1,120 @@
+"""Pictures of reports. They draw on Matplotlib axes that they are given, and need no display."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+Report = Mapping[str, Any]
+
+# Okabe and Ito's colours, each with its own marker, so that neither hue nor colour is needed.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = "os^Dv<>"
+GUIDE = "0.45"
+SYMBOLS = {"M": "$M$", "Q": "$Q$", "D_u": "$D_u$", "D_h": "$D_h$", "D_n": "$D_n$"}
+
+
+def _style(index: int) -> dict[str, Any]:
+    return {"color": COLOURS[index % 7], "marker": MARKERS[index % 7], "markersize": 4.5}
+
+
+def _caption(report: Report) -> str:
+    dims = r" \times ".join(map(str, report["lattice_dims"]))
+    return rf"${dims}$, $\kappa = {report['wilson_kappa']:.4g}$"
+
+
+def _label_work(axes: Any) -> None:
+    axes.set(xlabel="applications of $Q$", ylabel="relative residual", yscale="log")
+    axes.set_xlim(left=0)
+    axes.ticklabel_format(axis="x", style="sci", scilimits=(-4, 4), useMathText=True)
+    axes.grid(alpha=0.25)
+
+
+def draw_convergence(axes: Any, report: Report) -> None:
+    """A `compare` report: each residual against applications of Q, its true value, its bound."""
+    for index, method in enumerate(report["methods"]):
+        style = _style(index)
+        for place, sweep in enumerate(s for s in method["sweeps"] if not s["correction"]):
+            work, true = (
+                np.array(sweep[key], float) for key in ("wilson_applications", "true_residual")
+            )
+            label, spacing = None if place else method["label"], (0.03 * index, 0.15)
+            axes.plot(work, sweep["residual"], lw=1.1, markevery=spacing, label=label, **style)
+            axes.plot(
+                work[np.isfinite(true)], true[np.isfinite(true)], ":", lw=2.4, color=style["color"]
+            )
+            axes.plot(work, sweep["residual_bound"], "--", lw=0.9, color=style["color"])
+    axes.plot([], [], ":", lw=2.4, color=GUIDE, label="true residual")
+    axes.plot([], [], "--", lw=0.9, color=GUIDE, label="bound")
+    _label_work(axes)
+    axes.legend(fontsize="small", loc="lower left")
+    axes.set_title(rf"{_caption(report)}, $\rho = {report['overlap_rho']:.4g}$")
+
+
+def draw_spectrum(axes: Any, report: Report, operator: str) -> None:
+    """One of M, Q, D_u, D_h and D_n from a `spectrum` report, with the paper's bounds."""
+    values, rho = np.array(report["eigenvalues"][operator]), report["overlap_rho"]
+    dots = {"s": 4 if len(values) > 200 else 24, "color": COLOURS[0], "lw": 0, "zorder": 3}
+    guide = {"color": COLOURS[1], "lw": 0.9, "ls": "--"}
+    if values.ndim == 2:
+        axes.scatter(*values.T, rasterized=True, **dots)
+        axes.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$")
+        axes.set_aspect("equal", "datalim")
+    else:
+        axes.scatter(np.sort(values), np.arange(1, len(values) + 1), rasterized=True, **dots)
+        axes.set(xlabel=r"$\lambda$", ylabel="number of the eigenvalue")
+    if operator == "D_u":
+        circle = rho + np.exp(2j * np.pi * np.linspace(0, 1, 400))
+        axes.plot(circle.real, circle.imag, label=r"$|z - \rho| = 1$", **guide)
+        axes.legend(fontsize="small", loc="center")
+    elif operator in ("D_h", "D_n"):
+        ends = np.array([rho - 1, rho + 1])
+        ends = np.concatenate([-ends, ends]) if operator == "D_h" else ends**2
+        lines = [axes.axvline(end, **guide) for end in ends]
+        text = r"$\pm(\rho \pm 1)$" if operator == "D_h" else r"$(\rho \pm 1)^2$"
+        axes.legend(lines[:1], [text], fontsize="small", loc="upper left", bbox_to_anchor=(0.07, 1))
+    axes.grid(alpha=0.25)
+    axes.set_title(SYMBOLS[operator])
+
+
+def compare_figure(figure: Any, report: Report) -> None:
+    figure.set_size_inches(7, 4.8)
+    draw_convergence(figure.subplots(), report)
+
+
+def spectrum_figure(figure: Any, report: Report) -> None:
+    figure.set_size_inches(11, 7)
+    for place, operator in enumerate(report["eigenvalues"]):
+        cell = place + 1 + (operator.startswith("D")) * (6 - len(report["eigenvalues"]))
+        draw_spectrum(figure.add_subplot(2, 3, cell), report, operator)
+    extent = "whole spectra" if report["spectrum_range"] == "all" else "ends of the spectra"
+    figure.suptitle(rf"{_caption(report)}, $\rho = {report['overlap_rho']:.4g}$: {extent}")
+
+
+def solve_figure(figure: Any, report: Report) -> None:
+    figure.set_size_inches(7, 4.5)
+    axes = figure.subplots()
+    work, residual = np.array(report["history"], float).reshape(-1, 2).T
+    axes.plot(work, residual, label="the KSP's residual", **_style(0))
+    final = report["wilson_applications"], report["true_residual"]
+    axes.plot(*final, label="true residual", ls="", **_style(1))
+    axes.axhline(report["ksp_rtol"], color=GUIDE, ls="--", lw=0.9, label="tolerance")
+    _label_work(axes)
+    axes.legend(fontsize="small")
+    axes.set_title(f"{report['method']}\n{_caption(report)}", fontsize="medium")
+
+
+def propagator_figure(figure: Any, report: Report) -> None:
+    figure.set_size_inches(10, 4.2)
+    left, right = figure.subplots(1, 2, sharex=True)
+    for index, mass in enumerate(report["masses"]):
+        style = {"label": rf"$\mu = {mass['mu']:.4g}$", "lw": 0.8, **_style(index)}
+        left.plot(mass["pion"], **style)
+        right.plot(np.array(mass["effective_mass"], float), **style)
+    left.set(xlabel="$t$", ylabel="pion correlator", yscale="log")
+    right.set(xlabel="$t$", ylabel="effective mass")
+    left.xaxis.get_major_locator().set_params(integer=True)
+    left.legend(fontsize="small")
+    for axes in left, right:
+        axes.grid(alpha=0.25)
+    figure.suptitle(_caption(report))

@@ -1,0 +1,179 @@
+"""The operator and the source that the options describe."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from petsc4py import PETSc
+
+from petsc_overlap.cli.field import FIELD_OPTIONS, Field, load_field
+from petsc_overlap.kernel.packed import SIMD_BYTES, vector_bytes
+from petsc_overlap.lattice.gauge import GaugeField
+from petsc_overlap.lattice.geometry import Lattice, format_dims
+from petsc_overlap.operators import masses
+from petsc_overlap.operators.eigensolver import rehearse_eigensolver
+from petsc_overlap.operators.overlap import LARGEST_RHO
+from petsc_overlap.operators.sign import MAX_IT, sign_mat
+from petsc_overlap.operators.wilson import BOUNDARIES, wilson_mat
+from petsc_overlap.operators.zolotarev import MOST_POLES
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.memory import require_memory
+from petsc_overlap.runtime.options import (
+    PATH,
+    Option,
+    choice,
+    count,
+    listing,
+    number,
+    or_automatic,
+    refuse_together,
+)
+from petsc_overlap.runtime.ranks import Comm
+
+BC = Option(
+    "lattice_bc",
+    choice(*BOUNDARIES),
+    "the fermions' boundary in time",
+    default_text="periodic, or antiperiodic if the file's links hold the sign",
+)
+KAPPA = Option("wilson_kappa", number(0, 1e3), "the kernel's hopping parameter", 0.2)
+MASS = Option("wilson_mass", number(-4), "instead of kappa = 1 / (8 + 2 mass)")
+SIMD = Option("wilson_simd", choice("auto", *SIMD_BYTES), "the stencil's instruction set", "auto")
+RHO = Option(
+    "overlap_rho",
+    listing(number(1, LARGEST_RHO), "RHO[,RHO...]"),
+    "the mass parameter; a list for propagator",
+    (1.06,),
+    "1.06",
+)
+MU = Option(
+    "overlap_mu", listing(number(0, 1), "MU[,MU...]"), "instead of rho = (1 + mu) / (1 - mu)"
+)
+SIGN_OPTIONS = (
+    Option(
+        "sign_tol",
+        or_automatic(number(9e-16, 1)),
+        "the sign function's error bound",
+        default_text="what the solve needs",
+    ),
+    Option(
+        "sign_poles",
+        or_automatic(count(1, MOST_POLES)),
+        "Zolotarev's poles",
+        default_text="what the tolerance needs",
+    ),
+    Option(
+        "sign_deflate",
+        or_automatic(count(0)),
+        "low modes of Q to project out",
+        default_text="as many as pay",
+    ),
+    Option(
+        "sign_interval",
+        or_automatic(listing(number(0), "LOW,HIGH", 2)),
+        "holds each |eigenvalue| that is not projected",
+        default_text="from SLEPc",
+    ),
+    Option("sign_max_it", count(1), "the multishift CG's iteration limit", MAX_IT),
+    MODES_FILE := Option(
+        "sign_modes_file", PATH, "read the low modes if this file exists, else save them there"
+    ),
+)
+KERNEL_OPTIONS = (*FIELD_OPTIONS, BC, KAPPA, MASS, SIMD, *SIGN_OPTIONS)
+PROBLEM_OPTIONS = (*KERNEL_OPTIONS, RHO, MU)
+
+SPINOR_BYTES = 12 * 16
+WORK_SPINORS = 110  # links, multishift and Krylov vectors of one column, as measured
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What the options ask for. `sign_options` are keyword arguments of `sign_mat`."""
+
+    gauge: GaugeField
+    kappa: float
+    bc: str
+    simd: str
+    rho: float
+    sign_options: dict[str, Any]
+    source: PETSc.Vec
+
+
+@dataclass(frozen=True)
+class Operator:
+    """The overlap operator of a command, for one mass or several."""
+
+    field: Field
+    kappa: float
+    bc: str
+    mus: tuple[float, ...]
+    rhos: tuple[float, ...]
+
+    @property
+    def lattice(self) -> Lattice:
+        return self.field.gauge.lattice
+
+    def sign(self) -> PETSc.Mat:
+        q = wilson_mat(self.field.gauge, self.kappa, bc=self.bc, simd=SIMD.get())
+        return sign_mat(q, **_sign_arguments())
+
+    def problem(self, source: PETSc.Vec) -> Problem:
+        gauge, rho = self.field.gauge, self.rhos[0]
+        return Problem(gauge, self.kappa, self.bc, SIMD.get(), rho, _sign_arguments(), source)
+
+    def settings(self, mass_list: bool = False) -> dict[str, Any]:
+        quark_masses = [masses.quark_mass(rho, self.kappa) for rho in self.rhos]
+        lists = {RHO.name: self.rhos, MU.name: self.mus, "quark_mass": quark_masses}
+        return {
+            **self.field.settings,
+            BC.name: self.bc,
+            KAPPA.name: self.kappa,
+            MASS.name: masses.wilson_mass_from_kappa(self.kappa),
+            **{name: list(values) if mass_list else values[0] for name, values in lists.items()},
+        }
+
+    def summary(self) -> dict[str, str]:
+        rhos, mus = (",".join(f"{x:.6g}" for x in values) for values in (self.rhos, self.mus))
+        operator = f"kappa {self.kappa:.6g}, rho {rhos} (mu {mus}), {self.bc} in time"
+        return {"gauge field": str(self.field), "operator": operator}
+
+
+def _sign_arguments() -> dict[str, Any]:
+    return {option.name.removeprefix("sign_"): option.get() for option in SIGN_OPTIONS}
+
+
+def mass_parameters(mass_list: bool) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The mus and the rhos."""
+    refuse_together(RHO, MU)
+    mus = MU.get() or tuple(map(masses.mu_from_rho, RHO.get()))
+    if len(mus) > 1 and not mass_list:
+        raise InputError("only the propagator command takes a list of masses")
+    return mus, tuple(map(masses.rho_from_mu, mus)) if MU.given() else RHO.get()
+
+
+def rehearse_sign(comm: Comm) -> None:
+    for prefix in "sign_", "sign_interval_":
+        rehearse_eigensolver(comm, prefix)
+
+
+def load_operator(
+    comm: Comm,
+    admit: Callable[[Lattice], object] = lambda lattice: None,
+    mass_list: bool = False,
+    spinors: float = WORK_SPINORS,
+) -> Operator:
+    """Refuses a lattice on which `spinors` work fields and the low modes do not fit in memory."""
+    refuse_together(KAPPA, MASS)
+    vector_bytes(SIMD.get())
+    kappa = masses.kappa_from_wilson_mass(MASS.get()) if MASS.given() else KAPPA.get()
+    mus, rhos = mass_parameters(mass_list)
+
+    def admit_all(lattice: Lattice) -> None:
+        modes = min(_sign_arguments()["deflate"] or 0, 3 * lattice.volume)
+        needed = max(spinors + modes, 3 * modes) * SPINOR_BYTES * lattice.local_volume
+        require_memory(comm, needed, f"this run on a {format_dims(lattice.dims)} lattice")
+        admit(lattice)
+
+    field = load_field(comm, admit_all)
+    signed = bool(field.info and field.info.boundary_sign)
+    return Operator(field, kappa, BC.get(otherwise=BOUNDARIES[signed]), mus, rhos)

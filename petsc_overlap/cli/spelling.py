@@ -1,0 +1,72 @@
+"""Names misspelt, misplaced and unused options before the work starts."""
+
+import ctypes
+import difflib
+import re
+from collections.abc import Iterable, Mapping
+
+from petsc4py import PETSc
+
+from petsc_overlap.cli.main import COMMANDS, load_command
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.options import Option
+from petsc_overlap.runtime.progress import notice
+from petsc_overlap.runtime.ranks import Comm
+
+OURS = re.compile(
+    "(bench|compare|gauge|lattice|overlap|plot|propagator|report|sign|solution|source|spectrum|"
+    "stout|wilson)_(?!.*(eps|bv|ds|st)_)"
+)
+# PETSc reads these at its end, or when it makes an object that the rehearsal does not.
+READ_LATER = re.compile(
+    "(log_(view|trace|sync|exclude)|options_(left|view)|(memory|malloc)_view|malloc_dump|citations|"
+    "objects_dump)$|(mat|sf|vec|viewer)_|(.*_)?((bv|ds)_|eps_(view|error|converged_reason))"
+)
+COMMON_KSP = (
+    *(f"ksp_{name}" for name in ("type", "rtol", "atol", "max_it", "monitor", "view")),
+    *(f"ksp_{name}" for name in ("monitor_true_residual", "converged_reason", "gmres_restart")),
+    *(f"ksp_{name}" for name in ("error_if_not_converged", "python_type", "sumr_verify")),
+    *(f"pc_{name}" for name in ("type", "python_type", "wilson_kappa", "wilson_sweeps")),
+    "pc_nested_degree",
+)
+COMMON_EPS = tuple(f"eps_{name}" for name in ("type", "nev", "ncv", "tol", "max_it", "monitor"))
+KSP_PREFIXES = ("", "nested_", "fallback_")
+EPS_PREFIXES = ("", "sign_", "sign_interval_", "top_", "m_", "q_")
+COMMON = [
+    "options_file",
+    "options_left",
+    "log_view",
+    *(prefix + name for prefix in KSP_PREFIXES for name in COMMON_KSP),
+    *(prefix + name for prefix in EPS_PREFIXES for name in COMMON_EPS),
+]
+LIKENESS = 0.8
+
+
+def refuse_foreign_options(command: str, own: Iterable[Option], given: Mapping[str, str]) -> None:
+    """Refuse an option of another command, which would silently do nothing here."""
+    for name in given.keys() - {option.name for option in own}:
+        if OURS.match(name) or name == "ksp_type":
+            homes = [c for c in COMMANDS if name in [o.name for o in load_command(c).options]]
+            if homes:
+                raise InputError(f"-{name} is an option of {' and '.join(homes)}, not of {command}")
+
+
+def review_unused_options(comm: Comm, own: Iterable[Option], given: Mapping[str, str]) -> None:
+    """After the rehearsal: refuse what looks misspelt, and warn of the rest."""
+    known = [option.name for option in own] + COMMON
+    for name in given:
+        if _was_read(name) or READ_LATER.match(name):
+            continue
+        nearest = difflib.get_close_matches(name, known, 1, 0)[0]
+        is_close = difflib.SequenceMatcher(None, name, nearest).ratio() >= LIKENESS
+        if nearest != name and (is_close or OURS.match(name)):
+            raise InputError(f"there is no option -{name}; did you mean -{nearest}?")
+        notice(comm, f"warning: nothing in this run reads -{name}")
+
+
+def _was_read(name: str) -> bool:
+    if hasattr(PETSc.Options, "used"):
+        return PETSc.Options().used(name)
+    used = ctypes.c_int()  # older petsc4py does not wrap this call
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)

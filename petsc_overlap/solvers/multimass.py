@@ -1,0 +1,62 @@
+"""D_u x = b for several masses in one Krylov space, for chiral sources.
+
+With C = diag(S_11, -S_22), D_n = 2 rho (C + (rho + 1/rho) / 2): the masses are shifts of one
+Hermitian operator, which costs one sign application on a chiral vector. Multishift CG gives
+z = D_n^-1 b, and x = D_u^H z comes free, since each Lanczos vector's sign is at hand.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from petsc_overlap.operators.overlap import chiral_blocks, occupied_halves
+from petsc_overlap.operators.sign import Sign
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.progress import Progress
+from petsc_overlap.runtime.vectors import Array, inner, norm
+from petsc_overlap.solvers.formulation import KSP_SHARE, sign_tolerance
+from petsc_overlap.solvers.method import Method
+from petsc_overlap.solvers.relaxation import relaxed
+
+
+def solve_masses(
+    sign: Sign, rhos: Sequence[float], b: Array, target: float, method: Method
+) -> tuple[Array, int]:
+    """Unchecked solutions, indexed [mass, row of b], and the number of iterations."""
+    comm = sign.comm
+    occupied = occupied_halves(comm, b)
+    if occupied.all(axis=1).any():
+        raise InputError("the multi-mass solver needs sources that are each of one chirality")
+    chirality = (occupied @ np.array([1, -1]))[:, None]
+    x, directions = np.zeros((2, len(rhos), *b.shape), complex)
+    if (b_norm := norm(comm, b)) <= target:
+        return x, 0
+    rho = np.array(rhos)
+    shifts, z, factor = (rho + 1 / rho) / 2, b_norm / (2 * rho), np.zeros(len(rho))
+    base = sign_tolerance(method, rho.min(), target / b_norm)
+    residuals = np.full(len(rho), b_norm)
+    v, previous, beta, iterations = b / b_norm, np.zeros_like(b), 0.0, 0
+    with Progress(comm, "multi-mass solve") as progress:
+        while (active := residuals > KSP_SHARE * target).any() and iterations < method.max_it:
+            reduction = residuals.max() / b_norm
+            progress.update(math.log(reduction) / math.log(target / b_norm))
+            # Directions near the zero modes are amplified: keep pace with the solution's growth.
+            growth = max(1.0, norm(comm, x[rho.argmin()]) / b_norm)
+            tolerance = relaxed(sign.tol or base / growth, reduction if method.relax else 1.0)
+            signs = sign.apply(v, tolerance, allow_single=method.mixed_precision)
+            w = chiral_blocks(signs, occupied) - beta * previous
+            alpha = inner(comm, v, w).real
+            w -= alpha * v
+            inverse_pivot = 1 / (shifts + alpha + beta * factor)
+            step = z * inverse_pivot
+            signs *= chirality
+            for m in np.flatnonzero(active):
+                directions[m] *= factor[m]
+                directions[m] += rho[m] * v + signs
+                x[m] += step[m] * directions[m]
+            beta = norm(comm, w)
+            factor, z = -beta * inverse_pivot, -beta * step
+            residuals = np.where(active, 2 * rho * np.abs(z), residuals)
+            previous, v, iterations = v, w / (beta or 1), iterations + 1
+    return x, iterations

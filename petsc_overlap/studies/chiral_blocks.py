@@ -1,0 +1,97 @@
+"""Eigenpairs of the Hermitian blocks S_11 and -S_22 of sign(Q), which give the overlap's.
+
+Both have eigenvalues phi in [-1, 1]. Where |phi| < 1 they share them, and sign(Q) carries an
+eigenvector into sigma = sqrt(1 - phi^2) times its partner. A zero mode has phi = -1.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from petsc_overlap.lattice.spin import halves
+from petsc_overlap.operators.eigensolver import Which, all_eigenpairs, eigenpairs
+from petsc_overlap.operators.modes import Modes
+from petsc_overlap.operators.shell import Shell
+from petsc_overlap.operators.sign import Sign
+from petsc_overlap.runtime.progress import Progress
+from petsc_overlap.runtime.vectors import Array
+
+LOW_TOLERANCE = 1e-9
+TOP_TOLERANCE = 1e-3  # the eigenvalues crowd towards phi = 1
+UNPAIRED = 1e-8  # 1 - |phi| below this counts as sigma = 0
+
+
+class ChiralBlock(Shell):
+    """S_11 for chirality +1 and -S_22 for -1, on half spinors. `locked` modes move to phi = 0."""
+
+    def __init__(self, sign: Sign, chirality: int, locked: Modes | None = None) -> None:
+        self._sign, self._chirality, self._half = sign, chirality, int(chirality < 0)
+        self.comm, self.size = sign.comm, sign.size // 2
+        self._locked = locked or Modes.none(self)
+
+    def embed(self, x: Array) -> Array:
+        whole = np.zeros((len(x), 2 * self.size), complex)
+        halves(whole)[:, :, self._half] = x.reshape(len(x), self.size // 6, 6)
+        return whole
+
+    def restrict(self, whole: Array) -> Array:
+        return halves(whole)[:, :, self._half].reshape(len(whole), -1)
+
+    def apply(self, x: Array) -> Array:
+        image = self._sign.apply(self.embed(self._locked.complement(x)))
+        return self._chirality * self._locked.complement(self.restrict(image))
+
+    def describe(self) -> list[str]:
+        return [f"the chiral block {'S_11' if self._chirality > 0 else '-S_22'} of sign(Q)"]
+
+
+@dataclass(frozen=True)
+class BlockPairs:
+    """Rising phi, with whole spinors as rows. A `rough` pair only marks the top of the spectrum."""
+
+    chirality: int
+    phis: Array
+    vectors: Array
+    rough: Array
+
+    @property
+    def unpaired(self) -> Array:
+        return 1 - np.abs(self.phis) < UNPAIRED
+
+    @property
+    def zero_modes(self) -> int:
+        return int((self.unpaired & (self.phis < 0)).sum())
+
+    @property
+    def paired_phis(self) -> Array:
+        return self.phis[~self.unpaired & ~self.rough]
+
+
+def block_pairs(sign: Sign, chirality: int, count: int | None) -> BlockPairs:
+    """All pairs (`count` None), or every zero mode, the `count` lowest, and the top."""
+    block = ChiralBlock(sign, chirality)
+    if count is None:
+        phis, vectors = all_eigenpairs(block, "")
+        order = np.argsort(phis)
+        return BlockPairs(chirality, phis[order], block.embed(vectors[order]), order < 0)
+    zero, rounds = Modes.none(block), 0
+    # A Krylov space holds one vector of each eigenspace: lock zero modes until no new one shows.
+    while True:
+        rounds += 1
+        start = zero.complement(block.restrict(sign.q.random("block", chirality, rounds)))
+        with Progress(sign.comm, f"low end of chirality {chirality:+d}") as progress:
+            phis, vectors, _ = eigenpairs(
+                ChiralBlock(sign, chirality, zero), Which.SMALLEST_REAL, count, LOW_TOLERANCE,
+                start, "", basis=2 * count + 32, absolute=True, progress=progress,
+            )  # fmt: skip
+        new = 1 + phis < UNPAIRED
+        if not new.any():
+            break
+        values = np.concatenate([zero.values, phis[new]])
+        zero = Modes(sign.comm, values, np.vstack([zero.vectors, vectors[new]]), 0 * values)
+    top, top_vectors, _ = eigenpairs(
+        block, Which.LARGEST_REAL, 1, TOP_TOLERANCE, start, "top_", basis=24, absolute=True
+    )
+    phis = np.concatenate([zero.values, phis, top])
+    vectors = block.embed(np.vstack([zero.vectors, vectors, top_vectors]))
+    return BlockPairs(chirality, phis, vectors, np.arange(len(phis)) >= len(phis) - len(top))

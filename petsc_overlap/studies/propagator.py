@@ -1,0 +1,109 @@
+"""The 12 columns of D_mu^-1 b for a list of masses, each checked, and their correlators."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_overlap.formats.propagator import PropagatorFile
+from petsc_overlap.lattice.sources import diluted
+from petsc_overlap.operators.masses import mu_from_rho
+from petsc_overlap.operators.overlap import wilson_of, wilson_sign
+from petsc_overlap.runtime.progress import Progress, notice
+from petsc_overlap.runtime.vectors import Array, row_norms
+from petsc_overlap.solvers.multimass import solve_masses
+from petsc_overlap.solvers.solver import OverlapSolver
+from petsc_overlap.studies.correlators import Correlators
+
+# Column 3 spin + colour. A colour's four spins come together, since the mesons mix them.
+BY_COLOUR = [3 * spin + colour for colour in range(3) for spin in range(4)]
+
+
+@dataclass
+class Propagator:
+    """`residuals` is indexed [mass, column]. `failure` is that of the first column to miss."""
+
+    correlators: list[Correlators]
+    residuals: Array
+    resumed: list[int] = field(default_factory=list)
+    iterations: int = 0
+    failure: str | None = None
+
+
+class PropagatorSolver:
+    """Solves each mass by itself, or all in one Krylov space and then checks and mends each."""
+
+    def __init__(self, sign: PETSc.Mat, rhos: Sequence[float], multimass: bool) -> None:
+        self._sign = wilson_sign(sign)
+        self._rhos, self._multimass = rhos, multimass
+        self.solver = OverlapSolver(sign, min(rhos))
+        self.method = self.solver.method
+        if multimass:
+            self.method = replace(
+                self.method, krylov="multi-mass CG", form="normal", preconditioner=None
+            )
+
+    def set_up(self) -> None:
+        solves = 12 * (1 if self._multimass else len(self._rhos))
+        self._sign.set_up(solves * self.method.signs_per_solve)
+
+    def run(
+        self, pattern: Array, source_time: int, together: int, file: PropagatorFile | None
+    ) -> Propagator:
+        """Solve the columns of `pattern`, `together` at a time, except those that `file` has."""
+        lattice = wilson_of(self._sign).lattice
+        correlators = [Correlators(lattice, mu_from_rho(rho), source_time) for rho in self._rhos]
+        result = Propagator(correlators, np.zeros((len(self._rhos), 12)))
+        result.resumed = file.finished if file else []
+        if result.resumed:
+            notice(lattice.comm, f"note: resuming with {len(result.resumed)} of 12 columns done")
+        held: dict[int, Array] = {}
+        fresh = self._columns(pattern, together, file, result)
+        for colour in range(3):
+            spins = BY_COLOUR[4 * colour : 4 * colour + 4]
+            for column in spins:
+                if file and column in result.resumed:
+                    held[column], result.residuals[:, column] = file.load_column(column)
+                else:
+                    held[column] = next(fresh)
+            for mass, sums in enumerate(correlators):
+                sums.add_colour(np.array([held[c][mass] for c in spins]), diluted(pattern, spins))
+            held.clear()
+        return result
+
+    def _columns(
+        self, pattern: Array, together: int, file: PropagatorFile | None, result: Propagator
+    ) -> Iterator[Array]:
+        """Each missing column in turn, as one spinor for each mass."""
+        missing = [column for column in BY_COLOUR if column not in result.resumed]
+        done = len(result.resumed)
+        with Progress(self._sign.comm, "propagator", done / 12) as progress:
+            for start in range(0, len(missing), together):
+                block = missing[start : start + together]
+                spinors, residuals, failure = self._solve(diluted(pattern, block), result)
+                result.residuals[:, block] = residuals
+                result.failure = result.failure or failure
+                if file and not failure:
+                    for row, column in enumerate(block):
+                        file.save_column(column, spinors[:, row], residuals[:, row])
+                done += len(block)
+                progress.update(done / 12, f"{done} of 12 columns")
+                yield from spinors.swapaxes(0, 1)
+
+    def _solve(self, b: Array, result: Propagator) -> tuple[Array, Array, str | None]:
+        norms = row_norms(self._sign.comm, b)[:, None]
+        b, rtol = b / np.where(norms, norms, 1), self.method.rtol
+        spinors = np.zeros((len(self._rhos), *b.shape), complex)
+        if self._multimass:
+            spinors, iterations = solve_masses(self._sign, self._rhos, b, rtol, self.method)
+            result.iterations += iterations
+        residuals, failure = np.empty((len(self._rhos), len(b))), None
+        for mass, rho in enumerate(self._rhos):
+            self.solver.rho = rho
+            outcome = self.solver.solve_rows(b, rtol, spinors[mass])
+            spinors[mass] = outcome.x * (norms * (rho + 1))  # D_mu = D_u / (rho + 1)
+            residuals[mass] = outcome.residual.norms
+            result.iterations += outcome.iterations
+            failure = failure or outcome.failure
+        return spinors, residuals, failure
