@@ -85,7 +85,7 @@ from_debian() {
   # Debian keeps each build of PETSc off the path, in a folder named for its version.
   local kind path=
   for kind in petsc slepc; do
-    path+=$(printf '%s\n' /usr/lib/${kind}dir/*/*-complex/lib/python3/dist-packages |
+    path+=$(printf '%s\n' /usr/lib/${kind}dir/${kind}[0-9].*/*-complex/lib/python3/dist-packages |
       sort -V | tail -n 1):
   done
   PETSC_DIR= SLEPC_DIR= PYTHONPATH=${path%:} adopt /usr/bin/python3

@@ -1,6 +1,7 @@
 import json
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -40,3 +41,50 @@ def clean_options():
     yield
     for name in set(options.getAll()) - before:
         options.delValue(name)
+
+
+@pytest.fixture(scope="session")
+def small():
+    """Dense operators on a thermalised field with odd and unequal extents."""
+    import petsc_overlap as po
+    from dense import Dense
+
+    gauge = po.generate_gauge(po.Lattice((2, 3, 2, 4)), beta=5.8, sweeps=10)
+    return Dense(gauge, 0.21, "antiperiodic")
+
+
+@pytest.fixture(scope="session")
+def small_options(small, tmp_path_factory):
+    """The command-line options for the `small` operator."""
+    import petsc_overlap as po
+
+    path = tmp_path_factory.mktemp("small") / "small.nersc"
+    po.write_gauge(small.gauge, path)
+    return ["-gauge_file", path, "-wilson_kappa", small.kappa, "-lattice_bc", small.bc]
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capfd):
+    """Runs petsc-overlap inside this process, in an empty folder, and checks its status."""
+    from petsc_overlap.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments, status=0):
+        path = tmp_path / "report.json"
+        path.unlink(missing_ok=True)
+        capfd.readouterr()
+        returned = main([name, "-report_file", str(path), *map(str, arguments)])
+        out, err = capfd.readouterr()
+        assert returned == status, out + err
+        report = json.loads(path.read_text()) if path.exists() else None
+        return SimpleNamespace(out=out, err=err, report=report)
+
+    return run
+
+
+def pytest_runtest_setup(item):
+    from petsc_overlap.runtime.vectors import COMPLEX_PETSC
+
+    if item.get_closest_marker("complex_only") and not COMPLEX_PETSC:
+        pytest.skip("needs a PETSc with complex scalars")

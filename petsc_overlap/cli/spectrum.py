@@ -31,7 +31,7 @@ WITH_M = Option("spectrum_wilson_m", SWITCH, "include M, which no bound needs", 
 TOLERANCE = Option("spectrum_tol", number(0, 1), "the violation that a statement may show", 1e-6)
 VECTORS_FILE = Option("spectrum_vectors_file", PATH, "the eigenpairs as HDF5")
 SIGNS_FOR_ENDS = 800
-SIGN_TOLERANCE = 1e-11
+SIGN_TOLERANCE = 1e-12
 
 
 def _rehearse(comm: Comm) -> None:

@@ -98,7 +98,7 @@ class SUMR:
             if not reason and iteration >= ksp.max_it:
                 reason = Reason.DIVERGED_MAX_IT
             ksp.setIterationNumber(iteration)
-            ksp.setResidualNorm(residual)
+            ksp.setResidualNorm(math.inf if math.isnan(residual) else residual)
             ksp.logConvergenceHistory(residual)
             ksp.monitor(iteration, residual)
             if reason:

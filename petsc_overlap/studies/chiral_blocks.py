@@ -16,7 +16,7 @@ from petsc_overlap.operators.sign import Sign
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.vectors import Array
 
-LOW_TOLERANCE = 1e-9
+LOW_TOLERANCE = 1e-11  # a partner vector magnifies it by 1 / sigma
 TOP_TOLERANCE = 1e-3  # the eigenvalues crowd towards phi = 1
 UNPAIRED = 1e-8  # 1 - |phi| below this counts as sigma = 0
 

@@ -1,0 +1,77 @@
+import h5py
+import numpy as np
+import pytest
+
+import petsc_overlap as po
+from dense import Dense
+from petsc_overlap.runtime.vectors import COMPLEX_PETSC
+
+complex_only = pytest.mark.complex_only
+TINY = ["-gauge_type", "random", "-wilson_kappa", 0.3, "-overlap_rho", 1.1]
+
+
+def values(report, name):
+    found = np.array(report["eigenvalues"][name])
+    return found @ [1, 1j] if found.ndim == 2 else found
+
+
+def matrices(dense, rho):
+    forms = {"D_u": "unitary", "D_h": "hermitian", "D_n": "normal"}
+    return {"M": dense.m, "Q": dense.q} | {n: dense.overlap(rho, f) for n, f in forms.items()}
+
+
+@complex_only
+@pytest.mark.parametrize("dims", ["2,2,2,4", "2,2,2,3"])
+def test_whole_spectra_match_dense(command, dims):
+    run = command("spectrum", *TINY, "-lattice_dims", dims, "-spectrum_range", "all")
+    dense = Dense(po.generate_gauge(po.Lattice(run.report["lattice_dims"]), "random"), 0.3)
+    for name, matrix in matrices(dense, 1.1).items():
+        gaps = np.abs(values(run.report, name)[:, None] - np.linalg.eigvals(matrix))
+        assert gaps.shape == matrix.shape
+        assert max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) < 1e-9
+    assert run.report["index"] == round(-np.trace(dense.sign).real / 2)
+
+
+@complex_only
+def test_ends_and_saved_vectors_match_dense(small, small_options, command):
+    files = ["-spectrum_vectors_file", "v.h5", "-plot_file", "s.png"]
+    report = command("spectrum", *small_options, "-options_file", "spectrum.opts", *files).report
+    exact = np.linalg.eigvalsh(small.overlap(1.06, "normal"))
+    found = np.sort(values(report, "D_n"))
+    np.testing.assert_allclose(found[:8], exact[:8], atol=1e-9)
+    assert found[-1] == pytest.approx(exact[-1], abs=3e-3)
+    assert report["abs_q_min"] == pytest.approx(np.abs(small.q_values).min())
+    assert report["abs_q_max"] == pytest.approx(np.abs(small.q_values).max())
+    assert values(report, "M")[0].real == pytest.approx(np.linalg.eigvals(small.m).real.min())
+    with h5py.File("v.h5") as file:
+        for name, matrix in matrices(small, 1.06).items():
+            vector = file[name]["vectors"][0].ravel()
+            assert np.linalg.norm(matrix @ vector - file[name]["values"][0] * vector) < 1e-7
+            assert np.linalg.norm(vector) == pytest.approx(1)
+
+
+@complex_only
+def test_zero_modes_are_counted_with_multiplicity(command):
+    report = command("spectrum", "-gauge_type", "unit", "-lattice_dims", "2,4,2,3").report
+    assert report["zero_modes"] == {"positive_chirality": 6, "negative_chirality": 6}
+    assert report["index"] == 0
+
+
+@complex_only
+def test_a_poor_sign_function_fails(small_options, command):
+    run = command("spectrum", *small_options, "-sign_poles", 2, "-eps_nev", 1, status=1)
+    assert run.report["bounds_hold"] is False
+    assert "circle |z - rho| = 1" in next(line for line in run.out.splitlines() if "FAILS" in line)
+
+
+@complex_only
+def test_limits(small_options, command):
+    large = ["-lattice_dims", "8,8,8,8", "-spectrum_range", "all"]
+    assert "at most 512 sites" in command("spectrum", *large, status=2).err
+    stopped = command("spectrum", *small_options, "-eps_max_it", 1, "-eps_ncv", 6, status=1)
+    assert "eigensolver" in stopped.err
+
+
+@pytest.mark.skipif(COMPLEX_PETSC, reason="only a real-scalar PETSc is refused")
+def test_real_scalars_are_refused_with_the_remedy(command):
+    assert "--with-scalar-type=complex" in command("spectrum", status=2).err
