@@ -126,6 +126,7 @@ def test_the_kernel_refuses_tables_that_point_outside():
             rows,
             crossings,
             np.zeros(2),
+            2,
             (1, 1),
             (1, 1),
             0,

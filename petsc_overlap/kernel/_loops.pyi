@@ -12,6 +12,7 @@ def hop(
     rows: Array,
     crossings: Array,
     halo: Array,
+    lookahead: int,
     diagonal: tuple[float, float],
     hopping: tuple[float, float],
     x_scale: float,

@@ -3,6 +3,7 @@
 #pragma once
 #include <cstdint>
 #include <cstring>
+#include <initializer_list>
 #include <type_traits>
 
 #define INLINE inline __attribute__((always_inline))
@@ -26,7 +27,7 @@ struct Hop {
   const void *in, *x, *y, *links, *halo;
   const Row *rows;
   const Crossing *crossings;
-  Size count, columns;
+  Size count, columns, lookahead;  // rows to prefetch ahead; 0 for none
   double diagonal[2], hopping[2], x_scale, y_scale;  // [0] upper spins, [1] lower spins
   bool measure;
   double norm_squared;
@@ -87,11 +88,11 @@ template <class T, int W> struct Loops {
     }
   }
 
-  // The upper half of (1 -+ gamma_mu) psi, which fixes the lower half.
-  template <int D> static INLINE void project(Z *half, const Z *psi) {
-    UNROLL for (int k = 0; k < 6; k++)
-      half[k] = add(psi[k], POWER[D & 3][k / 3] + (D < 4 ? 2 : 0),
-                    psi[6 + 3 * COLUMN[D & 3][k / 3] + k % 3]);
+  // One of the two upper spins of (1 -+ gamma_mu) psi, which fix the lower ones.
+  template <int D> static INLINE void project(Z *h, int spin, const Z *psi) {
+    UNROLL for (int i = 0; i < 3; i++)
+      h[i] = add(psi[3 * spin + i], POWER[D & 3][spin] + (D < 4 ? 2 : 0),
+                 psi[6 + 3 * COLUMN[D & 3][spin] + i]);
   }
 
   // Row i of U h forward, or of U^H h backward.
@@ -115,37 +116,51 @@ template <class T, int W> struct Loops {
     return {shuffle(own.re, other.re, mask), shuffle(own.im, other.im, mask)};
   }
 
-  template <int D, bool EDGE>
-  static INLINE void leg(Z *sum, const Z *psi, const Z *u, const T *halo, Size width,
-                         const Mask &mask) {
-    Z half[6];
-    project<D>(half, psi);
-    if (EDGE && D < 4) {
-      UNROLL for (int k = 0; k < 6; k++) half[k] = cross(half[k], halo + 2 * k * width, width, mask);
-    }
-    UNROLL for (int i = 0; i < 3; i++) {
-      UNROLL for (int spin = 0; spin < 2; spin++) {
-        const int upper = 3 * spin + i, lower = 6 + 3 * COLUMN[D & 3][spin] + i;
-        Z h = transport<D>(u, i, half + 3 * spin);
-        if (EDGE && D >= 4) h = cross(h, halo + 2 * upper * width, width, mask);
-        sum[upper] = D ? add(sum[upper], 0, h) : h;
-        sum[lower] = add(sum[lower], 4 - POWER[D & 3][spin] + (D < 4 ? 2 : 0), h);
-      }
-    }
+  template <int PART, int VECTORS> static INLINE void prefetch_part(const void *base, Size at) {
+    constexpr int LINES = VECTORS * sizeof(V) / 64;
+    UNROLL for (int line = PART * LINES / 16; line < (PART + 1) * LINES / 16; line++)
+      __builtin_prefetch((const char *)base + at * sizeof(V) + 64 * line, 0, 2);
   }
 
-  template <int D>
-  static INLINE void legs(Z *sum, const Hop &a, const Row &row, Size column, const Mask *masks) {
-    const Z *psi = (const Z *)a.in + 12 * (row.neighbour[D] * a.columns + column);
-    const Z *u = (const Z *)a.links + 36 * Size(D < 4 ? row.site : row.neighbour[D]) + 9 * (D & 3);
-    if (row.edge[D] < 0) {
-      leg<D, false>(sum, psi, u, nullptr, 0, masks[D]);
-    } else {
-      const Size width = a.crossings[D].width;
-      const T *halo = (const T *)a.halo + row.edge[D] * a.columns + 12 * width * column;
-      leg<D, true>(sum, psi, u, halo, width, masks[D]);
+  // Asks for a sixteenth of what a coming site will miss in the cache. The hardware does not
+  // foresee so many streams, and would wait on memory's latency instead of its bandwidth.
+  template <int PART> static INLINE void prefetch(const Hop &a, const Row &next, Size column) {
+    const auto at = [&](Index site) { return 24 * (site * a.columns + column); };
+    if (column == 0) {
+      prefetch_part<PART, 72>(a.links, 72 * Size(next.site));
+      prefetch_part<PART, 18>(a.links, 72 * Size(next.neighbour[6]) + 36);
+      prefetch_part<PART, 18>(a.links, 72 * Size(next.neighbour[7]) + 54);
     }
-    if constexpr (D < 7) legs<D + 1>(sum, a, row, column, masks);
+    UNROLL for (int d : {2, 3, 6, 7}) prefetch_part<PART, 24>(a.in, at(next.neighbour[d]));
+    prefetch_part<PART, 24>(a.out, at(next.site));
+    if (a.x) prefetch_part<PART, 24>(a.x, at(next.site));
+    if (a.y && a.y != a.out) prefetch_part<PART, 24>(a.y, at(next.site));
+  }
+
+  // One spin of one direction at a time, which leaves most registers to the sums.
+  template <int LEG>
+  static INLINE void legs(Z *sum, const Hop &a, const Row &row, const Row *ahead, Size column,
+                          const Mask *masks) {
+    constexpr int D = LEG / 2, SPIN = LEG % 2;
+    if (ahead) prefetch<LEG>(a, *ahead, column);
+    const Z *u = (const Z *)a.links + 36 * Size(D < 4 ? row.site : row.neighbour[D]) + 9 * (D & 3);
+    Z h[3], moved[3];
+    const auto cross_edge = [&](Z *z) __attribute__((always_inline)) {
+      if (row.edge[D] < 0) return;
+      const Size width = a.crossings[D].width;
+      const T *halo = (const T *)a.halo + row.edge[D] * a.columns + (12 * column + 6 * SPIN) * width;
+      UNROLL for (int i = 0; i < 3; i++) z[i] = cross(z[i], halo + 2 * i * width, width, masks[D]);
+    };
+    project<D>(h, SPIN, (const Z *)a.in + 12 * (row.neighbour[D] * a.columns + column));
+    if (D < 4) cross_edge(h);
+    UNROLL for (int i = 0; i < 3; i++) moved[i] = transport<D>(u, i, h);
+    if (D >= 4) cross_edge(moved);
+    UNROLL for (int i = 0; i < 3; i++) {
+      Z &upper = sum[3 * SPIN + i], &lower = sum[6 + 3 * COLUMN[D & 3][SPIN] + i];
+      upper = D ? add(upper, 0, moved[i]) : moved[i];
+      lower = add(lower, 4 - POWER[D & 3][SPIN] + (D < 4 ? 2 : 0), moved[i]);
+    }
+    if constexpr (LEG < 15) legs<LEG + 1>(sum, a, row, ahead, column, masks);
   }
 
   // out = diagonal in + hopping D_W in + x_scale x + y_scale y
@@ -161,7 +176,8 @@ template <class T, int W> struct Loops {
     for (Size r = 0; r < a.count; r++)
       for (Size column = 0; column < a.columns; column++) {
         Z sum[12] = {};
-        legs<0>(sum, a, a.rows[r], column, masks);
+        const bool looks = a.lookahead && r + a.lookahead < a.count;
+        legs<0>(sum, a, a.rows[r], looks ? a.rows + r + a.lookahead : nullptr, column, masks);
         const Size at = 24 * (a.rows[r].site * a.columns + column);
         V v[24];
         UNROLL for (int k = 0; k < 24; k++)
@@ -192,7 +208,8 @@ template <class T, int W> struct Loops {
     for (int l = 0; l < W; l++) mask[l] = a.crossings[D].sent[l];
     for (Size column = 0; column < a.columns; column++) {
       Z half[6];
-      project<D>(half, (const Z *)a.in + 12 * (row.site * a.columns + column));
+      UNROLL for (int spin = 0; spin < 2; spin++)
+        project<D>(half + 3 * spin, spin, (const Z *)a.in + 12 * (row.site * a.columns + column));
       UNROLL for (int k = 0; k < 6; k++, out += 2 * width) {
         const Z h = D < 4 ? half[k] : transport<D>(u, k % 3, half + k / 3 * 3);
         const V re = shuffle(h.re, h.re, mask), im = shuffle(h.im, h.im, mask);

@@ -121,9 +121,10 @@ PyObject *hop(PyObject *args) {
   PyObject *o[8];
   Hop job{};
   int measure;
-  if (!PyArg_ParseTuple(args, "OOOOOO(dd)(dd)dOdOp", o, o + 1, o + 2, o + 3, o + 4, o + 5,
-                        job.diagonal, job.diagonal + 1, job.hopping, job.hopping + 1, &job.x_scale,
-                        o + 6, &job.y_scale, o + 7, &measure))
+  unsigned char lookahead;
+  if (!PyArg_ParseTuple(args, "OOOOOOb(dd)(dd)dOdOp", o, o + 1, o + 2, o + 3, o + 4, o + 5,
+                        &lookahead, job.diagonal, job.diagonal + 1, job.hopping, job.hopping + 1,
+                        &job.x_scale, o + 6, &job.y_scale, o + 7, &measure))
     return nullptr;
   const Field out(o[0], "out", 24, true);
   const Size sites = out[0], columns = out[1], lanes = out[3];
@@ -148,7 +149,7 @@ PyObject *hop(PyObject *args) {
   job.out = out.view.buf, job.in = in.view.buf, job.links = links.view.buf;
   job.x = o[6] == Py_None ? nullptr : x.view.buf, job.y = o[7] == Py_None ? nullptr : y.view.buf;
   job.halo = halo.view.buf, job.rows = rows.as<Row>(), job.crossings = crossings.as<Crossing>();
-  job.count = rows[0], job.columns = columns, job.measure = measure;
+  job.count = rows[0], job.columns = columns, job.lookahead = lookahead, job.measure = measure;
   run(job, out, lanes);
   return PyFloat_FromDouble(job.norm_squared);
 }

@@ -81,7 +81,7 @@ class Stencil:
         """
         sweep = self._sweep(field.shape[1], parity)
         links, crossings = self._links, self.layout.crossings
-        rest = (crossings, sweep.received, diagonal, hopping, *x, *y, measure)
+        rest = (crossings, sweep.received, sweep.lookahead, diagonal, hopping, *x, *y, measure)
         with self._event:
             if len(sweep.faces):
                 _loops.faces(sweep.sent, field, links, sweep.faces, crossings)

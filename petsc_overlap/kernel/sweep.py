@@ -13,13 +13,8 @@ from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.vectors import Array
 
 HALF_SPINOR = 12  # reals
-TILE = 4
-
-
-def _traversal(layout: Layout) -> Array:
-    """Outer sites in tiles of y and z, so that three time slices of a tile stay in the cache."""
-    x, y, z, t = layout.outer
-    return np.lexsort((x, y, z, t, y // TILE, z // TILE))
+CACHE_BYTES = 10e6  # prefetching costs a tenth below this, and doubles the speed above
+LOOKAHEAD_SITES = 2
 
 
 class Sweep:
@@ -55,12 +50,12 @@ class Sweep:
         faces = [(site, d) for d in outgoing for site in neighbours[d, on_edge[d]]]
         self.faces = np.array(faces, np.int32).reshape(-1, 2)
 
-        order = _traversal(layout)
-        order = order[wanted[order]]
-        rows = np.vstack([np.arange(count), neighbours, edges]).T[order].astype(np.int32, order="C")
-        waits = on_edge[remote].any(axis=0)[order]
+        rows = np.vstack([np.arange(count), neighbours, edges]).T[wanted]
+        rows, waits = rows.astype(np.int32, order="C"), on_edge[remote].any(axis=0)[wanted]
         self.interior, self.boundary = rows[~waits], rows[waits]
         self.site_count = len(rows) * layout.lanes * columns
+        touched = count * layout.lanes * (72 + 3 * 24 * columns) * np.dtype(dtype).itemsize
+        self.lookahead = LOOKAHEAD_SITES * (touched > CACHE_BYTES)
 
         length = int(sizes.sum()) * columns
         self.sent = aligned_zeros((length + layout.lanes,), dtype)

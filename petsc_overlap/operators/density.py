@@ -60,4 +60,4 @@ def estimate_density(q: Hermitian) -> Density:
             resolved = weights[0] < RESOLVED_COUNT and len(alphas) > CHECKPOINTS[0]
             if exhausted or resolved or len(alphas) == CHECKPOINTS[-1]:
                 break
-    return Density(np.sqrt(np.abs(nodes)), np.cumsum(weights) - weights / 2)
+    return Density(np.sqrt(np.maximum(nodes, 1e-16 * nodes[-1])), np.cumsum(weights) - weights / 2)

@@ -44,17 +44,11 @@ def find_window(
         search = _Search(q, prefix)
         modes = Modes.none(q) if known is None else known
         if deflate is None and known is None:
-            deflate, low = search.plan(signs_ahead)
+            modes, low = search.worthwhile(signs_ahead)
+        elif deflate and deflate > len(modes):
+            modes, low = search.project(modes, deflate)
         else:
             low = search.lowest(modes)
-        if deflate and deflate > len(modes):
-            modes, low = search.project(modes, deflate)
-    smallest = np.abs(modes.values).min(initial=np.inf)
-    if smallest < SINGULAR * search.high:
-        raise InputError(
-            f"Q is singular (it has the eigenvalue {smallest:.0e}), so sign(Q) is not defined; "
-            "change kappa or the boundary condition"
-        )
     if low * WIDEST_RATIO < search.high:
         raise InputError(
             f"Q is singular or nearly so: beyond its {len(modes)} projected modes it has an "
@@ -82,18 +76,22 @@ class _Search:
     def _cutoff(self, count: int) -> float:
         return float(np.clip(self.density.cutoff(count), 1e-3 * self.high, 0.99 * self.high))
 
-    def plan(self, signs_ahead: float) -> tuple[int, float]:
-        """How many modes to project and, if none, the lower end of the spectrum."""
-        q = self._q
+    def worthwhile(self, signs_ahead: float) -> tuple[Modes, float]:
+        """As many modes as pay for themselves and fit in memory, and a lower bound of the rest."""
+        q, density, modes = self._q, self.density, Modes.none(self._q)
         budget = min(MODE_BYTES, memory_per_rank(q.comm) / 3)
         vectors = budget * q.comm.size / (q.global_size * q.dtype.itemsize)
         most = int(min(MOST_AUTOMATIC_MODES, max(vectors / 3, 4), q.global_size // 4))
-        hoped_for = float(self.density.level(0))
-        if count := self.density.worthwhile_modes(hoped_for, self.high, signs_ahead, most):
-            return count, 0.0
-        low = self.lowest(Modes.none(q))
-        floor = self.high / WIDEST_RATIO / 10
-        return self.density.worthwhile_modes(max(low, floor), self.high, signs_ahead, most), low
+        count = density.worthwhile_modes(float(density.level(0)), self.high, signs_ahead, most)
+        if not count:  # unless an isolated small eigenvalue escaped the rough count
+            low = self.lowest(modes)
+            seen = max(low, self.high / WIDEST_RATIO / 10)
+            count = density.worthwhile_modes(seen, self.high, signs_ahead, most)
+        while count > len(modes):
+            modes, low = self.project(modes, count)
+            if low < density.level(count) / 3:  # the count was too low to clear a cluster
+                count = min(count + count // 2 + 2, most)
+        return modes, low
 
     def lowest(self, modes: Modes) -> float:
         """A lower bound of |lambda| outside `modes`, from a fresh start vector."""
@@ -131,9 +129,12 @@ class _Search:
                 found = np.concatenate([modes.vectors, found]) if len(modes) else found
                 before = len(modes)
                 modes = rayleigh_ritz(q, found, count, MODE_RESIDUAL_LIMIT * self.high)
+                if (smallest := np.abs(modes.values).min(initial=np.inf)) < SINGULAR * self.high:
+                    raise InputError(
+                        f"Q is singular (it has the eigenvalue {smallest:.0e}), so sign(Q) is "
+                        "not defined; change kappa or the boundary condition"
+                    )
                 low, top = self.lowest(modes), np.abs(modes.values).max(initial=0)
-                if np.abs(modes.values).min(initial=np.inf) < SINGULAR * self.high:
-                    return modes, low
                 if len(modes) == count and low > 0.85 * top:
                     return modes, low
                 if len(modes) < count and (len(modes) == before or low > 0.9 * cutoff):
