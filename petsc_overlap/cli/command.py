@@ -23,12 +23,16 @@ PETSC_CONVERGENCE_CODES = (82, 91)  # PETSC_ERR_CONV_FAILED, PETSC_ERR_NOT_CONVE
 
 @dataclass(frozen=True)
 class Command:
-    """`rehearse` makes the PETSc objects that read options; `run` returns a failure, or None."""
+    """`rehearse` makes the PETSc objects that read options; `run` returns a failure, or None.
+
+    `prefixed` options are read by a KSP or PC, if one is there, and are only shown in the help.
+    """
 
     name: str
     options: tuple[Option, ...]
     rehearse: Callable[[Comm], None]
     run: Callable[[Comm], str | None]
+    prefixed: tuple[Option, ...] = ()
 
 
 class Stopped(BaseException):
@@ -85,7 +89,7 @@ def _help(command: Command, comm: Comm) -> None:
     if comm.rank == 0:
         print(f"usage: petsc-overlap {command.name} [options]\n")
         print("  -options_file PATH\n      options from a file, or a shipped one such as sumr.opts")
-        for option in command.options:
+        for option in (*command.options, *command.prefixed):
             default = option.default_text or ("none" if option.default is None else option.default)
             print(f"  -{option.name} {option.kind.placeholder}")
             print(f"      {option.help} (default: {default})")

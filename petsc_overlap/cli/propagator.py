@@ -154,4 +154,5 @@ COMMAND = Command(
     (*PROBLEM_OPTIONS, *source.PATTERN_OPTIONS, *SOLVER_OPTIONS, *OWN_OPTIONS),
     rehearse_solver,
     _run,
+    method.PIECE_OPTIONS,
 )

@@ -12,7 +12,7 @@ from petsc_overlap.operators.sign import sign_mat
 from petsc_overlap.operators.wilson import wilson_mat
 from petsc_overlap.runtime.options import PATH, Option
 from petsc_overlap.runtime.ranks import Comm
-from petsc_overlap.solvers.method import METHOD_OPTIONS, configure
+from petsc_overlap.solvers.method import METHOD_OPTIONS, PIECE_OPTIONS, configure
 from petsc_overlap.solvers.solver import OverlapSolver, Solution
 
 SOLUTION_FILE = Option("solution_file", PATH, "the solution as .npy, written only if it converged")
@@ -58,7 +58,7 @@ def _run(solve: Callable[[Problem], Solution], comm: Comm) -> str | None:
 def solve_command(solve: Callable[[Problem], Solution]) -> Command:
     outputs = (SOLUTION_FILE, report.REPORT_FILE, report.PLOT_FILE)
     options = (*PROBLEM_OPTIONS, *SOURCE_OPTIONS, *METHOD_OPTIONS, *outputs)
-    return Command("solve", options, rehearse_solver, partial(_run, solve))
+    return Command("solve", options, rehearse_solver, partial(_run, solve), PIECE_OPTIONS)
 
 
 def _solve(problem: Problem) -> Solution:

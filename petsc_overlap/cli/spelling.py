@@ -27,7 +27,7 @@ COMMON_KSP = (
     *(f"ksp_{name}" for name in ("monitor_true_residual", "converged_reason", "gmres_restart")),
     *(f"ksp_{name}" for name in ("error_if_not_converged", "python_type", "sumr_verify")),
     *(f"pc_{name}" for name in ("type", "python_type", "wilson_kappa", "wilson_sweeps")),
-    "pc_nested_degree",
+    *(f"pc_nested_{name}" for name in ("degree", "relax")),
 )
 COMMON_EPS = tuple(f"eps_{name}" for name in ("type", "nev", "ncv", "tol", "max_it", "monitor"))
 KSP_PREFIXES = ("", "nested_", "fallback_")

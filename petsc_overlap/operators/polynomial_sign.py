@@ -12,10 +12,11 @@ from petsc_overlap.operators.sign import Sign
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.vectors import Array
 
-# The few modes nearest the gap are left to the outer iteration, for accuracy in the bulk.
-GAP_FACTOR = 2.0
-DEGREE_PER_RATIO = 2.5
+DEGREE_PER_RATIO = 2.3  # of high / low
 LEAST_DEGREE, MOST_DEGREE = 15, 400
+RELAXATION_POWER, LEAST_RELAXED_DEGREE = 0.4, 7
+# The fit starts at this / degree: the few modes below are left to the outer iteration.
+GAP_TIMES_DEGREE, WIDEST_GAP = 4.0, 0.3
 
 
 def sign_series(gap: float, degree: int) -> Array:
@@ -35,15 +36,23 @@ class PolynomialSign:
     def __init__(self, sign: Sign, degree: int | None = None) -> None:
         window = sign.set_up()
         self._q, self._modes, self._high = sign.q, window.modes, window.high
-        ratio = min(window.high / window.low, MOST_DEGREE / DEGREE_PER_RATIO)
-        degree = degree or max(math.ceil(DEGREE_PER_RATIO * ratio), LEAST_DEGREE)
-        gap = min(max(GAP_FACTOR / ratio, 1 / degree), 0.3, 12 / degree)
-        self._series = sign.comm.bcast(sign_series(gap, degree)).tolist()
+        natural = math.ceil(DEGREE_PER_RATIO * window.high / window.low)
+        self.degree = degree or min(max(natural, LEAST_DEGREE), MOST_DEGREE)
+        self._series: dict[int, list[float]] = {}
         self._fields: list[Array] = []
-        self.degree = len(self._series) - 1
+        self.relax(1.0)
+
+    def relax(self, reduction: float) -> None:
+        """Lower the degree for a Krylov method whose residual has fallen by `reduction`."""
+        degree = self.degree * min(1.0, reduction) ** RELAXATION_POWER
+        degree = (math.ceil(max(degree, min(self.degree, LEAST_RELAXED_DEGREE))) - 1) | 1
+        if degree not in self._series:
+            gap = min(GAP_TIMES_DEGREE / degree, WIDEST_GAP)
+            self._series[degree] = self._q.comm.bcast(sign_series(gap, degree)).tolist()
+        self._in_use = self._series[degree]
 
     def __call__(self, x: Array) -> Array:
-        packing, series = self._q.packing(single=True), self._series
+        packing, series = self._q.packing(single=True), self._in_use
         if not self._fields or self._fields[0].shape != packing.shape(len(x)):
             self._fields = [aligned_zeros(packing.shape(len(x)), packing.dtype) for _ in range(3)]
         with event("SignPolynomial"):
@@ -52,8 +61,8 @@ class PolynomialSign:
             packing.pack(source, rest)
             # Clenshaw: b_k = 2 (Q / high) b_k+1 - b_k+2 + c_k x, with the 2 left out at k = 0.
             np.multiply(source, series[-1], out=current)
-            for k in reversed(range(self.degree)):
-                older = (-1.0, previous if k < self.degree - 1 else None)
+            for k in reversed(range(len(series) - 1)):
+                older = (-1.0, previous if k < len(series) - 2 else None)
                 forcing = (series[k], source if k % 2 else None)
                 self._q.step(previous, current, (2 if k else 1) / self._high, forcing, older)
                 current, previous = previous, current

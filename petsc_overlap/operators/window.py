@@ -18,8 +18,9 @@ WIDEST_RATIO = 1e7
 SINGULAR = 1e-11  # of the largest |eigenvalue|
 MODE_TOLERANCE = 1e-14
 MODE_RESIDUAL_LIMIT = 1e-12
-MOST_AUTOMATIC_MODES = 200
-MODE_BYTES = 1.5 * GIB  # a rank's budget for the search, when the count is automatic
+# An automatic count stays within 200 modes and 1.5 GiB, or 48 modes where the memory allows.
+MOST_MODES, MODE_BYTES, MODES_IF_ROOM = 200, 1.5 * GIB, 48
+VECTORS_PER_MODE = 3  # during the search
 OFF_CENTRE = 0.0213  # of the cutoff
 
 
@@ -79,9 +80,10 @@ class _Search:
     def worthwhile(self, signs_ahead: float) -> tuple[Modes, float]:
         """As many modes as pay for themselves and fit in memory, and a lower bound of the rest."""
         q, density, modes = self._q, self.density, Modes.none(self._q)
-        budget = min(MODE_BYTES, memory_per_rank(q.comm) / 3)
-        vectors = budget * q.comm.size / (q.global_size * q.dtype.itemsize)
-        most = int(min(MOST_AUTOMATIC_MODES, max(vectors / 3, 4), q.global_size // 4))
+        mode_bytes = VECTORS_PER_MODE * q.global_size * q.dtype.itemsize
+        room = memory_per_rank(q.comm) * q.comm.size / 2 / mode_bytes
+        wished = min(max(MODE_BYTES / mode_bytes, MODES_IF_ROOM), MOST_MODES)
+        most = int(min(wished, max(room, 4), q.global_size // 4))
         count = density.worthwhile_modes(float(density.level(0)), self.high, signs_ahead, most)
         if not count:  # unless an isolated small eigenvalue escaped the rough count
             low = self.lowest(modes)

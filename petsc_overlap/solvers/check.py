@@ -1,6 +1,6 @@
 """The true residual, with a sign function more accurate than any that the solve used."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,15 @@ class Residual:
 def sign_weight(form: str, rho: float) -> float:
     """The factor by which an error of sign(Q) enters the operator."""
     return 2 * rho if form == "normal" else 1.0
+
+
+def updated_residual(
+    sign: Sign, rho: float, form: str, before: Residual, step: Array, x: Array, target: float
+) -> Residual:
+    """The residual of x = x_before + step, by linearity: a short step needs fewer digits."""
+    after = true_residual(sign, rho, form, before.vectors, step, target)
+    rounding = np.finfo(float).eps * (rho + 1) ** 2 * norm(sign.comm, x)
+    return replace(after, uncertainty=before.uncertainty + after.uncertainty + float(rounding))
 
 
 def true_residual(sign: Sign, rho: float, form: str, b: Array, x: Array, target: float) -> Residual:

@@ -17,8 +17,9 @@ from petsc_overlap.solvers.relaxation import RelaxedOverlap
 
 KSP_SHARE = 0.85  # of a pass's target; the inexact products have the rest
 SIGN_SHARE = 0.1
-# A preconditioned solve has so few products that each may err more.
-PRECONDITIONED_SIGN_SHARE = 0.5
+# A preconditioned solve has few products, and each errs about five times less than its bound.
+PRECONDITIONED_SIGN_SHARE = 1.5
+SINGLE_PRECISION_GAIN = 2e-5
 STALL_ITERATIONS, STALL_GAIN = 20, 2.0
 
 
@@ -74,6 +75,15 @@ class Formulation:
         ksp.setMonitor(self.watch)
         if method.relax:
             ksp.setMonitor(self.operator.monitor)
+
+    def aim(self, residual: float, target: float) -> float:
+        """The next pass's target. A preconditioned solve loses little by a restart, so it goes
+        in equal stages, each short enough for a sign function in single precision.
+        """
+        if not (self.method.preconditioner and self.method.mixed_precision and residual > target):
+            return target
+        stages = math.ceil(math.log(target / residual) / math.log(SINGLE_PRECISION_GAIN))
+        return residual * (target / residual) ** (1 / stages)
 
     def correction(self, r: Array, target: float, max_it: int, amplification: float) -> Array:
         """An e with |r - A e| near or below `target`, if |e| is about `amplification` |r|."""

@@ -9,6 +9,7 @@ from petsc_overlap.operators.overlap import FORMS
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import NAME, SWITCH, Option, choice, count, defaults, number
 from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.solvers import nested_pc, sumr, wilson_pc
 from petsc_overlap.solvers.nested_pc import NestedPC
 from petsc_overlap.solvers.sumr import SUMR
 from petsc_overlap.solvers.wilson_pc import WilsonPC
@@ -53,6 +54,7 @@ RTOL = Option("ksp_rtol", number(0, 1), "the true relative residual to reach", 1
 ATOL = Option("ksp_atol", number(-1e-300), "or the true absolute residual", 0.0)
 MAX_IT = Option("ksp_max_it", count(0), "the limit on iterations, over all passes", 10_000)
 METHOD_OPTIONS = (SYSTEM, FORM, CHIRAL, RELAX, MIXED, KSP_TYPE, PC_TYPE, RTOL, ATOL, MAX_IT)
+PIECE_OPTIONS = (nested_pc.DEGREE, nested_pc.RELAX, wilson_pc.KAPPA, wilson_pc.SWEEPS, sumr.VERIFY)
 
 NEEDS_DEFINITE = ("cg", "fcg", "groppcg", "pipecg", "pipecg2", "pipecgrr", "pipefcg", "pipelcg")
 NEEDS_HERMITIAN = ("minres", "symmlq", "cr", "pipecr")
@@ -93,7 +95,7 @@ class Method:
     @property
     def signs_per_solve(self) -> float:
         """A typical solve's cost, in sign applications at full accuracy."""
-        one_sweep = 12 if self.preconditioner else 45 if self.relax else 120
+        one_sweep = 9 if self.preconditioner else 45 if self.relax else 120
         return one_sweep * (2 if self.system == "squared" else 1)
 
 

@@ -7,10 +7,10 @@ from petsc4py import PETSc
 from petsc_overlap.operators.overlap import Overlap
 from petsc_overlap.operators.polynomial_sign import PolynomialSign
 from petsc_overlap.operators.shell import view_lines
-from petsc_overlap.runtime.options import Option, count, or_automatic
+from petsc_overlap.runtime.options import SWITCH, Option, count, or_automatic
 from petsc_overlap.solvers.wilson_pc import WilsonPC, unitary_overlap
 
-INNER_RTOL = 0.03
+INNER_RTOL = 0.05
 INNER_MAX_IT = 16
 
 DEGREE = Option(
@@ -19,21 +19,24 @@ DEGREE = Option(
     "the degree of NestedPC's polynomial for sign(Q)",
     default_text="from the interval",
 )
+RELAX = Option("pc_nested_relax", SWITCH, "lower that degree as the inner residual falls", True)
 
 
 class NestedPC:
     """A Python PC for FGMRES on D_u: -pc_type python -pc_python_type petsc_overlap.NestedPC.
 
     The inner KSP sees D_u with a single-precision polynomial for sign(Q). By default it is
-    FGMRES with a WilsonPC, to a relative residual of 0.03 or 16 iterations.
+    FGMRES with a WilsonPC, to a relative residual of 0.05 or 16 iterations.
 
     Options, under the PC's prefix:
       -pc_nested_degree N  of the polynomial (automatic, from the spectral interval)
+      -pc_nested_relax BOOL  lower it as the inner residual falls (true)
       -nested_ksp_*, -nested_pc_*  the inner KSP and its PC
     """
 
     def __init__(self) -> None:
         self.degree: int | None = None
+        self.relax = RELAX.default
         self.ksp: PETSc.KSP = None
         self._built_for: Hashable = None
         self._polynomial: PolynomialSign | None = None
@@ -46,12 +49,20 @@ class NestedPC:
         self.ksp.setTolerances(rtol=INNER_RTOL, max_it=INNER_MAX_IT)
         self.ksp.getPC().setType(PETSc.PC.Type.PYTHON)
         self.ksp.getPC().setPythonContext(WilsonPC())
+        self.ksp.setMonitor(self._relax)
+
+    def _relax(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
+        if iteration == 0:
+            self._first_residual = residual or 1.0
+        if self._polynomial and self.relax:
+            self._polynomial.relax(residual / self._first_residual)
 
     def destroy(self, pc: PETSc.PC) -> None:
         self.ksp.destroy()
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         self.degree = DEGREE.get(pc.getOptionsPrefix(), self.degree)
+        self.relax = RELAX.get(pc.getOptionsPrefix(), self.relax)
         self.ksp.setOptionsPrefix((pc.getOptionsPrefix() or "") + "nested_")
         self.ksp.setFromOptions()
 

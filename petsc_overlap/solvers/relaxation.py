@@ -12,7 +12,7 @@ from petsc_overlap.operators.overlap import Overlap
 from petsc_overlap.operators.sign import Sign
 from petsc_overlap.runtime.vectors import Array
 
-LOOSEST = 0.03
+LOOSEST = 0.1
 
 
 def relaxed(tolerance: float, reduction: float) -> float:

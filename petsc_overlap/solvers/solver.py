@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,13 +16,14 @@ from petsc_overlap.runtime.options import defaults
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.ranks import largest
 from petsc_overlap.runtime.vectors import Array, norm, scalar_count, vec_from
-from petsc_overlap.solvers.check import Residual, true_residual
+from petsc_overlap.solvers.check import Residual, true_residual, updated_residual
 from petsc_overlap.solvers.formulation import Formulation, sign_tolerance
 from petsc_overlap.solvers.method import configure
 
 Reason = PETSc.KSP.ConvergedReason
 LEAST_GAIN = 0.7  # a pass must bring the true residual below this fraction
 MOST_PASSES = 60
+UNCERTAINTY_SHARE = 0.07  # of the target; past it the residual is taken afresh, not updated
 
 
 @dataclass(frozen=True)
@@ -154,20 +155,25 @@ class OverlapSolver:
     def solve_rows(self, b: Array, target: float, guess: Array | None = None) -> Outcome:
         """Bring the residual of each row of b below `target`, all in one Krylov space."""
         x = np.zeros_like(b) if guess is None else guess
-        outcome, amplification = Outcome(x, self._residual(b, x, target)), 1.0
+        outcome, amplification = Outcome(x, self._check(true_residual, b, x, target)), 1.0
         while not outcome.failure and not outcome.residual.meets(target):
             formulation, before = self.formulation, outcome.residual
             budget = self.method.max_it - outcome.iterations
-            step = formulation.correction(before.vectors, target, budget, amplification)
+            aim = formulation.aim(before.size, target - min(before.uncertainty, target / 2))
+            step = formulation.correction(before.vectors, aim, budget, amplification)
             outcome.iterations += formulation.iterations
             outcome.passes += 1
             outcome.trace += formulation.watch.trace
             growth = norm(self._sign.comm, step) / before.size
             if math.isfinite(growth):
                 amplification = max(amplification, growth)
-                after = self._residual(b, outcome.x + step, target)
+                x = outcome.x + step
+                if outcome.passes > 1 and before.uncertainty < UNCERTAINTY_SHARE * target:
+                    after = self._check(updated_residual, before, step, x, target)
+                else:
+                    after = self._check(true_residual, b, x, target)
                 if after.size < before.size or formulation.failure == Reason.DIVERGED_MAX_IT:
-                    outcome.x, outcome.residual = outcome.x + step, after
+                    outcome.x, outcome.residual = x, after
             if not outcome.residual.meets(target):
                 outcome.failure = self._obstacle(outcome, before, target)
         return outcome
@@ -181,10 +187,10 @@ class OverlapSolver:
             raise InputError(f"{name} holds a NaN or an infinity")
         return rows
 
-    def _residual(self, b: Array, x: Array, target: float) -> Residual:
+    def _check(self, measure: Callable[..., Residual], *arguments: object) -> Residual:
         form = "normal" if self.method.system == "squared" else "unitary"
         with event("TrueResidual"):
-            return true_residual(self._sign, self.rho, form, b, x, target)
+            return measure(self._sign, self.rho, form, *arguments)
 
     def _obstacle(self, outcome: Outcome, before: Residual, target: float) -> str | None:
         """Why another pass would not help, or None if it may."""

@@ -1,4 +1,4 @@
-"""Preconditioning D_u with the Wilson operator (Brannick et al., arXiv:1410.7170).
+"""Preconditioning D_u with the Wilson operator.
 
 Near its small eigenvalues, D_u is a multiple of a Wilson operator M' with a kappa of its own.
 Elsewhere the real part of D_u^-1 is close to 1/2. So  D_u^-1 ~ a + b M'^-1,  and a, b and the
@@ -25,7 +25,7 @@ TRIAL_KAPPAS = np.arange(0.104, 0.25, 0.007).tolist()  # upward, until the fit g
 KAPPA = Option(
     "pc_wilson_kappa",
     or_automatic(number(0, 1)),
-    "the kappa of WilsonPC's operator",
+    "the kappa of WilsonPC's operator; inside NestedPC, prefix nested_",
     default_text="fitted",
 )
 SWEEPS = Option("pc_wilson_sweeps", count(1), "WilsonPC's even-odd sweeps", 12)
