@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import slepc4py
+from petsc4py import PETSc
 
 from petsc_overlap.operators.shell import Shell
 from petsc_overlap.runtime.errors import ConvergenceError
@@ -17,6 +18,8 @@ from slepc4py import SLEPc  # noqa: E402
 
 Which = SLEPc.EPS.Which
 MOST_RESTARTS = 1000
+DIVIDE_AND_CONQUER = 2  # among the methods of SLEPc's dense Hermitian solver
+COLUMN_BATCH = 6
 
 
 def eigenpairs(
@@ -36,7 +39,7 @@ def eigenpairs(
     Krylov-Schur from `start`, with `basis` vectors, unless the options under `prefix` say
     otherwise. Raises ConvergenceError if SLEPc stops short.
     """
-    with _solver(operator, prefix) as (eps, size):
+    with _solver(operator, operator.as_mat(), prefix) as (eps, size):
         count = min(count, size)
         eps.setWhichEigenpairs(which)
         eps.setDimensions(count)
@@ -56,7 +59,9 @@ def eigenpairs(
 
 def all_eigenpairs(operator: Shell, prefix: str) -> tuple[Array, Array]:
     """The whole spectrum, through SLEPc's dense solver: every rank holds the matrix."""
-    with _solver(operator, prefix) as (eps, size):
+    with _solver(operator, _dense_mat(operator), prefix) as (eps, size):
+        if operator.hermitian:
+            eps.getDS().setMethod(DIVIDE_AND_CONQUER)
         eps.setFromOptions()
         eps.setType(SLEPc.EPS.Type.LAPACK)
         eps.setDimensions(size, size)
@@ -71,9 +76,25 @@ def rehearse_eigensolver(comm: Comm, prefix: str) -> None:
     eps.destroy()
 
 
+def _dense_mat(operator: Shell) -> PETSc.Mat:
+    """The operator's entries. Given a shell, SLEPc's dense solver would ignore that it is Hermitian."""
+    sizes = operator.comm.allgather(operator.size)
+    size, own = sum(sizes), sum(sizes[: operator.comm.rank]) + np.arange(operator.size)
+    mat = PETSc.Mat().createDense(((operator.size, size),) * 2, comm=operator.comm)
+    mat.setUp()
+    with Progress(operator.comm, f"assembling {operator.describe()[0]}") as progress:
+        for start in range(0, size, COLUMN_BATCH):
+            units = np.arange(start, size)[:COLUMN_BATCH, None] == own
+            images = operator.apply(units.astype(operator.dtype))
+            mat.getDenseArray()[:, start : start + COLUMN_BATCH] = images.T
+            progress.update(start / size)
+    mat.assemble()
+    return mat
+
+
 @contextmanager
-def _solver(operator: Shell, prefix: str) -> Iterator[tuple[SLEPc.EPS, int]]:
-    mat, kinds = operator.as_mat(), SLEPc.EPS.ProblemType
+def _solver(operator: Shell, mat: PETSc.Mat, prefix: str) -> Iterator[tuple[SLEPc.EPS, int]]:
+    kinds = SLEPc.EPS.ProblemType
     eps = SLEPc.EPS().create(operator.comm)
     eps.setOptionsPrefix(prefix or None)
     eps.setOperators(mat)
