@@ -79,16 +79,19 @@ from_existing() {
   python=$(command -v python3) && [[ $python != "$env"/* ]] && adopt "$python"
 }
 
+# Debian keeps each build, real or complex ($1), off the path in a folder named for its version.
+debian_petsc_path() {
+  local kind
+  for kind in petsc slepc; do
+    printf '%s\n' /usr/lib/${kind}dir/${kind}[0-9].*/*-"$1"/lib/python3/dist-packages |
+      sort -V | tail -n 1
+  done | paste -sd:
+}
+
 from_debian() {
   apt_install python3-{petsc4py,slepc4py}-complex python3-{mpi4py,numpy,scipy,h5py,matplotlib} \
     python3-venv python3-dev mpi-default-bin libopenblas0-pthread g++ || return 1
-  # Debian keeps each build of PETSc off the path, in a folder named for its version.
-  local kind path=
-  for kind in petsc slepc; do
-    path+=$(printf '%s\n' /usr/lib/${kind}dir/${kind}[0-9].*/*-complex/lib/python3/dist-packages |
-      sort -V | tail -n 1):
-  done
-  PETSC_DIR= SLEPC_DIR= PYTHONPATH=${path%:} adopt /usr/bin/python3
+  PETSC_DIR= SLEPC_DIR= PYTHONPATH=$(debian_petsc_path complex) adopt /usr/bin/python3
 }
 
 from_pypi() {

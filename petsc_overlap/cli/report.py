@@ -15,6 +15,7 @@ from petsc_overlap.cli import field, problem, source
 from petsc_overlap.formats.options_file import files_read
 from petsc_overlap.formats.output import require_writable, whole_file
 from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.memory import peak_memory
 from petsc_overlap.runtime.options import PATH, Option
 from petsc_overlap.runtime.ranks import Comm
 
@@ -48,6 +49,7 @@ def new_report(comm: Comm, command: str, *parts: Mapping[str, Any]) -> Report:
         "petsc_overlap_version": __version__,
         "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
         "ranks": comm.size,
+        "peak_memory_bytes": peak_memory(comm),
         "options": PETSc.Options().getAll(),
     }
     for part in parts:

@@ -2,6 +2,7 @@
 
 import os
 import resource
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -26,6 +27,12 @@ def memory_per_rank(comm: Comm) -> float:
     if own_limit != resource.RLIM_INFINITY:
         share = min(share, own_limit)
     return min(comm.allgather(share))
+
+
+def peak_memory(comm: Comm) -> int:
+    """The sum over ranks of the most bytes that each has held."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return sum(comm.allgather(unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
 
 
 def require_memory(comm: Comm, bytes_per_rank: float, purpose: str) -> None:

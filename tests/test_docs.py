@@ -1,0 +1,90 @@
+"""The docs and the examples say what the code does."""
+
+import ast
+import json
+import re
+import shlex
+
+import pytest
+
+import petsc_overlap as po
+from launch import ROOT, python
+from petsc_overlap.cli.main import COMMANDS, load_command
+from petsc_overlap.formats.options_file import shipped_names
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["runtime", "kernel", "lattice", "formats", "operators", "solvers", "studies", "cli"]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples_run(page, tmp_path):
+    done = python("-c", "\n".join(blocks(page, "python")), cwd=tmp_path)
+    assert done.stderr == ""
+
+
+@pytest.mark.complex_only
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "console")], ids=lambda p: p.name)
+def test_command_examples_run(page, command):
+    lines = re.findall(r"^\$ petsc-overlap (.*)", "".join(blocks(page, "console")), re.MULTILINE)
+    assert lines
+    for line in lines:
+        assert command(*shlex.split(line, comments=True)).out
+
+
+@pytest.mark.parametrize("name", ["library", "own_unitary", "own_hermitian"])
+def test_example_programs(name):
+    assert "converged: True" in python(f"examples/{name}.py").stdout
+
+
+@pytest.mark.complex_only
+def test_paper_figures_draws_and_resumes(small_options, tmp_path):
+    line = [ROOT / "examples/paper_figures.py", "--figures", 5, "--a", small_options[1]]
+    line += ["--kappa-a", 0.19]
+    assert python(*line, cwd=tmp_path).stdout.count("== A") == 4
+    reports = sorted((tmp_path / "paper_figures").glob("*.json"))
+    assert all(json.loads(path.read_text())["bounds_hold"] for path in reports)
+    reports[0].unlink()
+    assert python(*line, cwd=tmp_path).stdout.count("== A") == 1
+    assert (tmp_path / "paper_figures/figure5.png").exists()
+
+
+def test_every_option_method_and_public_name_is_documented():
+    options, api = ((ROOT / "docs" / name).read_text() for name in ("options.md", "api.md"))
+    for command in map(load_command, COMMANDS):
+        for option in (*command.options, *command.prefixed):
+            assert re.search(rf"`-{option.name}\b", options), option.name
+    for name in shipped_names():
+        assert f"`{name}.opts`" in options
+    for name in po.__all__:
+        assert getattr(po, name).__doc__
+        assert re.search(rf"`{name}\b", api), name
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+def test_imports_run_one_way():
+    for place, layer in enumerate(LAYERS):
+        for path in (ROOT / "petsc_overlap" / layer).glob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("petsc_overlap."):
+                    assert LAYERS.index(node.module.split(".")[1]) <= place, path
+
+
+def test_importing_the_package_starts_nothing():
+    code = "import sys, petsc_overlap; print({'petsc4py.PETSc', 'mpi4py.MPI'} & set(sys.modules))"
+    assert python("-c", code).stdout.strip() == "set()"
+
+
+def test_single_precision_petsc_is_refused():
+    from petsc_overlap.runtime.vectors import require_double_precision
+
+    with pytest.raises(po.InputError, match="double precision is needed"):
+        require_double_precision("float32")
