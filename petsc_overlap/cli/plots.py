@@ -19,7 +19,8 @@ def _style(index: int) -> dict[str, Any]:
 
 
 def _caption(report: Report) -> str:
-    dims = r" \times ".join(map(str, report["lattice_dims"]))
+    extents = report["lattice_dims"]
+    dims = f"{extents[0]}^4" if len(set(extents)) == 1 else r" \times ".join(map(str, extents))
     return rf"${dims}$, $\kappa = {report['wilson_kappa']:.4g}$"
 
 
@@ -32,6 +33,10 @@ def _label_work(axes: Any) -> None:
 
 def draw_convergence(axes: Any, report: Report) -> None:
     """A `compare` report: each residual against applications of Q, its true value, its bound."""
+    sampled = report["compare_check_every"] > 1
+    dotted = (
+        {"ls": "", "marker": "o", "ms": 7, "mfc": "none"} if sampled else {"ls": ":", "lw": 2.4}
+    )
     for index, method in enumerate(report["methods"]):
         style = _style(index)
         for place, sweep in enumerate(s for s in method["sweeps"] if not s["correction"]):
@@ -40,11 +45,9 @@ def draw_convergence(axes: Any, report: Report) -> None:
             )
             label, spacing = None if place else method["label"], (0.03 * index, 0.15)
             axes.plot(work, sweep["residual"], lw=1.1, markevery=spacing, label=label, **style)
-            axes.plot(
-                work[np.isfinite(true)], true[np.isfinite(true)], ":", lw=2.4, color=style["color"]
-            )
+            axes.plot(work, true, color=style["color"], **dotted)
             axes.plot(work, sweep["residual_bound"], "--", lw=0.9, color=style["color"])
-    axes.plot([], [], ":", lw=2.4, color=GUIDE, label="true residual")
+    axes.plot([], [], color=GUIDE, label="true residual", **dotted)
     axes.plot([], [], "--", lw=0.9, color=GUIDE, label="bound")
     _label_work(axes)
     axes.legend(fontsize="small", loc="lower left")

@@ -1,6 +1,7 @@
 """A set of orthonormal eigenvectors of Q, and projection with them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +28,11 @@ class Modes:
     def none(cls, operator: Shell) -> "Modes":
         vectors = np.empty((0, operator.size), operator.dtype)
         return cls(operator.comm, np.empty(0), vectors, np.empty(0))
+
+    @cached_property
+    def rough_vectors(self) -> Array:
+        """The vectors in single precision, for a preconditioner that reads them often."""
+        return self.vectors.astype(np.complex64)
 
     def split(self, x: Array) -> tuple[Array, Array]:
         """The amplitudes of the modes in each row of x, and what is left of x."""

@@ -6,11 +6,12 @@ It needs three work fields and no reduction, and nothing but the stencil touches
 import math
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebval
 
 from petsc_overlap.kernel.packed import aligned_zeros
 from petsc_overlap.operators.sign import Sign
 from petsc_overlap.runtime.events import event
-from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.runtime.vectors import Array, overlaps
 
 DEGREE_PER_RATIO = 2.3  # of high / low
 LEAST_DEGREE, MOST_DEGREE = 15, 400
@@ -56,9 +57,8 @@ class PolynomialSign:
         if not self._fields or self._fields[0].shape != packing.shape(len(x)):
             self._fields = [aligned_zeros(packing.shape(len(x)), packing.dtype) for _ in range(3)]
         with event("SignPolynomial"):
-            amplitudes, rest = self._modes.split(x)
             source, current, previous = self._fields
-            packing.pack(source, rest)
+            packing.pack(source, x)
             # Clenshaw: b_k = 2 (Q / high) b_k+1 - b_k+2 + c_k x, with the 2 left out at k = 0.
             np.multiply(source, series[-1], out=current)
             for k in reversed(range(len(series) - 1)):
@@ -68,5 +68,8 @@ class PolynomialSign:
                 current, previous = previous, current
             result = np.empty_like(x)
             packing.unpack(result, current)
-            self._modes.add_signs(result, amplitudes)
+            if len(modes := self._modes):  # replace the polynomial's values by their signs
+                missing = np.sign(modes.values) - chebval(modes.values / self._high, series)
+                amplitudes = overlaps(modes.comm, modes.rough_vectors, x.astype(np.complex64))
+                result += (amplitudes * missing).astype(np.complex64) @ modes.rough_vectors
         return result
