@@ -58,7 +58,9 @@ PYTHON
 }
 
 new_environment() {
-  rm -rf "$env"
+  mkdir -p "$env"
+  touch "$env/.made-by-run"
+  find "$env/" -mindepth 1 ! -name .made-by-run -delete
   logged "$@" "$env"
 }
 
@@ -114,8 +116,8 @@ from_pypi() {
 
 find_petsc() {
   local source
-  [[ ! -e $env/bin && -n $(ls -A "$env" 2>/dev/null) || -e $env/bin && ! -e $env/pyvenv.cfg ]] &&
-    fail "$env holds something other than an environment; name another with PETSC_OVERLAP_ENV"
+  [[ -e $env/.made-by-run || -z $(ls -A "$env" 2>/dev/null) ]] ||
+    fail "$env was not made by ./run and stays as it is; name a new folder in PETSC_OVERLAP_ENV"
   for source in ${PETSC_OVERLAP_PETSC:-existing debian pypi}; do
     [[ $source =~ ^(existing|debian|pypi)$ ]] ||
       fail "PETSC_OVERLAP_PETSC must be existing, debian or pypi, not '$source'"

@@ -46,8 +46,9 @@ def clean_options():
 @pytest.fixture(scope="session")
 def small():
     """Dense operators on a thermalised field with odd and unequal extents."""
-    import petsc_overlap as po
     from dense import Dense
+
+    import petsc_overlap as po
 
     gauge = po.generate_gauge(po.Lattice((2, 3, 2, 4)), beta=5.8, sweeps=10)
     return Dense(gauge, 0.21, "antiperiodic")

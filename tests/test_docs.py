@@ -6,9 +6,9 @@ import re
 import shlex
 
 import pytest
+from launch import ROOT, python
 
 import petsc_overlap as po
-from launch import ROOT, python
 from petsc_overlap.cli.main import COMMANDS, load_command
 from petsc_overlap.formats.options_file import shipped_names
 

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.special
+from dense import array, grid_links
+from test_wilson import gauge_transformed
 
 import petsc_overlap as po
-from dense import array, grid_links
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.geometry import choose_rank_grid
 from petsc_overlap.lattice.heatbath import HeatBath, _draw_su2
-from test_wilson import gauge_transformed
 
 
 @pytest.mark.parametrize("alpha", [0.05, 1.9, 2.1, 30.0])
@@ -33,7 +33,7 @@ def test_overrelaxation_moves_the_links_and_keeps_the_action(dims):
     ("beta", "known", "margin"), [(6.0, 0.5945, 0.002), (1.0, 1 / 18 + 1 / 216, 0.002)]
 )
 def test_the_heat_bath_gives_the_known_plaquette(beta, known, margin):
-    """At beta 1 from the strong-coupling series; at beta 6, 0.5937 plus the small volume's excess."""
+    """At beta 1 the strong-coupling series; at beta 6, 0.5937 and a small volume's excess."""
     gauge = po.generate_gauge(po.Lattice((6, 6, 6, 6)), beta=beta, sweeps=12)
     bath, samples = HeatBath(gauge, beta, 7), []
     for _ in range(20):

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from dense import distance, hopping, noise
 from hypothesis import given
 from hypothesis import strategies as st
 
 import petsc_overlap as po
-from dense import distance, hopping, noise
 from petsc_overlap.kernel import _loops
 from petsc_overlap.kernel.packed import Workspace, aligned_zeros, simd_paths, vector_bytes
 from petsc_overlap.lattice import su3

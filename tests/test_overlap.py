@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from dense import distance, noise, times
 
 import petsc_overlap as po
-from dense import distance, noise, times
 
 
 @pytest.fixture(scope="module")

@@ -6,9 +6,9 @@ import time
 import h5py
 import numpy as np
 import pytest
-
 from dense import G5, GAMMAS, distance, free_propagator, noise
 from launch import ENVIRONMENT, python_line
+
 from petsc_overlap.studies.correlators import effective_mass
 
 MUS = [0.05, 0.1, 0.3]
@@ -18,7 +18,7 @@ def massive(small, mu):
     return (1 - mu) / 2 * small.overlap((1 + mu) / (1 - mu))
 
 
-@pytest.mark.parametrize("options", ["separate 1", "separate 12", "multimass 1", "multimass 5"])
+@pytest.mark.parametrize("options", ["separate 1", "separate 5", "multimass 1", "multimass 5"])
 def test_columns_and_correlators_match_dense(small, small_options, command, options):
     method, columns = options.split()
     masses = ["-overlap_mu", ",".join(map(str, MUS)), "-source_position", "1,2,0,3"]
@@ -99,6 +99,20 @@ def test_sources_from_a_file(small, small_options, command, shape):
     b = (pattern.reshape(48, -1) * np.eye(12)[7]).ravel()
     with h5py.File("p.h5") as file:
         assert distance(massive(small, 0.2) @ file["propagator"][0, 7].ravel(), b) < 1e-8
+
+
+@pytest.mark.parametrize("scale", [1e160, 1e-170])
+def test_a_source_out_of_range_is_refused(small_options, command, scale):
+    np.save("eta.npy", np.full((4, 2, 3, 2), scale))
+    run = command("propagator", *small_options, "-source_file", "eta.npy", status=2)
+    assert "out of range" in run.err
+
+
+def test_only_our_own_parts_are_removed(small_options, command, tmp_path):
+    (tmp_path / "p.h5.parts").mkdir()
+    (tmp_path / "p.h5.parts/notes.txt").touch()
+    command("propagator", *small_options, "-overlap_mu", 0.5, "-propagator_file", "p.h5")
+    assert [path.name for path in (tmp_path / "p.h5.parts").iterdir()] == ["notes.txt"]
 
 
 def test_effective_mass_of_a_cosh():

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
+from dense import Dense, distance, noise, times, vec
 from hypothesis import given
 from hypothesis import strategies as st
 from petsc4py import PETSc
+from raising import raises
 
 import petsc_overlap as po
-from dense import Dense, distance, noise, times, vec
 from petsc_overlap.operators.polynomial_sign import PolynomialSign
 from petsc_overlap.runtime.vectors import COMPLEX_PETSC
-from raising import raises
 
 
 def own_mat(values):

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-
 from dense import distance, noise
 from launch import ROOT, python
 
@@ -109,6 +108,17 @@ def test_an_input_is_never_overwritten(small_options, command):
     run = command("solve", *small_options, "-solution_file", small_options[1], status=2)
     assert "overwrite" in run.err
     assert small_options[1].read_bytes() == before
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_process_of_its_own_tells_misspelt_from_valid_options(ranks):
+    """There PETSc has the options from its start, unlike inside the tests' process."""
+    line = ["-m", "petsc_overlap", "solve", *UNIT]
+    misspelt = python(*line, "-wilson_kapa", 0.15, ranks=ranks, status=2)
+    assert "did you mean -wilson_kappa?" in misspelt.stderr
+    line += ["-ksp_monitor", "-ksp_monitor_true_residual", "-ksp_converged_reason", "-ksp_view"]
+    line += ["-nested_ksp_rtol", 0.1, "-sign_eps_monitor", "-log_view", "-fallback_ksp_monitor"]
+    assert python(*line, ranks=ranks).stderr == ""
 
 
 def test_an_option_without_effect_is_mentioned(command):

@@ -3,12 +3,12 @@ import resource
 
 import numpy as np
 import pytest
+from dense import array, distance, free_propagator, noise, vec
 from petsc4py import PETSc
+from raising import raises
 
 import petsc_overlap as po
-from dense import array, distance, free_propagator, noise, vec
 from petsc_overlap.formats.options_file import shipped_names
-from raising import raises
 
 METHODS = [name for name in shipped_names() if name != "spectrum"]
 
@@ -148,6 +148,7 @@ def test_a_stalled_preconditioner_falls_back_to_sumr(small, sign):
     options = {"ksp_type": "fgmres", "pc_python_type": f"{__name__}.Useless"}
     solution = po.OverlapSolver(sign, 1.15, options=options).solve(vec(noise(576)))
     assert "SUMR (after Useless stalled)" in solution.method
+    assert solution.settings["preconditioner"] is None
     assert dense_residual(small, 1.15, solution, noise(576)) < 1e-8
 
 
@@ -191,3 +192,8 @@ def test_dropped_solvers_free_their_memory():
 
     # One solver holds about 5 MB.
     assert -resident_after(20) + resident_after(200) < 20e6
+
+
+def test_a_misspelt_key_is_refused(sign):
+    with pytest.raises(po.InputError, match="ksp_rtoll"):
+        po.OverlapSolver(sign, options={"ksp_rtoll": 1e-12})

@@ -1,9 +1,11 @@
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
+from dense import Dense
 
 import petsc_overlap as po
-from dense import Dense
 from petsc_overlap.runtime.vectors import COMPLEX_PETSC
 
 complex_only = pytest.mark.complex_only
@@ -48,11 +50,17 @@ def test_ends_and_saved_vectors_match_dense(small, small_options, command):
             vector = file[name]["vectors"][0].ravel()
             assert np.linalg.norm(matrix @ vector - file[name]["values"][0] * vector) < 1e-7
             assert np.linalg.norm(vector) == pytest.approx(1)
+    before = Path("v.h5").read_bytes()
+    reuse = command("solve", *small_options, "-sign_modes_file", "v.h5", "-sign_deflate", 140)
+    assert "low modes read" in reuse.err
+    assert Path("v.h5").read_bytes() == before
 
 
 @complex_only
-def test_zero_modes_are_counted_with_multiplicity(command):
-    report = command("spectrum", "-gauge_type", "unit", "-lattice_dims", "2,4,2,3").report
+@pytest.mark.parametrize("options", ["", "-sign_tol 1e-7 -sign_deflate 0 -spectrum_range all"])
+def test_zero_modes_are_counted_with_multiplicity(command, options):
+    free = ["-gauge_type", "unit", "-lattice_dims", "2,2,2,4"]
+    report = command("spectrum", *free, *options.split()).report
     assert report["zero_modes"] == {"positive_chirality": 6, "negative_chirality": 6}
     assert report["index"] == 0
 
@@ -68,6 +76,8 @@ def test_a_poor_sign_function_fails(small_options, command):
 def test_limits(small_options, command):
     large = ["-lattice_dims", "8,8,8,8", "-spectrum_range", "all"]
     assert "at most 512 sites" in command("spectrum", *large, status=2).err
+    for option in ["-eps_smallest_magnitude"], ["-eps_nev", 300]:
+        assert "eps_" in command("spectrum", *small_options, *option, status=2).err
     stopped = command("spectrum", *small_options, "-eps_max_it", 1, "-eps_ncv", 6, status=1)
     assert "eigensolver" in stopped.err
 

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
+from dense import array, distance, noise, vec
 from hypothesis import given
 from hypothesis import strategies as st
 from petsc4py import PETSc
+from raising import raises
 
 import petsc_overlap as po
-from dense import array, distance, noise, vec
-from raising import raises
 
 pytestmark = pytest.mark.complex_only
 Reason = PETSc.KSP.ConvergedReason

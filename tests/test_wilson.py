@@ -2,9 +2,9 @@ import itertools
 
 import numpy as np
 import pytest
+from dense import G5, GAMMAS, distance, grid_links, noise, times
 
 import petsc_overlap as po
-from dense import G5, GAMMAS, distance, grid_links, noise, times
 from petsc_overlap.lattice.spin import GAMMA, GAMMA5
 from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.studies.benchmark import sparse_q

@@ -20,6 +20,8 @@ SUCCESS, FAILURE, BAD_INPUT = 0, 1, 2
 PATIENCE_SECONDS = 5.0  # for the other ranks to meet the same error
 PETSC_CONVERGENCE_CODES = (82, 91)  # PETSC_ERR_CONV_FAILED, PETSC_ERR_NOT_CONVERGED
 
+GIVEN: dict[str, str] = {}  # the options of the running command, for its report
+
 
 @dataclass(frozen=True)
 class Command:
@@ -46,9 +48,11 @@ def _stop(number: int, frame: FrameType | None) -> None:
 def execute(
     load: Callable[[], Command],
     options: Mapping[str, str],
+    was_running: bool,
     wants_help: bool,
     mistake: InputError | None,
 ) -> int:
+    """Run a command. A PETSc that `was_running` has not seen `options`, and gets them now."""
     comm = as_comm()
     emergency = comm.Dup()  # stays usable while other ranks wait inside a collective of `comm`
     PETSc.Sys.popSignalHandler()
@@ -58,14 +62,16 @@ def execute(
     try:
         if mistake:
             raise mistake
-        with defaults(options):
+        GIVEN.clear()
+        GIVEN.update(options)
+        with defaults(options if was_running else {}):
             if wants_help:
                 _help(load(), comm)
             elif failure := _run(load(), comm, options):
                 raise ConvergenceError(failure)
         return SUCCESS
     except (Exception, Stopped) as error:
-        return _end_all_ranks(emergency, *_verdict(error))
+        return _end_all_ranks(emergency, *_verdict(_root_cause(error)))
     finally:
         show_progress(False)
         for number, handler in handlers.items():
@@ -79,8 +85,10 @@ def _run(command: Command, comm: Comm, given: Mapping[str, str]) -> str | None:
         option.get()
     try:
         command.rehearse(comm)
-    except (ImportError, AttributeError) as error:
-        raise InputError(f"a -*_python_type option names nothing that exists: {error}") from None
+    except (ImportError, PETSc.Error) as error:
+        if not isinstance(cause := _root_cause(error), ImportError):
+            raise
+        raise InputError(f"a -*_python_type option names nothing that exists: {cause}") from None
     review_unused_options(comm, command.options, given)
     return command.run(comm)
 
@@ -99,9 +107,13 @@ def _help(command: Command, comm: Comm) -> None:
     PETSc.Options().delValue("-help")
 
 
-def _verdict(error: BaseException) -> tuple[int, str]:
+def _root_cause(error: BaseException) -> BaseException:
     while isinstance(error, PETSc.Error) and error.__cause__:
         error = error.__cause__  # newer petsc4py wraps what a callback raised
+    return error
+
+
+def _verdict(error: BaseException) -> tuple[int, str]:
     if isinstance(error, Stopped):
         return 128 + error.args[0], f"stopped by {signal.Signals(error.args[0]).name}"
     if isinstance(error, InputError):

@@ -75,7 +75,9 @@ def _run(comm: Comm) -> str | None:
         "masses": _masses(operator, result),
     }
     parts = operator.settings(mass_list=True), source.source_settings(source.PATTERN_OPTIONS)
-    results = report.new_report(comm, "propagator", *parts, solver.solver.settings(), results)
+    results = report.new_report(
+        comm, "propagator", *parts, solver.solver.settings(solver.method), results
+    )
     _print(comm, results)
     if file and not result.failure:
         file.join(np.array(operator.mus), pattern, results)

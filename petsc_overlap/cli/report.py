@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from petsc_overlap import __version__
 from petsc_overlap.cli import field, problem, source
+from petsc_overlap.cli.command import GIVEN
 from petsc_overlap.formats.options_file import files_read
 from petsc_overlap.formats.output import require_writable, whole_file
 from petsc_overlap.runtime.errors import InputError
@@ -50,7 +51,7 @@ def new_report(comm: Comm, command: str, *parts: Mapping[str, Any]) -> Report:
         "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
         "ranks": comm.size,
         "peak_memory_bytes": peak_memory(comm),
-        "options": PETSc.Options().getAll(),
+        "options": GIVEN,
     }
     for part in parts:
         report |= part

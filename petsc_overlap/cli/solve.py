@@ -12,7 +12,7 @@ from petsc_overlap.operators.sign import sign_mat
 from petsc_overlap.operators.wilson import wilson_mat
 from petsc_overlap.runtime.options import PATH, Option
 from petsc_overlap.runtime.ranks import Comm
-from petsc_overlap.solvers.method import METHOD_OPTIONS, PIECE_OPTIONS, configure
+from petsc_overlap.solvers.method import ATOL, METHOD_OPTIONS, PIECE_OPTIONS, configure
 from petsc_overlap.solvers.solver import OverlapSolver, Solution
 
 SOLUTION_FILE = Option("solution_file", PATH, "the solution as .npy, written only if it converged")
@@ -36,6 +36,7 @@ def _run(solve: Callable[[Problem], Solution], comm: Comm) -> str | None:
     report.print_rows(comm, operator.summary())
     solution = solve(operator.problem(load_source(operator.lattice)))
     squared, rtol = solution.settings["overlap_system"] == "squared", solution.settings["ksp_rtol"]
+    atol = f" or {ATOL.get():g} absolute" if ATOL.get() else ""
     verdict = "converged" if solution.converged else "NOT CONVERGED"
     passes = f" in {solution.passes} passes" if solution.passes > 1 else ""
     rows = {
@@ -45,7 +46,7 @@ def _run(solve: Callable[[Problem], Solution], comm: Comm) -> str | None:
         f"applications, {solution.wilson_applications} of Q",
         "time": f"{solution.setup_seconds:.2f} s set-up, {solution.solve_seconds:.2f} s solve",
         "solution norm": f"{solution.solution_norm:.9g}",
-        "true residual": f"{solution.true_residual:.2e}, tolerance {rtol:g}: {verdict}",
+        "true residual": f"{solution.true_residual:.2e}, tolerance {rtol:g}{atol}: {verdict}",
     }
     report.print_rows(comm, rows)
     if solution.converged and SOLUTION_FILE.given():

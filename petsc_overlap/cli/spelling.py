@@ -1,15 +1,12 @@
 """Names misspelt, misplaced and unused options before the work starts."""
 
-import ctypes
 import difflib
 import re
 from collections.abc import Iterable, Mapping
 
-from petsc4py import PETSc
-
 from petsc_overlap.cli.main import COMMANDS, load_command
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.options import Option
+from petsc_overlap.runtime.options import Option, was_read
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.ranks import Comm
 
@@ -20,7 +17,8 @@ OURS = re.compile(
 # PETSc reads these at its end, or when it makes an object that the rehearsal does not.
 READ_LATER = re.compile(
     "(log_(view|trace|sync|exclude)|options_(left|view)|(memory|malloc)_view|malloc_dump|citations|"
-    "objects_dump)$|(mat|sf|vec|viewer)_|(.*_)?((bv|ds)_|eps_(view|error|converged_reason))"
+    "objects_dump)$|(fallback|mat|sf|vec|viewer)_|"
+    "(.*_)?((bv|ds)_|eps_(view|error)|(eps|ksp)_converged_reason$)"
 )
 COMMON_KSP = (
     *(f"ksp_{name}" for name in ("type", "rtol", "atol", "max_it", "monitor", "view")),
@@ -55,18 +53,10 @@ def review_unused_options(comm: Comm, own: Iterable[Option], given: Mapping[str,
     """After the rehearsal: refuse what looks misspelt, and warn of the rest."""
     known = [option.name for option in own] + COMMON
     for name in given:
-        if _was_read(name) or READ_LATER.match(name):
+        if was_read(name) or READ_LATER.match(name):
             continue
         nearest = difflib.get_close_matches(name, known, 1, 0)[0]
         is_close = difflib.SequenceMatcher(None, name, nearest).ratio() >= LIKENESS
         if nearest != name and (is_close or OURS.match(name)):
             raise InputError(f"there is no option -{name}; did you mean -{nearest}?")
         notice(comm, f"warning: nothing in this run reads -{name}")
-
-
-def _was_read(name: str) -> bool:
-    if hasattr(PETSc.Options, "used"):
-        return PETSc.Options().used(name)
-    used = ctypes.c_int()  # older petsc4py does not wrap this call
-    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
-    return bool(used.value)

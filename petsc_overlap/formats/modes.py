@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from petsc_overlap.formats import hdf5
 from petsc_overlap.lattice.geometry import Lattice, format_dims
 from petsc_overlap.runtime.errors import InputError
@@ -27,13 +29,14 @@ def write_eigenpairs(
 
 
 def read_eigenpairs(
-    path: Path, lattice: Lattice, operator: str, most: int | None = None
+    path: Path, lattice: Lattice, operator: str, most: int, residual_limit: float
 ) -> tuple[Array, Array, dict[str, Any]]:
-    """The first `most` values and vectors of `operator`, and the file's settings."""
+    """The leading pairs of `operator` that are accurate enough, and the file's settings."""
     with together(lattice.comm), hdf5.reading(path, KIND, VERSION) as (file, settings):
         group = file[operator]
         if (dims := group["vectors"].shape[4:0:-1]) != lattice.dims:
             raise InputError(f"{path}: these modes are for a {format_dims(dims)} lattice")
+        most = int(np.cumprod(group["residuals"][:most] <= residual_limit).sum())
         values = group["values"][:most]
         vectors = hdf5.local_spinors(group["vectors"], (slice(most),), lattice)
     return values, vectors, settings

@@ -1,6 +1,5 @@
 """Propagators in HDF5, and the finished columns that let a killed run resume."""
 
-import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -75,7 +74,13 @@ class PropagatorFile:
                 for mass, spinor in enumerate(spinors):
                     writer.spinor("propagator", (mass, column), spinor)
             writer.array("true_residual", residuals)
-        on_root(self._lattice.comm, lambda: shutil.rmtree(self._parts))
+        on_root(self._lattice.comm, self._remove_parts)
+
+    def _remove_parts(self) -> None:
+        for path in [*map(self._part, range(12)), *self._parts.glob(".partial-*.h5")]:
+            path.unlink()
+        if not any(self._parts.iterdir()):
+            self._parts.rmdir()
 
     def _part(self, column: int) -> Path:
         return self._parts / f"column-{column:02d}.h5"

@@ -38,8 +38,10 @@ def read_field(path: PathLike, lattice: Lattice, site_shapes: Sequence[Sequence[
 
 
 def read_spinor(path: PathLike, lattice: Lattice) -> PETSc.Vec:
+    """The spinor field in a .npy file of shape (T, Z, Y, X, 4, 3). Collective."""
     return vec_from(read_field(path, lattice, [SPINOR_SHAPE]), lattice.comm)
 
 
 def write_spinor(path: PathLike, lattice: Lattice, vec: PETSc.Vec) -> None:
+    """Write `vec` as complex128 of shape (T, Z, Y, X, 4, 3), on any rank count. Collective."""
     npy.write_array(path, lattice, entries(vec).reshape(lattice.local_volume, *SPINOR_SHAPE))

@@ -8,7 +8,7 @@ import slepc4py
 from petsc4py import PETSc
 
 from petsc_overlap.operators.shell import Shell
-from petsc_overlap.runtime.errors import ConvergenceError
+from petsc_overlap.runtime.errors import ConvergenceError, InputError
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.vectors import Array, vec_from
@@ -47,7 +47,11 @@ def eigenpairs(
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS if absolute else SLEPc.EPS.Conv.REL)
         eps.setInitialSpace([vec_from(start, operator.comm)])
         eps.setFromOptions()
+        if eps.getWhichEigenpairs() != which:
+            raise InputError(f"-{prefix}eps_* may not choose another part of the spectrum")
         wanted, chosen_basis, _ = eps.getDimensions()
+        if wanted > size:
+            raise InputError(f"-{prefix}eps_nev asks for {wanted} of {size} eigenvalues")
         if chosen_basis <= 0:
             eps.setDimensions(wanted, min(max(basis or count + 16, 2 * wanted), size))
         if progress:
@@ -77,7 +81,7 @@ def rehearse_eigensolver(comm: Comm, prefix: str) -> None:
 
 
 def _dense_mat(operator: Shell) -> PETSc.Mat:
-    """The operator's entries. Given a shell, SLEPc's dense solver would ignore that it is Hermitian."""
+    """The operator's entries. Given a shell, SLEPc's dense solver ignores its symmetry."""
     sizes = operator.comm.allgather(operator.size)
     size, own = sum(sizes), sum(sizes[: operator.comm.rank]) + np.arange(operator.size)
     mat = PETSc.Mat().createDense(((operator.size, size),) * 2, comm=operator.comm)

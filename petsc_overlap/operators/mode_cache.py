@@ -30,7 +30,9 @@ class ModeCache:
         q, path = self._q, self._path
         if not on_root(q.comm, path.exists):
             return None
-        values, vectors, saved = read_eigenpairs(path, q.lattice, "Q", most)
+        values, vectors, saved = read_eigenpairs(
+            path, q.lattice, "Q", q.global_size // 4 if most is None else most, RESIDUAL_LIMIT
+        )
         for name, ours in self._identity().items():
             if saved.get(name) != ours:
                 raise InputError(

@@ -26,6 +26,7 @@ from petsc_overlap.runtime.vectors import Array, norm
 DEFAULT_TOLERANCE = 1e-10
 FINEST_TOLERANCE = 1e-15
 MAX_IT = 100_000
+SIGNS_IF_SAVED = 300  # the least work ahead of modes that are kept for later runs
 RATIONAL_SHARE = 0.25  # of the tolerance; the multishift CG has the rest
 MARGIN = 0.85  # below the lowest |eigenvalue| that SLEPc found
 CHECK_MARGINS = (0.5, 1.1)  # a checking application covers more, in case SLEPc missed an end
@@ -95,8 +96,9 @@ class Sign(Shell):
         if self._window is None or self._state != self.q.state:
             self._window, self._solvers = None, {}
             known = self._cache.load(self.deflate) if self._cache else None
+            signs_ahead = max(signs_ahead, SIGNS_IF_SAVED) if self._cache else signs_ahead
             window = find_window(self.q, self.deflate, signs_ahead, self.prefix + "sign_", known)
-            if self._cache and (known is None or len(window.modes) > len(known)):
+            if self._cache and known is None and len(window.modes):
                 self._cache.save(window.modes)
             self._check_choices(window)
             self._window, self._state = window, self.q.state

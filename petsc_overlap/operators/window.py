@@ -142,4 +142,7 @@ class _Search:
                 if len(modes) < count and (len(modes) == before or low > 0.9 * cutoff):
                     cutoff = min(1.5 * cutoff, 0.99 * self.high)
                 wanted = max(count - len(modes), int((np.abs(modes.values) > low / 0.85).sum()))
-        raise ConvergenceError(f"the eigensolver found only {len(modes)} of {count} low modes")
+        raise ConvergenceError(
+            f"the eigensolver (-{self._prefix}eps_*) found only {len(modes)} of {count} low modes "
+            f"with a relative residual below {MODE_RESIDUAL_LIMIT:g}"
+        )

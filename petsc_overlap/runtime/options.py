@@ -1,5 +1,6 @@
 """Our entries in PETSc's options database: each declared once, with its help and its checks."""
 
+import ctypes
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -120,3 +121,12 @@ def defaults(values: Mapping[str, str], prefix: str = "") -> Iterator[None]:
     finally:
         for name in added:
             database.delValue(name)
+
+
+def was_read(name: str) -> bool:
+    """Whether anything has asked the database for this option, even only if it is there."""
+    if hasattr(PETSc.Options, "used"):
+        return PETSc.Options().used(name)
+    used = ctypes.c_int()  # older petsc4py does not wrap this call
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)

@@ -75,6 +75,7 @@ class Method:
     rtol: float
     atol: float
     max_it: int
+    ksp_type: str
     krylov: str
     preconditioner: str | None
 
@@ -126,7 +127,17 @@ def configure(comm: Comm, prefix: str) -> tuple[PETSc.KSP, Method]:
         preconditioner = _preconditioner(ksp, krylov, form)
         system = SYSTEM.get(prefix)
     return ksp, Method(
-        system, form, chiral, relax, mixed, rtol, atol, max_it, krylov, preconditioner
+        system,
+        form,
+        chiral,
+        relax,
+        mixed,
+        rtol,
+        atol,
+        max_it,
+        ksp.getType(),
+        krylov,
+        preconditioner,
     )
 
 

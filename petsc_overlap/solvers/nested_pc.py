@@ -75,6 +75,7 @@ class NestedPC:
         if self._built_for != overlap.sign.q.state:
             self._polynomial = PolynomialSign(overlap.sign, self.degree)
             self._cheap = Overlap(overlap.sign, overlap.rho, "unitary", self._polynomial)
+            self.ksp.reset()  # the number of columns may have changed
             self.ksp.setOperators(self._cheap.as_mat(len(overlap.rows(x))))
             self._built_for = overlap.sign.q.state
         self._cheap.rho = overlap.rho

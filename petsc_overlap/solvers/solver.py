@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,13 +12,13 @@ from petsc_overlap.formats.options_file import shipped_options
 from petsc_overlap.operators.overlap import wilson_sign
 from petsc_overlap.runtime.errors import ConvergenceError, InputError
 from petsc_overlap.runtime.events import event
-from petsc_overlap.runtime.options import defaults
+from petsc_overlap.runtime.options import defaults, was_read
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.ranks import largest
 from petsc_overlap.runtime.vectors import Array, norm, scalar_count, vec_from
 from petsc_overlap.solvers.check import Residual, true_residual, updated_residual
 from petsc_overlap.solvers.formulation import Formulation, sign_tolerance
-from petsc_overlap.solvers.method import configure
+from petsc_overlap.solvers.method import Method, configure
 
 Reason = PETSc.KSP.ConvergedReason
 LEAST_GAIN = 0.7  # a pass must bring the true residual below this fraction
@@ -28,7 +28,7 @@ UNCERTAINTY_SHARE = 0.07  # of the target; past it the residual is taken afresh,
 
 @dataclass(frozen=True)
 class Solution:
-    """`converged` means true_residual + residual_uncertainty <= rtol, both relative to |b|.
+    """`converged` means true_residual + residual_uncertainty <= max(rtol, atol / |b|).
 
     The counts include the checks and leave out the set-up. Cheap sign functions inside a
     preconditioner show in `wilson_applications` only. `history` pairs the applications of Q so
@@ -70,7 +70,7 @@ class OverlapSolver:
     `sign` is the `sign_mat` of a `wilson_mat`. The options under `prefix` choose the method.
     What they leave open comes from `options`, such as {"ksp_rtol": 1e-10}, then from the shipped
     options file named by `method`, such as "sumr". With no choice it takes the fastest.
-    `ksp` is the PETSc solver, for monitors and views.
+    `ksp` is the PETSc solver, for monitors and views; each pass sets its tolerances anew.
     """
 
     def __init__(
@@ -83,11 +83,13 @@ class OverlapSolver:
         prefix: str = "",
     ) -> None:
         self._sign, self._prefix = wilson_sign(sign), prefix
-        chosen = shipped_options(method) if method else {}
-        chosen |= {name.lstrip("-"): str(value) for name, value in (options or {}).items()}
-        with defaults(chosen, prefix):
+        own = {name.lstrip("-"): str(value) for name, value in (options or {}).items()}
+        with defaults((shipped_options(method) if method else {}) | own, prefix):
             self.ksp, self.method = configure(self._sign.comm, prefix)
-        self.formulation = Formulation(self._sign, rho, self.ksp, self.method)
+            if unread := [name for name in own if not was_read(prefix + name)]:
+                raise InputError(f"this solver reads no option '{unread[0]}'")
+        self.formulation = self._preferred = Formulation(self._sign, rho, self.ksp, self.method)
+        self._stalled_on: Hashable = None
 
     @property
     def rho(self) -> float:
@@ -96,7 +98,7 @@ class OverlapSolver:
 
     @rho.setter
     def rho(self, value: float) -> None:
-        self.formulation.operator.rho = value
+        self.formulation.operator.rho = self._preferred.operator.rho = value
 
     def solve(self, b: PETSc.Vec, guess: PETSc.Vec | None = None) -> Solution:
         """Solve from zero, or from `guess`. Look at `converged`: a miss raises no exception,
@@ -116,7 +118,7 @@ class OverlapSolver:
         target = max(self.method.rtol * b_norm, self.method.atol / unit)
         outcome = self.solve_rows(rhs, target, start if b_norm else None)
         if outcome.failure and self.ksp.getErrorIfNotConverged():
-            raise ConvergenceError(outcome.failure)
+            raise ConvergenceError(f"not converged: {outcome.failure}")
         return Solution(
             x=vec_from(unit * outcome.x, comm),
             converged=outcome.failure is None,
@@ -132,28 +134,29 @@ class OverlapSolver:
             setup_seconds=ready - started,
             solve_seconds=time.perf_counter() - ready,
             history=tuple((count - products, r / b_norm) for count, r in outcome.trace),
-            settings=self.settings(),
+            settings=self.settings(self.formulation.method),
         )
 
-    def settings(self) -> dict[str, object]:
+    def settings(self, method: Method) -> dict[str, object]:
         """The choices that shape a result, automatic ones included, by their options' names."""
-        method = self.method
         return {
             "overlap_system": method.system,
             "overlap_form": method.form,
             "overlap_chiral": method.chiral,
             "overlap_relax": method.relax,
             "overlap_mixed_precision": method.mixed_precision,
-            "ksp_type": self.ksp.getType(),
+            "ksp_type": method.ksp_type,
             "preconditioner": method.preconditioner,
-            "ksp_rtol": method.rtol,
-            "ksp_atol": method.atol,
-            "ksp_max_it": method.max_it,
-            **self._sign.settings(sign_tolerance(method, self.rho, method.rtol)),
+            "ksp_rtol": self.method.rtol,
+            "ksp_atol": self.method.atol,
+            "ksp_max_it": self.method.max_it,
+            **self._sign.settings(sign_tolerance(method, self.rho, self.method.rtol)),
         }
 
     def solve_rows(self, b: Array, target: float, guess: Array | None = None) -> Outcome:
         """Bring the residual of each row of b below `target`, all in one Krylov space."""
+        if self._stalled_on != (self._sign.q.state, self.rho):
+            self.formulation = self._preferred
         x = np.zeros_like(b) if guess is None else guess
         outcome, amplification = Outcome(x, self._check(true_residual, b, x, target)), 1.0
         while not outcome.failure and not outcome.residual.meets(target):
@@ -217,5 +220,6 @@ class OverlapSolver:
         notice(self._sign.comm, f"note: {stalled} stalled; going on with SUMR")
         with defaults({"pc_type": "none", "overlap_system": self.method.system}, prefix):
             ksp, method = configure(self._sign.comm, prefix)
+        self._stalled_on = self._sign.q.state, self.rho
         method = replace(method, krylov=f"{method.krylov} (after {stalled} stalled)")
         self.formulation = Formulation(self._sign, self.rho, ksp, method)

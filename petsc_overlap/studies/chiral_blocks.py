@@ -12,13 +12,14 @@ from petsc_overlap.lattice.spin import halves
 from petsc_overlap.operators.eigensolver import Which, all_eigenpairs, eigenpairs
 from petsc_overlap.operators.modes import Modes
 from petsc_overlap.operators.shell import Shell
-from petsc_overlap.operators.sign import Sign
+from petsc_overlap.operators.sign import DEFAULT_TOLERANCE, Sign
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.vectors import Array
 
 LOW_TOLERANCE = 1e-11  # a partner vector magnifies it by 1 / sigma
 TOP_TOLERANCE = 1e-3  # the eigenvalues crowd towards phi = 1
-UNPAIRED = 1e-8  # 1 - |phi| below this counts as sigma = 0
+# 1 - |phi| counts as zero below ten times the sign function's error, kept within these limits.
+UNPAIRED = (1e-8, 1e-4)
 
 
 class ChiralBlock(Shell):
@@ -53,10 +54,11 @@ class BlockPairs:
     phis: Array
     vectors: Array
     rough: Array
+    resolution: float
 
     @property
     def unpaired(self) -> Array:
-        return 1 - np.abs(self.phis) < UNPAIRED
+        return 1 - np.abs(self.phis) < self.resolution
 
     @property
     def zero_modes(self) -> int:
@@ -69,11 +71,14 @@ class BlockPairs:
 
 def block_pairs(sign: Sign, chirality: int, count: int | None) -> BlockPairs:
     """All pairs (`count` None), or every zero mode, the `count` lowest, and the top."""
-    block = ChiralBlock(sign, chirality)
+    block, tolerance = ChiralBlock(sign, chirality), sign.tol or DEFAULT_TOLERANCE
+    resolution = float(np.clip(10 * max(tolerance, sign.rational(tolerance).error), *UNPAIRED))
     if count is None:
         phis, vectors = all_eigenpairs(block, "")
         order = np.argsort(phis)
-        return BlockPairs(chirality, phis[order], block.embed(vectors[order]), order < 0)
+        return BlockPairs(
+            chirality, phis[order], block.embed(vectors[order]), order < 0, resolution
+        )
     zero, rounds = Modes.none(block), 0
     # A Krylov space holds one vector of each eigenspace: lock zero modes until no new one shows.
     while True:
@@ -84,7 +89,7 @@ def block_pairs(sign: Sign, chirality: int, count: int | None) -> BlockPairs:
                 ChiralBlock(sign, chirality, zero), Which.SMALLEST_REAL, count, LOW_TOLERANCE,
                 start, "", basis=2 * count + 32, absolute=True, progress=progress,
             )  # fmt: skip
-        new = 1 + phis < UNPAIRED
+        new = 1 + phis < resolution
         if not new.any():
             break
         values = np.concatenate([zero.values, phis[new]])
@@ -94,4 +99,6 @@ def block_pairs(sign: Sign, chirality: int, count: int | None) -> BlockPairs:
     )
     phis = np.concatenate([zero.values, phis, top])
     vectors = block.embed(np.vstack([zero.vectors, vectors, top_vectors]))
-    return BlockPairs(chirality, phis, vectors, np.arange(len(phis)) >= len(phis) - len(top))
+    return BlockPairs(
+        chirality, phis, vectors, np.arange(len(phis)) >= len(phis) - len(top), resolution
+    )

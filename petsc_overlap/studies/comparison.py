@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from petsc_overlap.lattice.spin import gamma5
 from petsc_overlap.operators.overlap import wilson_sign
+from petsc_overlap.runtime.errors import ConvergenceError
 from petsc_overlap.runtime.vectors import Array, inner, norm
 from petsc_overlap.solvers.check import sign_weight, true_residual
 from petsc_overlap.solvers.solver import OverlapSolver, Solution
@@ -115,6 +116,8 @@ class _Auditor:
         self._b, self._b_norm = b, norm(comm, b)
         target = max(REFERENCE_GAIN * rtol, 1e-12) * self._b_norm
         exact = self._reference.solve_rows(gamma5(b) if form == "hermitian" else b, target)
+        if exact.residual.size > max(target, rtol * self._b_norm / 10):
+            raise ConvergenceError(f"the errors' reference solve failed: {exact.failure}")
         self._exact, self._exact_norm = exact.x, norm(comm, exact.x)
         self._energy = math.sqrt(abs(inner(comm, b, exact.x)))
         # The bounds are for an exact sign function, and say nothing below the accuracy asked for.

@@ -12,6 +12,7 @@ from petsc_overlap.operators.masses import mu_from_rho
 from petsc_overlap.operators.overlap import wilson_of, wilson_sign
 from petsc_overlap.runtime.progress import Progress, notice
 from petsc_overlap.runtime.vectors import Array, row_norms
+from petsc_overlap.solvers.method import Method
 from petsc_overlap.solvers.multimass import solve_masses
 from petsc_overlap.solvers.solver import OverlapSolver
 from petsc_overlap.studies.correlators import Correlators
@@ -38,11 +39,19 @@ class PropagatorSolver:
         self._sign = wilson_sign(sign)
         self._rhos, self._multimass = rhos, multimass
         self.solver = OverlapSolver(sign, min(rhos))
-        self.method = self.solver.method
-        if multimass:
-            self.method = replace(
-                self.method, krylov="multi-mass CG", form="normal", preconditioner=None
-            )
+
+    @property
+    def method(self) -> Method:
+        """What solves the columns. After a stall it is the fallback."""
+        if not self._multimass:
+            return self.solver.formulation.method
+        return replace(
+            self.solver.method,
+            ksp_type="multimass",
+            krylov="multi-mass CG",
+            form="normal",
+            preconditioner=None,
+        )
 
     def set_up(self) -> None:
         solves = 12 * (1 if self._multimass else len(self._rhos))
@@ -93,7 +102,7 @@ class PropagatorSolver:
 
     def _solve(self, b: Array, result: Propagator) -> tuple[Array, Array, str | None]:
         norms = row_norms(self._sign.comm, b)[:, None]
-        b, rtol = b / np.where(norms, norms, 1), self.method.rtol
+        b, rtol = b / np.where(norms, norms, 1), self.solver.method.rtol
         spinors = np.zeros((len(self._rhos), *b.shape), complex)
         if self._multimass:
             spinors, iterations = solve_masses(self._sign, self._rhos, b, rtol, self.method)

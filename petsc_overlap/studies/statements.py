@@ -18,7 +18,7 @@ def _outside(values: Array, low: float, high: float) -> float:
 def _block_mismatch(blocks: list[BlockPairs], whole: bool) -> float:
     """The two blocks were solved apart. At the ends, only the lowest shared value is sure."""
     upper, lower = (block.paired_phis[: None if whole else 1] for block in blocks)
-    return float(np.abs(upper - lower).max()) if len(upper) == len(lower) else np.inf
+    return float(np.abs(upper - lower).max(initial=0)) if len(upper) == len(lower) else np.inf
 
 
 def violations(
