@@ -4,12 +4,13 @@
 
 Without --a and --b, the heat bath makes 4^4 fields at the same couplings. Each run is a
 petsc-overlap command whose report is kept in the output folder, so the script resumes where it
-was interrupted. Figures 1, 2, 3 and 5 take about ten minutes; the 16^4 panel takes an hour.
+was interrupted. Figures 1, 2, 3 and 5 take 20 minutes on one core, and figure 4 an hour.
 """
 
 import argparse
 import hashlib
 import json
+import math
 import subprocess
 import sys
 from pathlib import Path
@@ -78,9 +79,17 @@ def compare(label, methods, *options, ranks=1):
     return reports[0] | {"methods": [report["methods"][0] for report in reports]}
 
 
+def poles(name):
+    """The paper's count, or the fewest that reach 1e-8 on this field if that is more."""
+    brief = ["-sign_tol", 1e-8, "-sign_deflate", 0, "-options_file", "sumr", "-ksp_rtol", 0.9]
+    probe = run(f"interval-{name}", "solve", *small_field(name), *brief)
+    gain_per_pole = math.log(4 / probe["sign_rational_error"]) / probe["sign_poles"]
+    return max(POLES[name], math.ceil(math.log(4 / 1e-8) / gain_per_pole))
+
+
 def papers_sign(name, rho):
     """Sign to 1e-8 with no projection, and a solve that goes on past that accuracy."""
-    sign = ["-sign_tol", 1e-8, "-sign_poles", POLES[name], "-sign_deflate", 0]
+    sign = ["-sign_tol", 1e-8, "-sign_poles", poles(name), "-sign_deflate", 0]
     return [*small_field(name), "-overlap_rho", rho, *sign, "-ksp_rtol", 1e-10]
 
 
@@ -121,7 +130,7 @@ def three_methods():
         for axes, rho in zip(row, RHOS, strict=True):
             report = compare(f"{name}-{rho}", PROPAGATOR_METHODS, *papers_sign(name, rho))
             po.draw_convergence(axes, report)
-            retitle(axes, name)
+            retitle(axes, f"{name}, {poles(name)} poles")
     return figure
 
 

@@ -80,12 +80,9 @@ def _launch(command: Callable[[], "Command"], arguments: Sequence[str]) -> int:
     wants_help = any(name in options for name in HELP)
     options = {name: value for name, value in options.items() if name not in HELP}
     is_running = "petsc4py.PETSc" in sys.modules
-    try:
-        _start_petsc(options)
-        from petsc_overlap.cli.command import execute
-    except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2
+    _start_petsc(options)
+    from petsc_overlap.cli.command import execute
+
     return execute(command, options, is_running, wants_help, mistake)
 
 

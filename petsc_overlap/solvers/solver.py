@@ -23,6 +23,7 @@ from petsc_overlap.solvers.method import Method, configure
 Reason = PETSc.KSP.ConvergedReason
 LEAST_GAIN = 0.7  # a pass must bring the true residual below this fraction
 MOST_PASSES = 60
+ROW_MARGIN = 0.8
 UNCERTAINTY_SHARE = 0.07  # of the target; past it the residual is taken afresh, not updated
 
 
@@ -162,7 +163,9 @@ class OverlapSolver:
         while not outcome.failure and not outcome.residual.meets(target):
             formulation, before = self.formulation, outcome.residual
             budget = self.method.max_it - outcome.iterations
-            aim = formulation.aim(before.size, target - min(before.uncertainty, target / 2))
+            # Rows converge nearly alike, so their joint norm may end above each one's target.
+            rows = max(1.0, ROW_MARGIN * before.size / before.norms.max())
+            aim = formulation.aim(before.size, rows * max(target - before.uncertainty, target / 2))
             step = formulation.correction(before.vectors, aim, budget, amplification)
             outcome.iterations += formulation.iterations
             outcome.passes += 1
