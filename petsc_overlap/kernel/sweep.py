@@ -51,7 +51,10 @@ class Sweep:
         self.faces = np.array(faces, np.int32).reshape(-1, 2)
 
         rows = np.vstack([np.arange(count), neighbours, edges]).T[wanted]
-        rows, waits = rows.astype(np.int32, order="C"), on_edge[remote].any(axis=0)[wanted]
+        rows, waits = (
+            rows.astype(np.int32, order="C"),
+            np.asarray(on_edge[remote].any(axis=0))[wanted],
+        )
         self.interior, self.boundary = rows[~waits], rows[waits]
         self.site_count = len(rows) * layout.lanes * columns
         touched = count * layout.lanes * (72 + 3 * 24 * columns) * np.dtype(dtype).itemsize

@@ -26,11 +26,11 @@ class Density:
     counts: Array
 
     def level(self, count: float | Array) -> Array:
-        return np.interp(count, self.counts, self.levels)
+        return np.asarray(np.interp(count, self.counts, self.levels))
 
     def cutoff(self, count: int) -> float:
         """A level with more than `count` eigenvalues below it, despite the noise."""
-        enough = np.searchsorted(self.counts, 1.5 * count + 12)
+        enough = int(np.searchsorted(self.counts, 1.5 * count + 12))
         return 1.05 * float(self.levels[min(enough, len(self.levels) - 1)])
 
     def worthwhile_modes(self, lowest: float, high: float, signs_ahead: float, most: int) -> int:
