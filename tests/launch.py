@@ -17,6 +17,7 @@ ENVIRONMENT = {
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "OMPI_MCA_mpi_yield_when_idle": "1",
     "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self,vader",  # shared memory alone: no network is needed
     "OPENBLAS_NUM_THREADS": "1",
 }
 

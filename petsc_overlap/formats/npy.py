@@ -39,7 +39,7 @@ class StoredArray:
             records = Records(self.offset, self.dtype, 1)
             for number, component in enumerate(np.ndindex(site_shape[::-1])):
                 for sites, chunk in records.read(source, places + number * lattice.volume):
-                    values[(sites, *component[::-1])] = chunk[:, 0]
+                    values.T[component][sites] = chunk[:, 0]
 
 
 def recognises(head: bytes) -> bool:

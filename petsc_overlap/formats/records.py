@@ -39,7 +39,7 @@ class Records:
         for start in range(0, len(order), step):
             items = order[start : start + step]
             wanted = places[items]
-            edges = [0, *(np.flatnonzero(np.diff(wanted) != 1) + 1).tolist(), len(items)]
+            edges = [0, *map(int, np.flatnonzero(np.diff(wanted) != 1) + 1), len(items)]
             yield items, [(self.start_of(wanted[a]), slice(a, b)) for a, b in pairwise(edges)]
 
     def read(self, source: Source, places: Array) -> Iterator[tuple[Array, Array]]:

@@ -48,7 +48,8 @@ class Multishift:
         # Per iteration of the block: -l_k, the weighted step w z_k / d_k, and 1 / |stored v_k|.
         factors, steps = np.zeros((2, BLOCK, active))
         scales = np.zeros(BLOCK)
-        factor, z, last_beta, scale = np.zeros(active), rational.weights, 0.0, 1.0
+        factor: Array = np.zeros(active)
+        z, last_beta, scale = rational.weights, 0.0, 1.0
         dropped = 0.0
         for k, (alpha, beta) in enumerate(lanczos(self._q, self._ring, scratch)):
             slot = k % BLOCK

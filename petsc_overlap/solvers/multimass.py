@@ -33,9 +33,10 @@ def solve_masses(
     if (b_norm := norm(comm, b)) <= target:
         return x, 0
     rho = np.array(rhos)
-    shifts, z, factor = (rho + 1 / rho) / 2, b_norm / (2 * rho), np.zeros(len(rho))
+    shifts, z = (rho + 1 / rho) / 2, b_norm / (2 * rho)
+    factor: Array = np.zeros(len(rho))
     base = sign_tolerance(method, rho.min(), target / b_norm)
-    residuals = np.full(len(rho), b_norm)
+    residuals: Array = np.full(len(rho), b_norm)
     v, previous, beta, iterations = b / b_norm, np.zeros_like(b), 0.0, 0
     with Progress(comm, "multi-mass solve") as progress:
         while (active := residuals > KSP_SHARE * target).any() and iterations < method.max_it:

@@ -80,7 +80,7 @@ def overlap_spectrum(
     rough: list[bool] = []
     with Progress(comm, "checking eigenpairs") as progress:
         for lemma, flags in _lemmas(sign, rho, blocks):
-            rough += flags.tolist()
+            rough.extend(flags)
             for name, (values, vectors) in lemma.items():
                 vectors = vectors / row_norms(comm, vectors)[:, None]
                 images = Overlap(sign, rho, OPERATORS[name]).apply(vectors)
