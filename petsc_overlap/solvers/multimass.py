@@ -59,5 +59,6 @@ def solve_masses(
             beta = norm(comm, w)
             factor, z = -beta * inverse_pivot, -beta * step
             residuals = np.where(active, 2 * rho * np.abs(z), residuals)
-            previous, v, iterations = v, w / (beta or 1), iterations + 1
+            w /= beta or 1
+            previous, v, iterations = v, w, iterations + 1
     return x, iterations
