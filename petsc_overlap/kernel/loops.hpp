@@ -95,72 +95,114 @@ template <class T, int W> struct Loops {
                  psi[6 + 3 * COLUMN[D & 3][spin] + i]);
   }
 
-  // Row i of U h forward, or of U^H h backward.
-  template <int D> static INLINE Z transport(const Z *u, int i, const Z *h) {
-    Z sum;
-    UNROLL for (int j = 0; j < 3; j++) {
-      const V re = D < 4 ? u[3 * i + j].re : u[3 * j + i].re;
-      const V im = D < 4 ? u[3 * i + j].im : -u[3 * j + i].im;
-      sum.re = j ? sum.re + re * h[j].re : re * h[j].re;
-      sum.im = j ? sum.im + re * h[j].im : re * h[j].im;
-      sum.re -= im * h[j].im;
-      sum.im += im * h[j].re;
+  // Hides where a pointer came from. The compiler would else keep what it loaded through it
+  // for the other spin, and with 16 registers that means a copy to the stack.
+  template <class P> static INLINE const P *opaque(const P *pointer) {
+    asm volatile("" : "+r"(pointer));
+    return pointer;
+  }
+
+  // U h forward, or U^H h backward.
+  template <int D> static INLINE void transport(Z *moved, const Z *u, const Z *h) {
+    u = opaque(u);
+    UNROLL for (int j = 0; j < 3; j++)
+      UNROLL for (int i = 0; i < 3; i++) {
+        const Z link = u[D < 4 ? 3 * i + j : 3 * j + i];
+        const Z real_part = {link.re * h[j].re, link.re * h[j].im};
+        moved[i] = add(j ? add(moved[i], 0, real_part) : real_part, D < 4 ? 1 : 3,
+                       {link.im * h[j].re, link.im * h[j].im});
+      }
+  }
+
+  // One column of one output site.
+  struct Place { const Hop &a; const Row &row; Size column; const Mask *masks; };
+
+  template <int D> static INLINE void cross_edge(Z *z, int spin, const Place &at) {
+    if (__builtin_expect(at.row.edge[D] < 0, 1)) return;
+    const Size width = at.a.crossings[D].width;
+    const Mask mask = at.masks[D];
+    if (!width) {
+      UNROLL for (int i = 0; i < 3; i++)
+        z[i] = {shuffle(z[i].re, z[i].re, mask), shuffle(z[i].im, z[i].im, mask)};
+      return;
     }
-    return sum;
-  }
-
-  static INLINE Z cross(const Z &own, const T *received, Size width, const Mask &mask) {
-    Z other;
-    std::memcpy(&other.re, received, sizeof(V));
-    std::memcpy(&other.im, received + width, sizeof(V));
-    return {shuffle(own.re, other.re, mask), shuffle(own.im, other.im, mask)};
-  }
-
-  template <int PART, int VECTORS> static INLINE void prefetch_part(const void *base, Size at) {
-    constexpr int LINES = VECTORS * sizeof(V) / 64;
-    UNROLL for (int line = PART * LINES / 16; line < (PART + 1) * LINES / 16; line++)
-      __builtin_prefetch((const char *)base + at * sizeof(V) + 64 * line, 0, 2);
-  }
-
-  // Asks for a sixteenth of what a coming site will miss in the cache. The hardware does not
-  // foresee so many streams, and would wait on memory's latency instead of its bandwidth.
-  template <int PART> static INLINE void prefetch(const Hop &a, const Row &next, Size column) {
-    const auto at = [&](Index site) { return 24 * (site * a.columns + column); };
-    if (column == 0) {
-      prefetch_part<PART, 72>(a.links, 72 * Size(next.site));
-      prefetch_part<PART, 18>(a.links, 72 * Size(next.neighbour[6]) + 36);
-      prefetch_part<PART, 18>(a.links, 72 * Size(next.neighbour[7]) + 54);
-    }
-    UNROLL for (int d : {2, 3, 6, 7}) prefetch_part<PART, 24>(a.in, at(next.neighbour[d]));
-    prefetch_part<PART, 24>(a.out, at(next.site));
-    if (a.x) prefetch_part<PART, 24>(a.x, at(next.site));
-    if (a.y && a.y != a.out) prefetch_part<PART, 24>(a.y, at(next.site));
-  }
-
-  // One spin of one direction at a time, which leaves most registers to the sums.
-  template <int LEG>
-  static INLINE void legs(Z *sum, const Hop &a, const Row &row, const Row *ahead, Size column,
-                          const Mask *masks) {
-    constexpr int D = LEG / 2, SPIN = LEG % 2;
-    if (ahead) prefetch<LEG>(a, *ahead, column);
-    const Z *u = (const Z *)a.links + 36 * Size(D < 4 ? row.site : row.neighbour[D]) + 9 * (D & 3);
-    Z h[3], moved[3];
-    const auto cross_edge = [&](Z *z) __attribute__((always_inline)) {
-      if (row.edge[D] < 0) return;
-      const Size width = a.crossings[D].width;
-      const T *halo = (const T *)a.halo + row.edge[D] * a.columns + (12 * column + 6 * SPIN) * width;
-      UNROLL for (int i = 0; i < 3; i++) z[i] = cross(z[i], halo + 2 * i * width, width, masks[D]);
-    };
-    project<D>(h, SPIN, (const Z *)a.in + 12 * (row.neighbour[D] * a.columns + column));
-    if (D < 4) cross_edge(h);
-    UNROLL for (int i = 0; i < 3; i++) moved[i] = transport<D>(u, i, h);
-    if (D >= 4) cross_edge(moved);
+    const T *halo = (const T *)at.a.halo + at.row.edge[D] * at.a.columns +
+                    6 * (2 * at.column + spin) * width;
     UNROLL for (int i = 0; i < 3; i++) {
-      Z &upper = sum[3 * SPIN + i], &lower = sum[6 + 3 * COLUMN[D & 3][SPIN] + i];
-      upper = D ? add(upper, 0, moved[i]) : moved[i];
-      lower = add(lower, 4 - POWER[D & 3][SPIN] + (D < 4 ? 2 : 0), moved[i]);
+      Z other;
+      std::memcpy(&other.re, halo + 2 * i * width, sizeof(V));
+      std::memcpy(&other.im, halo + (2 * i + 1) * width, sizeof(V));
+      z[i] = {shuffle(z[i].re, other.re, mask), shuffle(z[i].im, other.im, mask)};
     }
-    if constexpr (LEG < 15) legs<LEG + 1>(sum, a, row, ahead, column, masks);
+  }
+
+  static INLINE const Z *spinor(const void *field, Index site, const Place &at) {
+    return (const Z *)field + 12 * (site * at.a.columns + at.column);
+  }
+
+  static INLINE const Z *link(int direction, const Row &row, const Hop &a) {
+    const Size site = direction < 4 ? row.site : row.neighbour[direction];
+    return (const Z *)a.links + 36 * site + 9 * (direction & 3);
+  }
+
+  // What a coming site will miss in the cache. The hardware does not foresee so many streams,
+  // and would wait on memory's latency instead of its bandwidth.
+  struct Misses { const Z *own_links, *far_links[2], *spinors[7]; };
+
+  static INLINE Misses misses(const Row &next, const Place &at) {
+    const Hop &a = at.a;
+    const Index *near = next.neighbour;
+    return {link(0, next, a),
+            {link(6, next, a), link(7, next, a)},
+            {spinor(a.in, near[2], at), spinor(a.in, near[3], at), spinor(a.in, near[6], at),
+             spinor(a.in, near[7], at), spinor(a.out, next.site, at),
+             spinor(a.x ? a.x : a.out, next.site, at), spinor(a.y ? a.y : a.out, next.site, at)}};
+  }
+
+  template <int PART, int NUMBERS> static INLINE void prefetch_sixteenth(const Z *numbers) {
+    constexpr int LINES = NUMBERS * sizeof(Z) / 64;
+    UNROLL for (int line = PART * LINES / 16; line < (PART + 1) * LINES / 16; line++)
+      __builtin_prefetch((const char *)numbers + 64 * line, 0, 2);
+  }
+
+  // One spin of the half spinor that arrives from direction D.
+  template <int D, int SPIN>
+  static INLINE void leg(Z *moved, const Z *u, const Z *psi, const Place &at, const Misses *ahead) {
+    if (ahead) {
+      constexpr int PART = 4 * (D & 3) + 2 * SPIN + (D < 4);
+      ahead = opaque(ahead);
+      prefetch_sixteenth<PART, 36>(ahead->own_links);
+      UNROLL for (const Z *far : ahead->far_links) prefetch_sixteenth<PART, 9>(far);
+      UNROLL for (const Z *far : ahead->spinors) prefetch_sixteenth<PART, 12>(far);
+    }
+    Z h[3];
+    project<D>(h, SPIN, psi);
+    if (D < 4) cross_edge<D>(h, SPIN, at);
+    transport<D>(moved, u, h);
+    if (D >= 4) cross_edge<D>(moved, SPIN, at);
+  }
+
+  // One spin of two opposite directions at a time: that fits 16 registers, and the sums,
+  // which do not, are touched once for both.
+  template <int MU> static INLINE void legs(Z *sum, const Place &at, const Misses *ahead) {
+    const Z *u[2] = {link(MU, at.row, at.a), link(MU + 4, at.row, at.a)};
+    const Z *psi[2] = {opaque(spinor(at.a.in, at.row.neighbour[MU], at)),
+                       opaque(spinor(at.a.in, at.row.neighbour[MU + 4], at))};
+    const auto add_spin = [&](auto spin) __attribute__((always_inline)) {
+      constexpr int SPIN = decltype(spin)::value;
+      Z forward[3], backward[3];
+      leg<MU + 4, SPIN>(backward, u[1], psi[1], at, ahead);
+      leg<MU, SPIN>(forward, u[0], psi[0], at, ahead);
+      UNROLL for (int i = 0; i < 3; i++) {
+        Z &upper = sum[3 * SPIN + i], &lower = sum[6 + 3 * COLUMN[MU][SPIN] + i];
+        const Z both = add(backward[i], 0, forward[i]);
+        upper = MU ? add(upper, 0, both) : both;
+        lower = add(lower, 4 - POWER[MU][SPIN], add(backward[i], 2, forward[i]));
+      }
+    };
+    add_spin(std::integral_constant<int, 0>{});
+    add_spin(std::integral_constant<int, 1>{});
+    if constexpr (MU < 3) legs<MU + 1>(sum, at, ahead);
   }
 
   // out = diagonal in + hopping D_W in + x_scale x + y_scale y
@@ -177,7 +219,10 @@ template <class T, int W> struct Loops {
       for (Size column = 0; column < a.columns; column++) {
         Z sum[12] = {};
         const bool looks = a.lookahead && r + a.lookahead < a.count;
-        legs<0>(sum, a, a.rows[r], looks ? a.rows + r + a.lookahead : nullptr, column, masks);
+        const Place place{a, a.rows[r], column, masks};
+        Misses ahead;
+        if (looks) ahead = misses(a.rows[r + a.lookahead], place);
+        legs<0>(sum, place, looks ? &ahead : nullptr);
         const Size at = 24 * (a.rows[r].site * a.columns + column);
         V v[24];
         UNROLL for (int k = 0; k < 24; k++)
@@ -206,17 +251,18 @@ template <class T, int W> struct Loops {
     const Z *u = (const Z *)a.links + 36 * Size(row.site) + 9 * (D & 3);
     Mask mask;
     for (int l = 0; l < W; l++) mask[l] = a.crossings[D].sent[l];
-    for (Size column = 0; column < a.columns; column++) {
-      Z half[6];
-      UNROLL for (int spin = 0; spin < 2; spin++)
-        project<D>(half + 3 * spin, spin, (const Z *)a.in + 12 * (row.site * a.columns + column));
-      UNROLL for (int k = 0; k < 6; k++, out += 2 * width) {
-        const Z h = D < 4 ? half[k] : transport<D>(u, k % 3, half + k / 3 * 3);
-        const V re = shuffle(h.re, h.re, mask), im = shuffle(h.im, h.im, mask);
-        std::memcpy(out, &re, sizeof(V));
-        std::memcpy(out + width, &im, sizeof(V));
+    for (Size column = 0; column < a.columns; column++)
+      UNROLL for (int spin = 0; spin < 2; spin++) {
+        Z half[3], moved[3];
+        project<D>(half, spin, (const Z *)a.in + 12 * (row.site * a.columns + column));
+        if (D >= 4) transport<D>(moved, u, half);
+        UNROLL for (int i = 0; i < 3; i++, out += 2 * width) {
+          const Z h = D < 4 ? half[i] : moved[i];
+          const V re = shuffle(h.re, h.re, mask), im = shuffle(h.im, h.im, mask);
+          std::memcpy(out, &re, sizeof(V));
+          std::memcpy(out + width, &im, sizeof(V));
+        }
       }
-    }
   }
 
   static INLINE void run(Faces &job) {
