@@ -150,6 +150,8 @@ def test_help_lists_ours_first_and_log_view_has_our_events(tmp_path):
     events = {line.split()[0]: line.split() for line in log.splitlines() if line.strip()}
     for name in "WilsonDouble", "WilsonSingle", "SignApply", "SignUpdate", "WilsonPC":
         assert float(events[name][5]) > 0  # flops
+    calls, flops = (float(events["WilsonDouble"][column]) for column in (1, 5))
+    assert flops / calls == pytest.approx(1320 * 2**4, rel=0.01)
 
 
 def test_gauge_writes_what_it_generates(command):

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 from numpy.typing import DTypeLike
-from petsc4py import PETSc
 
 from petsc_overlap.kernel import _loops
 from petsc_overlap.runtime.errors import InputError, require_choice
+from petsc_overlap.runtime.events import log_flops
 from petsc_overlap.runtime.vectors import Array
 
 ALIGNMENT = 64
@@ -53,4 +53,4 @@ class Workspace:
         """
         terms = np.ascontiguousarray(np.argwhere(coefficients), np.int32)
         _loops.combine(self._rows, terms, coefficients[coefficients != 0], self._lanes)
-        PETSc.Log.logFlops(2 * len(terms) * self._rows.shape[1])
+        log_flops(2 * len(terms) * self._rows.shape[1])

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
-from petsc4py import PETSc
 
 from petsc_overlap.kernel import _loops
 from petsc_overlap.kernel.layout import Dims, Layout
 from petsc_overlap.kernel.packed import aligned_zeros, vector_bytes
 from petsc_overlap.kernel.sweep import Sweep
-from petsc_overlap.runtime.events import event
+from petsc_overlap.runtime.events import event, log_flops
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.vectors import Array
 
@@ -91,7 +90,7 @@ class Stencil:
                 norm_squared += _loops.hop(out, field, links, sweep.boundary, *rest)
             else:
                 norm_squared = _loops.hop(out, field, links, sweep.interior, *rest)
-            PETSc.Log.logFlops(FLOPS_PER_SITE * sweep.site_count)
+            log_flops(FLOPS_PER_SITE * sweep.site_count)
         return norm_squared
 
     def _sweep(self, columns: int, parity: int | None) -> Sweep:
