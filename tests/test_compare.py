@@ -46,3 +46,13 @@ def test_a_violated_bound_gives_status_one(small_options, command, monkeypatch):
     )
     assert "VIOLATED" in run.out
     assert run.report["bounds_hold"] is False
+
+
+def test_a_reference_held_up_by_rounding_serves_and_an_unfinished_one_does_not(command):
+    nearly_singular = ["-gauge_type", "unit", "-lattice_dims", "2,2,2,2", "-wilson_kappa", 0.1251]
+    line = ["compare", *nearly_singular, "-overlap_rho", 1.01, "-sign_deflate", 0]
+    line += ["-compare_methods", "cgne"]
+    (method,) = command(*line).report["methods"]
+    assert 0.1 < method["bound_ratios"]["energy norm"] < 1
+    unfinished = command(*line, "-reference_ksp_max_it", 1, status=1)
+    assert "reference solve failed" in unfinished.err

@@ -116,13 +116,15 @@ class _Auditor:
         self._b, self._b_norm = b, norm(comm, b)
         target = max(REFERENCE_GAIN * rtol, 1e-12) * self._b_norm
         exact = self._reference.solve_rows(gamma5(b) if form == "hermitian" else b, target)
-        if exact.residual.size > max(target, rtol * self._b_norm / 10):
-            raise ConvergenceError(f"the errors' reference solve failed: {exact.failure}")
         self._exact, self._exact_norm = exact.x, norm(comm, exact.x)
         self._energy = math.sqrt(abs(inner(comm, b, exact.x)))
         # The bounds are for an exact sign function, and say nothing below the accuracy asked for.
         inexact = 2 * (self._sign.tol or 0) * sign_weight(form, self._rho) * self._exact_norm
-        self._floor = max(rtol * self._b_norm, inexact)
+        # Nor can they be checked below the rounding at which an ill-conditioned reference stops.
+        rounding = 100 * exact.residual.uncertainty if exact.failure else 0.0
+        self._floor = max(rtol * self._b_norm, inexact, rounding)
+        if exact.residual.size > max(target, self._floor / 10):
+            raise ConvergenceError(f"the errors' reference solve failed: {exact.failure}")
 
     def _measure(self, ksp: PETSc.KSP, iteration: int) -> float:
         """Check one iterate, and return its relative true residual."""
