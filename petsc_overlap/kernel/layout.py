@@ -25,16 +25,20 @@ def _numbers(coordinates: Array, dims: Dims) -> Array:
 
 
 def choose_lane_grid(dims: Dims, split: tuple[bool, ...], most_lanes: int) -> Dims:
-    """Fill the most lanes; then keep sub-lattices even, clear of the halos, and compact."""
+    """Fill the most lanes; then keep sub-lattices even, clear of the halos, and compact.
+
+    Of equal grids, take that with the smallest time slices, which stay in the cache.
+    """
     options = [[n for n in (1, 2, 4, 8, 16) if extent % n == 0] for extent in dims]
 
-    def cost(grid: Dims) -> tuple[int, bool, int, float]:
+    def cost(grid: Dims) -> tuple[int, bool, int, float, Dims]:
         outer = [extent // n for extent, n in zip(dims, grid, strict=True)]
         return (
             -math.prod(grid),
             any(extent % 2 for extent in outer),
             sum(n for n, is_split in zip(grid, split, strict=True) if is_split),
-            sum(1 / extent for extent in outer),
+            math.fsum(1 / extent for extent in outer),
+            grid[::-1],
         )
 
     return min((g for g in itertools.product(*options) if math.prod(g) <= most_lanes), key=cost)
