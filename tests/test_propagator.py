@@ -90,6 +90,13 @@ def test_more_masses_cost_little_more_than_the_lightest(small_options, command):
     assert five < 1.3 * one
 
 
+@pytest.mark.parametrize(("count", "method"), [(7, "separate"), (8, "multimass")])
+def test_many_masses_share_one_krylov_space(small_options, command, count, method):
+    mus = ",".join(map(str, np.linspace(0.6, 0.9, count)))
+    run = command("propagator", *small_options, "-overlap_mu", mus, "-ksp_rtol", 1e-3)
+    assert run.report["propagator_method"] == method
+
+
 @pytest.mark.parametrize("shape", [(), (4, 3)])
 def test_sources_from_a_file(small, small_options, command, shape):
     pattern = noise(48 * int(np.prod(shape))).reshape(4, 2, 3, 2, *shape)

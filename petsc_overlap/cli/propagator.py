@@ -26,7 +26,7 @@ from petsc_overlap.solvers import method
 from petsc_overlap.studies.correlators import CHANNELS, effective_mass
 from petsc_overlap.studies.propagator import Propagator, PropagatorSolver
 
-MULTIMASS_FROM = 4
+MULTIMASS_FROM = 8  # fewer masses cost less apart, where each has a preconditioner
 FILE = Option("propagator_file", PATH, "the propagators as HDF5; a killed run resumes")
 STRATEGY = Option(
     "propagator_method",
