@@ -9,6 +9,7 @@ from petsc_overlap.kernel import _loops
 from petsc_overlap.kernel.packed import Workspace, aligned_zeros, simd_paths, vector_bytes
 from petsc_overlap.lattice import su3
 from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.runtime import memory
 
 every_path = pytest.mark.parametrize("simd", simd_paths())
 both_precisions = pytest.mark.parametrize("single", [False, True])
@@ -46,6 +47,23 @@ def test_stencil_matches_the_definition(simd, single, dims, columns, bc):
     tolerance = 1e-6 if single else 1e-14
     assert distance(unpacked(stencil, out, psi), expected) < tolerance
     assert squared == pytest.approx(np.linalg.norm(expected) ** 2, rel=10 * tolerance)
+
+
+@every_path
+@both_precisions
+@pytest.mark.parametrize("cache", ["1K", "32768K", "unreadable"])
+def test_prefetching_follows_the_cache_and_keeps_the_result(
+    simd, single, cache, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(memory, "L3_SIZE_FILE", tmp_path / "size")
+    memory.L3_SIZE_FILE.write_text(cache + "\n")
+    gauge = po.generate_gauge(po.Lattice((4, 6, 4, 4)), "random")
+    stencil = Wilson(gauge, 0.2, simd=simd).packing(single)
+    psi = noise(24 * gauge.lattice.volume).reshape(2, -1)
+    out = packed(stencil, psi)
+    stencil.hop(out, packed(stencil, psi), (0, 0), (1, 1))
+    assert bool(stencil._sweep(2, None).lookahead) == (cache == "1K")
+    assert distance(unpacked(stencil, out, psi), hopping(gauge, psi)) < (1e-6 if single else 1e-14)
 
 
 @every_path

@@ -9,11 +9,12 @@ from petsc4py import PETSc
 
 from petsc_overlap.kernel.layout import Layout
 from petsc_overlap.kernel.packed import aligned_zeros
+from petsc_overlap.runtime.memory import cache_bytes
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.vectors import Array
 
 HALF_SPINOR = 12  # reals
-CACHE_BYTES = 10e6  # prefetching costs a tenth below this, and doubles the speed above
+CACHE_SHARE = 0.3  # prefetching costs a tenth below this, and up to doubles the speed above
 LOOKAHEAD_SITES = 2
 
 
@@ -58,7 +59,7 @@ class Sweep:
         self.interior, self.boundary = rows[~waits], rows[waits]
         self.site_count = len(rows) * layout.lanes * columns
         touched = count * layout.lanes * (72 + 3 * 24 * columns) * np.dtype(dtype).itemsize
-        self.lookahead = LOOKAHEAD_SITES * (touched > CACHE_BYTES)
+        self.lookahead = LOOKAHEAD_SITES * (touched > CACHE_SHARE * cache_bytes())
 
         length = int(sizes.sum()) * columns
         self.sent = aligned_zeros((length + layout.lanes,), dtype)

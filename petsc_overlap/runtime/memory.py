@@ -1,4 +1,4 @@
-"""How much memory a rank may use, and the refusal of work that needs more."""
+"""How much memory and cache a rank may use, and the refusal of work that needs more."""
 
 import os
 import resource
@@ -12,6 +12,8 @@ from petsc_overlap.runtime.ranks import Comm
 
 GIB = 2**30
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+L3_SIZE_FILE = Path("/sys/devices/system/cpu/cpu0/cache/index3/size")  # such as "8192K"
+LARGEST_CACHE = 32 * 2**20  # a larger one is shared among many cores
 
 
 def memory_per_rank(comm: Comm) -> float:
@@ -27,6 +29,14 @@ def memory_per_rank(comm: Comm) -> float:
     if own_limit != resource.RLIM_INFINITY:
         share = min(share, own_limit)
     return min(comm.allgather(share))
+
+
+def cache_bytes() -> int:
+    """The last-level cache that a core can count on."""
+    try:
+        return min(1024 * int(L3_SIZE_FILE.read_text().strip().removesuffix("K")), LARGEST_CACHE)
+    except (OSError, ValueError):
+        return LARGEST_CACHE
 
 
 def peak_memory(comm: Comm) -> int:
