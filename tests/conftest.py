@@ -84,6 +84,13 @@ def command(tmp_path, monkeypatch, capfd):
     return run
 
 
+def pytest_configure(config):
+    """Give each worker cores of its own. Ranks that wait beside a busy worker barely run."""
+    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
+        cores, worker = sorted(os.sched_getaffinity(0)), int(config.workerinput["workerid"][2:])
+        os.sched_setaffinity(0, cores[worker :: config.workerinput["workercount"]] or cores)
+
+
 def pytest_runtest_setup(item):
     from petsc_overlap.runtime.vectors import COMPLEX_PETSC
 

@@ -43,7 +43,7 @@ def test_example_programs(name):
 @pytest.mark.complex_only
 def test_paper_figures_draws_and_resumes(small_options, tmp_path):
     line = [ROOT / "examples/paper_figures.py", "--figures", 5, "--a", small_options[1]]
-    line += ["--kappa-a", 0.19]
+    line += ["--kappa-a", 0.1]
     assert python(*line, cwd=tmp_path).stdout.count("== A") == 4
     reports = sorted((tmp_path / "paper_figures").glob("A-*.json"))
     assert all(json.loads(path.read_text())["bounds_hold"] for path in reports)

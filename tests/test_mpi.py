@@ -5,7 +5,7 @@ import pytest
 from dense import distance
 from launch import python
 
-FIELD = ["-lattice_dims", "2,2,4,6", "-gauge_sweeps", 6, "-overlap_rho", 1.3]
+FIELD = ["-lattice_dims", "2,2,4,6", "-gauge_sweeps", 6, "-overlap_rho", 2]
 
 
 def parallel(tmp_path, ranks, name, *options, status=0):
