@@ -4,7 +4,7 @@
 
 Without --a and --b, the heat bath makes 4^4 fields at the same couplings. Each run is a
 petsc-overlap command whose report is kept in the output folder, so the script resumes where it
-was interrupted. Figures 1, 2, 3 and 5 take half an hour on one core, and figure 4 up to two.
+was interrupted. Figures 1, 2, 3 and 5 take half an hour on one core, figure 4 two hours.
 """
 
 import argparse
