@@ -10,7 +10,7 @@ from launch import ROOT, python
 
 import petsc_overlap as po
 from petsc_overlap.cli.main import COMMANDS, load_command
-from petsc_overlap.formats.options_file import shipped_names
+from petsc_overlap.runtime.options_file import shipped_names
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = ["runtime", "kernel", "lattice", "formats", "operators", "solvers", "studies", "cli"]

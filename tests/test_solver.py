@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from raising import raises
 
 import petsc_overlap as po
-from petsc_overlap.formats.options_file import shipped_names
+from petsc_overlap.runtime.options_file import shipped_names
 
 METHODS = [name for name in shipped_names() if name != "spectrum"]
 

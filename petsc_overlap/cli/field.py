@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from petsc_overlap.formats.gauge import READ_FORMATS, GaugeInfo, read_gauge
+from petsc_overlap.formats.gauge.files import READ_FORMATS, GaugeInfo, read_gauge
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Lattice, format_dims
 from petsc_overlap.lattice.heatbath import DEFAULT_SEED, KINDS, default_sweeps, generate_gauge

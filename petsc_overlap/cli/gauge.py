@@ -3,7 +3,7 @@
 from petsc_overlap.cli import report
 from petsc_overlap.cli.command import Command
 from petsc_overlap.cli.field import FIELD_OPTIONS, load_field
-from petsc_overlap.formats.gauge import WRITE_FORMATS, write_gauge
+from petsc_overlap.formats.gauge.files import WRITE_FORMATS, write_gauge
 from petsc_overlap.lattice.geometry import format_dims
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import PATH, Option, choice

@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from petsc_overlap import __version__
-from petsc_overlap.formats.options_file import parse_options
 from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.options_file import parse_options
 
 if TYPE_CHECKING:
     from petsc_overlap.cli.command import Command

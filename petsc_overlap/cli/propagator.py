@@ -15,7 +15,7 @@ from petsc_overlap.cli.problem import (
     mass_parameters,
 )
 from petsc_overlap.cli.solve import rehearse_solver
-from petsc_overlap.formats.propagator import PropagatorFile
+from petsc_overlap.formats.stored.propagator import PropagatorFile
 from petsc_overlap.lattice.noise import fingerprint
 from petsc_overlap.operators.overlap import wilson_sign
 from petsc_overlap.runtime.errors import InputError

@@ -13,11 +13,11 @@ from petsc4py import PETSc
 from petsc_overlap import __version__
 from petsc_overlap.cli import field, problem, source
 from petsc_overlap.cli.command import GIVEN
-from petsc_overlap.formats.options_file import files_read
 from petsc_overlap.formats.output import require_writable, whole_file
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.memory import peak_memory
 from petsc_overlap.runtime.options import PATH, Option
+from petsc_overlap.runtime.options_file import files_read
 from petsc_overlap.runtime.ranks import Comm
 
 FORMAT_VERSION = 1

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_overlap.formats.spinor import read_field, read_spinor
+from petsc_overlap.formats.stored.spinor import read_field, read_spinor
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.sources import SOURCE_KINDS, make_source, source_pattern
 from petsc_overlap.runtime.errors import InputError

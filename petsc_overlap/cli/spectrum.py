@@ -7,7 +7,7 @@ import numpy as np
 from petsc_overlap.cli import plots, report
 from petsc_overlap.cli.command import Command
 from petsc_overlap.cli.problem import PROBLEM_OPTIONS, load_operator, rehearse_sign
-from petsc_overlap.formats.modes import write_eigenpairs
+from petsc_overlap.formats.stored.eigenpairs import write_eigenpairs
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.operators.eigensolver import rehearse_eigensolver
 from petsc_overlap.operators.overlap import wilson_of, wilson_sign

@@ -1,1 +1,1 @@
-"""File formats, behind one detecting reader and one writer."""
+"""What all files share: checked input, whole output, records, numbers in text, and .npy."""

@@ -1,4 +1,4 @@
-"""NumPy's .npy files of shape (T, Z, Y, X, ...): gauge fields, and arrays of any site shape."""
+"""NumPy's .npy files of shape (T, Z, Y, X, ...), with any shape at a site."""
 
 import io
 import math
@@ -7,12 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib import format as npy_format
 
-from petsc_overlap.formats.binary import SU2_REFUSAL
-from petsc_overlap.formats.header import Header, checked_dims
 from petsc_overlap.formats.records import Records, write_records
 from petsc_overlap.formats.source import PathLike, Source, open_source
-from petsc_overlap.lattice.gauge import GaugeField
-from petsc_overlap.lattice.geometry import Dims, Lattice, site_numbers
+from petsc_overlap.lattice.geometry import Lattice, site_numbers
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import together
 from petsc_overlap.runtime.vectors import Array
@@ -65,15 +62,6 @@ def describe(source: Source) -> StoredArray:
     return StoredArray(shape, fortran_order, dtype.str, stream.tell())
 
 
-def read_header(source: Source, given: Dims | None) -> Header:
-    array = describe(source)
-    if array.shape[4:] != (4, 3, 3):
-        wrong = f"the array has shape {array.shape}, and links need (T, Z, Y, X, 4, 3, 3)"
-        raise InputError(SU2_REFUSAL if array.shape[4:] == (4, 2, 2) else wrong)
-    precision = 64 if np.finfo(np.dtype(array.dtype)).bits >= 64 else 32
-    return Header("npy", checked_dims(array.shape[3::-1]), precision, array.load)
-
-
 def write_array(path: PathLike, lattice: Lattice, values: Array) -> None:
     """Write each rank's `values`, of shape (local sites, *site shape), as complex128."""
     shape = (*lattice.dims[::-1], *values.shape[1:])
@@ -83,7 +71,3 @@ def write_array(path: PathLike, lattice: Lattice, values: Array) -> None:
     )
     head = stream.getvalue()
     write_records(lattice.comm, path, values, lattice.global_sites, dtype="<f8", head=head)
-
-
-def write(gauge: GaugeField, path: PathLike) -> None:
-    write_array(path, gauge.lattice, gauge.links)

@@ -8,9 +8,9 @@ from typing import TypeVar
 import numpy as np
 
 from petsc_overlap.formats.source import Source
-from petsc_overlap.formats.text import encoding_of
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import Comm, on_root
+from petsc_overlap.runtime.text import encoding_of
 from petsc_overlap.runtime.vectors import Array
 
 Chunk = TypeVar("Chunk")

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from petsc_overlap.formats.modes import read_eigenpairs, write_eigenpairs
 from petsc_overlap.formats.output import require_writable
+from petsc_overlap.formats.stored.eigenpairs import read_eigenpairs, write_eigenpairs
 from petsc_overlap.operators.hermitian import Hermitian
 from petsc_overlap.operators.modes import Modes, residual_norms
 from petsc_overlap.operators.wilson import Wilson

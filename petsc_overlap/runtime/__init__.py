@@ -1,1 +1,1 @@
-"""What every layer needs: errors, ranks, Vec access, options, progress and memory."""
+"""What every layer needs: errors, ranks, Vecs, options and their files, progress, memory."""

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
-from petsc_overlap.formats.options_file import shipped_options
 from petsc_overlap.operators.overlap import FORMS
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import NAME, SWITCH, Option, choice, count, defaults, number
+from petsc_overlap.runtime.options_file import shipped_options
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.solvers import nested_pc, sumr, wilson_pc
 from petsc_overlap.solvers.nested_pc import NestedPC

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_overlap.formats.options_file import shipped_options
 from petsc_overlap.operators.overlap import wilson_sign
 from petsc_overlap.runtime.errors import ConvergenceError, InputError
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.options import defaults, was_read
+from petsc_overlap.runtime.options_file import shipped_options
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.ranks import largest
 from petsc_overlap.runtime.vectors import Array, norm, scalar_count, vec_from

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_overlap.formats.propagator import PropagatorFile
+from petsc_overlap.formats.stored.propagator import PropagatorFile
 from petsc_overlap.lattice.sources import diluted
 from petsc_overlap.operators.masses import mu_from_rho
 from petsc_overlap.operators.overlap import wilson_of, wilson_sign

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from petsc_overlap.formats.gauge import WRITE_FORMATS, read_gauge, write_gauge
+from petsc_overlap.formats.gauge.files import WRITE_FORMATS, read_gauge, write_gauge
 from petsc_overlap.formats.output import require_writable, whole_file
 from petsc_overlap.formats.source import Source
-from petsc_overlap.formats.spinor import read_spinor, write_spinor
+from petsc_overlap.formats.stored.spinor import read_spinor, write_spinor
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import as_comm
 from petsc_overlap.runtime.vectors import entries

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from petsc_overlap.formats.gauge import read_gauge
+from petsc_overlap.formats.gauge.files import read_gauge
 from petsc_overlap.runtime.errors import InputError
 
 

@@ -9,7 +9,7 @@ import pytest
 import specimens
 from launch import python
 
-from petsc_overlap.formats.gauge import WRITE_FORMATS, read_gauge, write_gauge
+from petsc_overlap.formats.gauge.files import WRITE_FORMATS, read_gauge, write_gauge
 
 GRIDS = {
     2: [[2, 1, 1, 1], [1, 2, 1, 1], [1, 1, 2, 1], [1, 1, 1, 2]],

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from reading import assert_refused, read
 from specimens import BINARY, flipped
 
-from petsc_overlap.formats.gauge import read_gauge
+from petsc_overlap.formats.gauge.files import read_gauge
 from petsc_overlap.runtime.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reading import assert_refused, read
 from specimens import BINARY, DIMS
 
-from petsc_overlap.formats.gauge import read_gauge
+from petsc_overlap.formats.gauge.files import read_gauge
 from petsc_overlap.runtime.errors import InputError
 
 LINKS = specimens.random_links()

@@ -8,7 +8,7 @@ import specimens
 from numpy.testing import assert_allclose, assert_array_equal
 from reading import assert_refused, read
 
-from petsc_overlap.formats.text import decode_text
+from petsc_overlap.runtime.text import decode_text
 
 DIMS = (2, 3, 2, 2)
 LINKS = specimens.random_links(DIMS)

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from reading import read
 
-from petsc_overlap.formats.gauge import WRITE_FORMATS, write_gauge
-from petsc_overlap.formats.spinor import read_field, read_spinor, write_spinor
+from petsc_overlap.formats.gauge.files import WRITE_FORMATS, write_gauge
+from petsc_overlap.formats.stored.spinor import read_field, read_spinor, write_spinor
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.errors import InputError

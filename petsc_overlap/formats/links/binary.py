@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petsc_overlap.formats.checksums import Checksum, Sums
+from petsc_overlap.formats.links.checksums import Checksum, Sums
 from petsc_overlap.formats.records import Records
 from petsc_overlap.formats.source import PathLike, Source, open_source
 from petsc_overlap.lattice import su3

@@ -1,8 +1,8 @@
 """DDalphaAMG's files: openQCD's header, but with extents and directions in the order t, z, y, x."""
 
-from petsc_overlap.formats import openqcd
-from petsc_overlap.formats.binary import BinaryLinks
-from petsc_overlap.formats.header import Header
+from petsc_overlap.formats.gauge import openqcd
+from petsc_overlap.formats.links.binary import BinaryLinks
+from petsc_overlap.formats.links.header import Header
 from petsc_overlap.formats.source import Source
 from petsc_overlap.lattice.geometry import Dims
 

@@ -3,16 +3,16 @@
 import re
 from functools import partial
 
-from petsc_overlap.formats.averages import exact_link_trace, exact_plaquette
-from petsc_overlap.formats.binary import SU2_REFUSAL, BinaryLinks, dtype_of_links
-from petsc_overlap.formats.checksums import NERSC
-from petsc_overlap.formats.header import Header, Stated, checked_dims, whole_number
+from petsc_overlap.formats.links.averages import exact_link_trace, exact_plaquette
+from petsc_overlap.formats.links.binary import SU2_REFUSAL, BinaryLinks, dtype_of_links
+from petsc_overlap.formats.links.checksums import NERSC
+from petsc_overlap.formats.links.header import Header, Stated, checked_dims, whole_number
 from petsc_overlap.formats.records import encode, write_records
 from petsc_overlap.formats.source import PathLike, Source
-from petsc_overlap.formats.text import decode_text
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Dims, Lattice
 from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.text import decode_text
 from petsc_overlap.runtime.vectors import Array
 
 ROWS = {"4D_SU3_GAUGE": 2, "4D_SU3_GAUGE_3X3": 3}

@@ -6,14 +6,20 @@ from itertools import takewhile
 
 import numpy as np
 
-from petsc_overlap.formats import lime
-from petsc_overlap.formats.binary import SU2_REFUSAL, BinaryLinks, dtype_of_links, refuse_su2
-from petsc_overlap.formats.checksums import SCIDAC, Sums
-from petsc_overlap.formats.header import Header, Stated, checked_dims, dims_for_volume, whole_number
+from petsc_overlap.formats.links import lime
+from petsc_overlap.formats.links.binary import SU2_REFUSAL, BinaryLinks, dtype_of_links, refuse_su2
+from petsc_overlap.formats.links.checksums import SCIDAC, Sums
+from petsc_overlap.formats.links.header import (
+    Header,
+    Stated,
+    checked_dims,
+    dims_for_volume,
+    whole_number,
+)
 from petsc_overlap.formats.source import Source
-from petsc_overlap.formats.text import decode_text
 from petsc_overlap.lattice.geometry import Dims, format_dims
 from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.text import decode_text
 
 DTYPES = {"64": ">f8", "32": ">f4", "D": ">f8", "F": ">f4"}
 NO_LINKS = "the LIME file holds a propagator or other data, not a gauge field"

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from petsc_overlap.formats.binary import BinaryLinks
-from petsc_overlap.formats.checksums import MILC
-from petsc_overlap.formats.header import Header, checked_dims
+from petsc_overlap.formats.links.binary import BinaryLinks
+from petsc_overlap.formats.links.checksums import MILC
+from petsc_overlap.formats.links.header import Header, checked_dims
 from petsc_overlap.formats.records import CHUNK_BYTES
 from petsc_overlap.formats.source import PathLike, Source, open_source
 from petsc_overlap.lattice.geometry import Dims, Lattice, site_coordinates

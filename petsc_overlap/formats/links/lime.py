@@ -3,7 +3,7 @@
 import struct
 from dataclasses import dataclass
 
-from petsc_overlap.formats.binary import SAMPLE_BYTES
+from petsc_overlap.formats.links.binary import SAMPLE_BYTES
 from petsc_overlap.formats.source import HEAD_BYTES, Source
 from petsc_overlap.runtime.errors import InputError
 

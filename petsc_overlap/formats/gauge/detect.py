@@ -2,7 +2,7 @@
 
 from types import ModuleType
 
-from petsc_overlap.formats import (
+from petsc_overlap.formats.gauge import (
     bridge,
     ddalphaamg,
     ildg,
@@ -13,7 +13,7 @@ from petsc_overlap.formats import (
     npy,
     openqcd,
 )
-from petsc_overlap.formats.header import Header
+from petsc_overlap.formats.links.header import Header
 from petsc_overlap.formats.source import PathLike, Source, open_source
 from petsc_overlap.lattice.geometry import Dims, format_dims
 from petsc_overlap.runtime.errors import InputError

@@ -2,9 +2,9 @@
 
 import time
 
-from petsc_overlap.formats.averages import exact_link_trace, exact_plaquette
-from petsc_overlap.formats.checksums import SCIDAC
-from petsc_overlap.formats.lime import MESSAGE_BEGIN, MESSAGE_END, record_header, text_record
+from petsc_overlap.formats.links.averages import exact_link_trace, exact_plaquette
+from petsc_overlap.formats.links.checksums import SCIDAC
+from petsc_overlap.formats.links.lime import MESSAGE_BEGIN, MESSAGE_END, record_header, text_record
 from petsc_overlap.formats.records import write_records
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.lattice.gauge import BYTES_PER_SITE, GaugeField

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from petsc_overlap.formats.binary import SU2_REFUSAL, starts_with_link
-from petsc_overlap.formats.header import Header, dims_for_volume
+from petsc_overlap.formats.links.binary import SU2_REFUSAL, starts_with_link
+from petsc_overlap.formats.links.header import Header, dims_for_volume
 from petsc_overlap.formats.numbers import from_root, in_rows, read_numbers, words_of
 from petsc_overlap.formats.source import PathLike, Source, open_source
-from petsc_overlap.formats.text import decode_text
 from petsc_overlap.lattice.geometry import Dims, Lattice, format_dims, site_coordinates
 from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.text import decode_text
 from petsc_overlap.runtime.vectors import Array
 
 NUMBERS_PER_SITE = 72

@@ -8,13 +8,13 @@ from itertools import chain
 
 import numpy as np
 
-from petsc_overlap.formats.header import Header
-from petsc_overlap.formats.hopping import Entries, read_hopping_header
+from petsc_overlap.formats.links.header import Header
+from petsc_overlap.formats.links.hopping import Entries, read_hopping_header
 from petsc_overlap.formats.numbers import in_rows, read_numbers
 from petsc_overlap.formats.source import Source
-from petsc_overlap.formats.text import decode_text
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Dims
 from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.text import decode_text
 
 KIND = "matrix coordinate complex general"
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
 
-from petsc_overlap.formats.text import decode_text
 from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.text import decode_text
 
 LARGEST_BYTES = 2**20
 DEEPEST_INCLUDE = 16

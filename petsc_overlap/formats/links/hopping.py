@@ -13,7 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from petsc_overlap.formats.header import Header, checked_dims
+from petsc_overlap.formats.links.header import Header, checked_dims
 from petsc_overlap.formats.numbers import from_root
 from petsc_overlap.formats.source import PathLike, Source, open_source
 from petsc_overlap.lattice import noise, su3

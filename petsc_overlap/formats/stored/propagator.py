@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from petsc_overlap.formats import hdf5
+from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import on_root, together

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from petsc_overlap.formats.averages import exact_plaquette
-from petsc_overlap.formats.binary import BinaryLinks
-from petsc_overlap.formats.header import Header, Stated
+from petsc_overlap.formats.links.averages import exact_plaquette
+from petsc_overlap.formats.links.binary import BinaryLinks
+from petsc_overlap.formats.links.header import Header, Stated
 from petsc_overlap.formats.records import Records, write_records
 from petsc_overlap.formats.source import PathLike, Source, naming, open_source
 from petsc_overlap.lattice.gauge import GaugeField

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from petsc_overlap.formats import ildg_writer, links, nersc, npy, openqcd
-from petsc_overlap.formats.detect import READERS, read_headers
-from petsc_overlap.formats.header import Header, Stated, checked_dims
+from petsc_overlap.formats.gauge import ildg_writer, nersc, npy, openqcd
+from petsc_overlap.formats.gauge.detect import READERS, read_headers
+from petsc_overlap.formats.links.header import Header, Stated, checked_dims
+from petsc_overlap.formats.links.survey import NEGATED, TIME, normalise, require_finite, survey
 from petsc_overlap.formats.source import PathLike, naming
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
@@ -56,23 +57,23 @@ def _load(
     gauge = GaugeField(lattice)
     with gauge.edit() as stored:
         checksum = header.load(path, lattice, stored)
-    survey = links.survey(gauge)
+    found = survey(gauge)
     plaquette, link_trace = gauge.plaquette(), gauge.link_trace()
-    digits = 32 if survey.rough_share > 0.5 else header.precision
+    digits = 32 if found.rough_share > 0.5 else header.precision
     averages = _disagreement("plaquette", header.plaquette, plaquette, digits)
     averages = averages or _disagreement("link trace", header.link_trace, link_trace, digits)
-    failures = survey.failures(header.precision)
+    failures = found.failures(header.precision)
     failures = ["checksum mismatch", *failures] if checksum is False else failures + averages
     info = GaugeInfo(
         format=header.format,
         precision=header.precision,
         plaquette=plaquette,
         link_trace=link_trace,
-        unitarity_defect=survey.defect,
+        unitarity_defect=found.defect,
         checksum=VERDICTS[checksum],
         header_plaquette=VERDICTS[not averages if header.plaquette or averages else None],
-        boundary_sign=survey.boundary(links.NEGATED, links.TIME) is not None,
-        notes=(*header.notes, *links.normalise(gauge, survey)),
+        boundary_sign=found.boundary(NEGATED, TIME) is not None,
+        notes=(*header.notes, *normalise(gauge, found)),
     )
     return gauge, info, failures
 
@@ -132,5 +133,5 @@ def write_gauge(gauge: GaugeField, path: PathLike, format: str = "nersc") -> Non
     """Write the links in double precision, in one of WRITE_FORMATS. Collective."""
     require_choice("-gauge_output_format", format.lower(), WRITE_FORMATS)
     with naming(path):
-        links.require_finite(gauge)
+        require_finite(gauge)
     WRITERS[format.lower()].write(gauge, path)

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from petsc_overlap.formats.header import Header
-from petsc_overlap.formats.hopping import Entries, read_hopping_header
+from petsc_overlap.formats.links.header import Header
+from petsc_overlap.formats.links.hopping import Entries, read_hopping_header
 from petsc_overlap.formats.source import Source
 from petsc_overlap.lattice.geometry import Dims
 from petsc_overlap.runtime.errors import InputError

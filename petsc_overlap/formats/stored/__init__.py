@@ -1,0 +1,1 @@
+"""Our own results on disk: propagators, eigenpairs and spinors."""
