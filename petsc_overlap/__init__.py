@@ -20,9 +20,9 @@ _EXPORTS = {
     "formats.gauge.files": ["read_gauge", "write_gauge"],
     "formats.stored.spinor": ["read_spinor", "write_spinor"],
     "operators.wilson": ["wilson_mat"],
-    "operators.sign": ["sign_mat"],
-    "operators.overlap": ["overlap_mat"],
-    "operators.masses": [
+    "overlap.sign": ["sign_mat"],
+    "overlap.operator": ["overlap_mat"],
+    "overlap.masses": [
         "rho_from_mu",
         "mu_from_rho",
         "quark_mass",
@@ -36,7 +36,7 @@ _EXPORTS = {
     "solvers.solver": ["OverlapSolver", "Solution"],
     "cli.problem": ["Problem"],
     "cli.main": ["run_solve"],
-    "cli.plots": ["draw_convergence", "draw_spectrum"],
+    "reports.plots": ["draw_convergence", "draw_spectrum"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = list(_HOMES)

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from raising import raises
 
 import petsc_overlap as po
-from petsc_overlap.operators.polynomial_sign import PolynomialSign
+from petsc_overlap.overlap.polynomial_sign import PolynomialSign
 from petsc_overlap.runtime.vectors import COMPLEX_PETSC
 
 

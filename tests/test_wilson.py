@@ -7,7 +7,7 @@ from dense import G5, GAMMAS, distance, grid_links, noise, times
 import petsc_overlap as po
 from petsc_overlap.lattice.spin import GAMMA, GAMMA5
 from petsc_overlap.operators.wilson import Wilson
-from petsc_overlap.studies.benchmark import sparse_q
+from petsc_overlap.timing.kernel import sparse_q
 
 
 def gauge_transformed(gauge):

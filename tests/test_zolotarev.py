@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from petsc_overlap.operators.zolotarev import poles_needed, zolotarev
+from petsc_overlap.overlap.zolotarev import poles_needed, zolotarev
 
 
 @pytest.mark.parametrize(("ratio", "poles"), [(1.5, 1), (10, 3), (1e3, 8), (1e7, 5), (1e7, 30)])

@@ -5,10 +5,10 @@ from petsc_overlap.cli.command import Command
 from petsc_overlap.cli.problem import KERNEL_OPTIONS, load_operator, rehearse_sign
 from petsc_overlap.kernel.packed import simd_paths
 from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
-from petsc_overlap.operators.overlap import wilson_of, wilson_sign
+from petsc_overlap.overlap.operator import wilson_of, wilson_sign
 from petsc_overlap.runtime.options import SWITCH, Option, count, defaults, number
 from petsc_overlap.runtime.ranks import Comm
-from petsc_overlap.studies import benchmark
+from petsc_overlap.timing import kernel as benchmark
 
 SECONDS = Option(
     "bench_seconds", number(0, 3600), "time spent on the stencil and the yardstick", 2.0

@@ -2,12 +2,13 @@
 
 from dataclasses import asdict, replace
 
-from petsc_overlap.cli import plots, report
+from petsc_overlap.cli import report
 from petsc_overlap.cli.command import Command
 from petsc_overlap.cli.problem import PROBLEM_OPTIONS, load_operator, rehearse_sign
 from petsc_overlap.cli.solve import solution_entries
 from petsc_overlap.cli.source import SOURCE_OPTIONS, load_source, source_settings
-from petsc_overlap.operators.overlap import wilson_sign
+from petsc_overlap.overlap.operator import wilson_sign
+from petsc_overlap.reports import plots
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import Option, choice, count, defaults, listing
 from petsc_overlap.runtime.options_file import shipped_options

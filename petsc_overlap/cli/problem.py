@@ -10,12 +10,11 @@ from petsc_overlap.cli.field import FIELD_OPTIONS, Field, load_field
 from petsc_overlap.kernel.packed import SIMD_BYTES, vector_bytes
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice, format_dims
-from petsc_overlap.operators import masses
-from petsc_overlap.operators.eigensolver import rehearse_eigensolver
-from petsc_overlap.operators.overlap import LARGEST_RHO
-from petsc_overlap.operators.sign import MAX_IT, sign_mat
 from petsc_overlap.operators.wilson import BOUNDARIES, wilson_mat
-from petsc_overlap.operators.zolotarev import MOST_POLES
+from petsc_overlap.overlap import masses
+from petsc_overlap.overlap.operator import LARGEST_RHO
+from petsc_overlap.overlap.sign import MAX_IT, sign_mat
+from petsc_overlap.overlap.zolotarev import MOST_POLES
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.memory import require_memory
 from petsc_overlap.runtime.options import (
@@ -29,6 +28,7 @@ from petsc_overlap.runtime.options import (
     refuse_together,
 )
 from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.spectral.eigensolver import rehearse_eigensolver
 
 BC = Option(
     "lattice_bc",

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from petsc_overlap.cli import plots, report, source
+from petsc_overlap.cli import report, source
 from petsc_overlap.cli.command import Command
 from petsc_overlap.cli.problem import (
     PROBLEM_OPTIONS,
@@ -17,14 +17,15 @@ from petsc_overlap.cli.problem import (
 from petsc_overlap.cli.solve import rehearse_solver
 from petsc_overlap.formats.stored.propagator import PropagatorFile
 from petsc_overlap.lattice.noise import fingerprint
-from petsc_overlap.operators.overlap import wilson_sign
+from petsc_overlap.measure.correlators import CHANNELS, effective_mass
+from petsc_overlap.measure.propagator import Propagator, PropagatorSolver
+from petsc_overlap.overlap.operator import wilson_sign
+from petsc_overlap.reports import plots
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import PATH, Option, choice, count, or_automatic
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.solvers import method
-from petsc_overlap.studies.correlators import CHANNELS, effective_mass
-from petsc_overlap.studies.propagator import Propagator, PropagatorSolver
 
 MULTIMASS_FROM = 8  # fewer masses cost less apart, where each has a preconditioner
 FILE = Option("propagator_file", PATH, "the propagators as HDF5; a killed run resumes")

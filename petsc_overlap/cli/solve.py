@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from functools import partial
 
-from petsc_overlap.cli import plots, report
+from petsc_overlap.cli import report
 from petsc_overlap.cli.command import Command
 from petsc_overlap.cli.problem import PROBLEM_OPTIONS, Problem, load_operator, rehearse_sign
 from petsc_overlap.cli.source import SOURCE_OPTIONS, load_source, source_settings
 from petsc_overlap.formats.stored.spinor import write_spinor
-from petsc_overlap.operators.sign import sign_mat
 from petsc_overlap.operators.wilson import wilson_mat
+from petsc_overlap.overlap.sign import sign_mat
+from petsc_overlap.reports import plots
 from petsc_overlap.runtime.options import PATH, Option
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.solvers.method import ATOL, METHOD_OPTIONS, PIECE_OPTIONS, configure

@@ -4,17 +4,18 @@ from pathlib import Path
 
 import numpy as np
 
-from petsc_overlap.cli import plots, report
+from petsc_overlap.cli import report
 from petsc_overlap.cli.command import Command
 from petsc_overlap.cli.problem import PROBLEM_OPTIONS, load_operator, rehearse_sign
 from petsc_overlap.formats.stored.eigenpairs import write_eigenpairs
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.operators.eigensolver import rehearse_eigensolver
-from petsc_overlap.operators.overlap import wilson_of, wilson_sign
+from petsc_overlap.overlap.operator import wilson_of, wilson_sign
+from petsc_overlap.reports import plots
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import PATH, SWITCH, Option, choice, count, number
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.vectors import COMPLEX_BUILD_COMMAND, COMPLEX_PETSC
+from petsc_overlap.spectral.eigensolver import rehearse_eigensolver
 from petsc_overlap.studies.chiral_blocks import block_pairs
 from petsc_overlap.studies.overlap_spectrum import overlap_spectrum
 from petsc_overlap.studies.statements import violations

@@ -1,1 +1,1 @@
-"""The shell Mats: Wilson, sign and overlap, and the algorithms inside them."""
+"""The base of our shell Mats, and the Wilson operator."""

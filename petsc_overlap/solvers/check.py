@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from petsc_overlap.operators.overlap import Overlap
-from petsc_overlap.operators.sign import Sign
+from petsc_overlap.overlap.operator import Overlap
+from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.vectors import Array, norm, row_norms
 
 CHECK_SHARE = 0.02  # of the target residual, for the error of the check itself

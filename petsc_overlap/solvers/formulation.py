@@ -6,8 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.lattice.spin import chiral_part, gamma5
-from petsc_overlap.operators.overlap import Overlap
-from petsc_overlap.operators.sign import Sign
+from petsc_overlap.overlap.operator import Overlap
+from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.lifetime import free_dropped_objects
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.vectors import Array, norm, vec_from

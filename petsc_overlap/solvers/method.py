@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
-from petsc_overlap.operators.overlap import FORMS
+from petsc_overlap.overlap.operator import FORMS
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import NAME, SWITCH, Option, choice, count, defaults, number
 from petsc_overlap.runtime.options_file import shipped_options

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from petsc_overlap.operators.overlap import chiral_blocks, occupied_halves
-from petsc_overlap.operators.sign import Sign
+from petsc_overlap.overlap.operator import chiral_blocks, occupied_halves
+from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.vectors import Array, inner, norm

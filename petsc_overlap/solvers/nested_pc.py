@@ -4,9 +4,9 @@ from collections.abc import Hashable
 
 from petsc4py import PETSc
 
-from petsc_overlap.operators.overlap import Overlap
-from petsc_overlap.operators.polynomial_sign import PolynomialSign
 from petsc_overlap.operators.shell import view_lines
+from petsc_overlap.overlap.operator import Overlap
+from petsc_overlap.overlap.polynomial_sign import PolynomialSign
 from petsc_overlap.runtime.options import SWITCH, Option, count, or_automatic
 from petsc_overlap.solvers.wilson_pc import WilsonPC, unitary_overlap
 

@@ -8,8 +8,8 @@ import math
 
 from petsc4py import PETSc
 
-from petsc_overlap.operators.overlap import Overlap
-from petsc_overlap.operators.sign import Sign
+from petsc_overlap.overlap.operator import Overlap
+from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.vectors import Array
 
 LOOSEST = 0.1

@@ -8,8 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.lattice.noise import gaussian
-from petsc_overlap.operators.overlap import FORMS, Overlap
 from petsc_overlap.operators.shell import python_context
+from petsc_overlap.overlap.operator import FORMS, Overlap
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import as_comm
 from petsc_overlap.runtime.vectors import COMPLEX_PETSC, entries, norm, overlaps

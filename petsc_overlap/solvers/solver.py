@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_overlap.operators.overlap import wilson_sign
+from petsc_overlap.overlap.operator import wilson_sign
 from petsc_overlap.runtime.errors import ConvergenceError, InputError
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.options import defaults, was_read

@@ -11,10 +11,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.kernel.packed import aligned_zeros
-from petsc_overlap.operators.overlap import Overlap, wilson_of
-from petsc_overlap.operators.polynomial_sign import PolynomialSign
 from petsc_overlap.operators.shell import context_of, view_lines
 from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.overlap.operator import Overlap, wilson_of
+from petsc_overlap.overlap.polynomial_sign import PolynomialSign
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.options import Option, count, number, or_automatic

@@ -1,1 +1,1 @@
-"""Spectra, convergence bounds, method comparison, propagators and correlators."""
+"""The paper's checks: spectra, convergence bounds, and the comparison of methods."""

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from petsc_overlap.lattice.spin import halves
-from petsc_overlap.operators.eigensolver import Which, all_eigenpairs, eigenpairs
-from petsc_overlap.operators.modes import Modes
 from petsc_overlap.operators.shell import Shell
-from petsc_overlap.operators.sign import DEFAULT_TOLERANCE, Sign
+from petsc_overlap.overlap.sign import DEFAULT_TOLERANCE, Sign
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.spectral.eigensolver import Which, all_eigenpairs, eigenpairs
+from petsc_overlap.spectral.modes import Modes
 
 LOW_TOLERANCE = 1e-11  # a partner vector magnifies it by 1 / sigma
 TOP_TOLERANCE = 1e-3  # the eigenvalues crowd towards phi = 1

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from petsc4py import PETSc
 
 from petsc_overlap.lattice.spin import gamma5
-from petsc_overlap.operators.overlap import wilson_sign
+from petsc_overlap.overlap.operator import wilson_sign
 from petsc_overlap.runtime.errors import ConvergenceError
 from petsc_overlap.runtime.vectors import Array, inner, norm
 from petsc_overlap.solvers.check import sign_weight, true_residual

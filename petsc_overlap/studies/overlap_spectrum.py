@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from petsc_overlap.lattice.spin import chiral_part
-from petsc_overlap.operators.overlap import Overlap
-from petsc_overlap.operators.sign import Sign
+from petsc_overlap.overlap.operator import Overlap
+from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array, row_norms

@@ -3,8 +3,8 @@
 import numpy as np
 
 from petsc_overlap.lattice.spin import chiral_part
-from petsc_overlap.operators.overlap import Overlap
-from petsc_overlap.operators.sign import Sign
+from petsc_overlap.overlap.operator import Overlap
+from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.vectors import Array, norm
 from petsc_overlap.studies.chiral_blocks import BlockPairs
 from petsc_overlap.studies.overlap_spectrum import OverlapSpectrum

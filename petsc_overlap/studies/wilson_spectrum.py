@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from petsc_overlap.lattice.spin import gamma5
-from petsc_overlap.operators.eigensolver import Which, all_eigenpairs, eigenpairs
-from petsc_overlap.operators.modes import residual_norms
 from petsc_overlap.operators.shell import Shell
-from petsc_overlap.operators.sign import Sign
 from petsc_overlap.operators.wilson import Wilson, WilsonM
-from petsc_overlap.operators.window import find_window
+from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.vectors import Array, row_norms
+from petsc_overlap.spectral.eigensolver import Which, all_eigenpairs, eigenpairs
+from petsc_overlap.spectral.modes import residual_norms
+from petsc_overlap.spectral.window import find_window
 
 END_TOLERANCE = 1e-8
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebval
 
 from petsc_overlap.kernel.packed import aligned_zeros
-from petsc_overlap.operators.sign import Sign
+from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.vectors import Array, overlaps
 

@@ -11,8 +11,8 @@ from petsc4py import PETSc
 
 from petsc_overlap.lattice.spin import gamma5, halves
 from petsc_overlap.operators.shell import Shell, context_of
-from petsc_overlap.operators.sign import Sign
 from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.errors import InputError, require_between, require_choice
 from petsc_overlap.runtime.ranks import Comm, total
 from petsc_overlap.runtime.vectors import Array

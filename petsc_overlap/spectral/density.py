@@ -6,8 +6,8 @@ import numpy as np
 
 from petsc_overlap.kernel.packed import aligned_zeros
 from petsc_overlap.operators.hermitian import Hermitian
-from petsc_overlap.operators.lanczos import lanczos
 from petsc_overlap.runtime.vectors import Array, norm
+from petsc_overlap.spectral.lanczos import lanczos
 
 CHECKPOINTS = (30, 60, 100, 160, 250, 400, 600)
 RESOLVED_COUNT = 5

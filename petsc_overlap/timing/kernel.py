@@ -11,8 +11,8 @@ from petsc_overlap.kernel.packed import aligned_zeros
 from petsc_overlap.lattice.geometry import site_numbers
 from petsc_overlap.lattice.spin import GAMMA, GAMMA5
 from petsc_overlap.lattice.su3 import adjoint
-from petsc_overlap.operators.sign import Sign
 from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.ranks import Comm, largest
 from petsc_overlap.runtime.vectors import Array

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petsc_overlap.operators.density import Density, estimate_density
-from petsc_overlap.operators.eigensolver import Which, eigenpairs
-from petsc_overlap.operators.filters import LowPass, Square
 from petsc_overlap.operators.hermitian import Hermitian
-from petsc_overlap.operators.modes import Modes, rayleigh_ritz
 from petsc_overlap.runtime.errors import ConvergenceError, InputError
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.memory import GIB, memory_per_rank
 from petsc_overlap.runtime.progress import Progress
+from petsc_overlap.spectral.density import Density, estimate_density
+from petsc_overlap.spectral.eigensolver import Which, eigenpairs
+from petsc_overlap.spectral.filters import LowPass, Square
+from petsc_overlap.spectral.modes import Modes, rayleigh_ritz
 
 WIDEST_RATIO = 1e7
 SINGULAR = 1e-11  # of the largest |eigenvalue|

@@ -6,9 +6,9 @@ import numpy as np
 
 from petsc_overlap.kernel.packed import aligned_zeros
 from petsc_overlap.operators.hermitian import Hermitian
-from petsc_overlap.operators.modes import Modes
 from petsc_overlap.operators.shell import Shell
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.spectral.modes import Modes
 
 PEAK = 4.0  # the filter rises to about cosh(PEAK) at zero
 

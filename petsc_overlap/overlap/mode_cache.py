@@ -7,12 +7,12 @@ import numpy as np
 from petsc_overlap.formats.output import require_writable
 from petsc_overlap.formats.stored.eigenpairs import read_eigenpairs, write_eigenpairs
 from petsc_overlap.operators.hermitian import Hermitian
-from petsc_overlap.operators.modes import Modes, residual_norms
 from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.ranks import on_root
 from petsc_overlap.runtime.vectors import row_norms
+from petsc_overlap.spectral.modes import Modes, residual_norms
 
 RESIDUAL_LIMIT = 1e-11
 

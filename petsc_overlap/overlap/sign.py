@@ -8,11 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.operators.hermitian import AnyHermitian, Hermitian
-from petsc_overlap.operators.mode_cache import ModeCache
-from petsc_overlap.operators.multishift import Multishift
 from petsc_overlap.operators.shell import Shell, python_context
-from petsc_overlap.operators.window import Window, find_window
-from petsc_overlap.operators.zolotarev import MOST_POLES, Zolotarev, poles_needed, zolotarev
+from petsc_overlap.overlap.mode_cache import ModeCache
+from petsc_overlap.overlap.multishift import Multishift
+from petsc_overlap.overlap.zolotarev import MOST_POLES, Zolotarev, poles_needed, zolotarev
 from petsc_overlap.runtime.errors import (
     ConvergenceError,
     InputError,
@@ -22,6 +21,7 @@ from petsc_overlap.runtime.errors import (
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.vectors import Array, norm
+from petsc_overlap.spectral.window import Window, find_window
 
 DEFAULT_TOLERANCE = 1e-10
 FINEST_TOLERANCE = 1e-15

@@ -13,11 +13,11 @@ import numpy as np
 
 from petsc_overlap.kernel.packed import Workspace
 from petsc_overlap.operators.hermitian import Hermitian
-from petsc_overlap.operators.lanczos import lanczos
-from petsc_overlap.operators.zolotarev import Zolotarev
+from petsc_overlap.overlap.zolotarev import Zolotarev
 from petsc_overlap.runtime.errors import ConvergenceError
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.spectral.lanczos import lanczos
 
 BLOCK = 10
 DROPPED_SHARE = 0.2  # of the tolerance, for all dropped shifts together

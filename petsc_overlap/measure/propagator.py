@@ -8,14 +8,14 @@ from petsc4py import PETSc
 
 from petsc_overlap.formats.stored.propagator import PropagatorFile
 from petsc_overlap.lattice.sources import diluted
-from petsc_overlap.operators.masses import mu_from_rho
-from petsc_overlap.operators.overlap import wilson_of, wilson_sign
+from petsc_overlap.measure.correlators import Correlators
+from petsc_overlap.overlap.masses import mu_from_rho
+from petsc_overlap.overlap.operator import wilson_of, wilson_sign
 from petsc_overlap.runtime.progress import Progress, notice
 from petsc_overlap.runtime.vectors import Array, row_norms
 from petsc_overlap.solvers.method import Method
 from petsc_overlap.solvers.multimass import solve_masses
 from petsc_overlap.solvers.solver import OverlapSolver
-from petsc_overlap.studies.correlators import Correlators
 
 # Column 3 spin + colour. A colour's four spins come together, since the mesons mix them.
 BY_COLOUR = [3 * spin + colour for colour in range(3) for spin in range(4)]

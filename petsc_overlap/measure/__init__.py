@@ -1,0 +1,1 @@
+"""Propagators and their contractions."""

@@ -1,0 +1,1 @@
+"""Zolotarev's approximation, multishift CG, and the sign and overlap Mats."""

@@ -1,0 +1,1 @@
+"""Eigenpairs and spectral intervals of any Hermitian operator."""
