@@ -1,51 +1,25 @@
 """Solvers for Neuberger's overlap operator, on PETSc and SLEPc.
 
-The names in `__all__` are the public API. Each is imported on first use, so importing the
+The public API is listed in __init__.pyi. Each name is imported on first use, so importing the
 package starts neither PETSc nor MPI.
 """
 
 import importlib
+import re
+from pathlib import Path
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
-_EXPORTS = {
-    "runtime.errors": ["InputError", "ConvergenceError"],
-    "runtime.progress": ["show_progress"],
-    "lattice.geometry": ["Lattice"],
-    "lattice.gauge": ["GaugeField"],
-    "lattice.heatbath": ["generate_gauge"],
-    "lattice.smearing": ["stout_smear"],
-    "lattice.sources": ["make_source"],
-    "formats.gauge.files": ["read_gauge", "write_gauge"],
-    "formats.stored.spinor": ["read_spinor", "write_spinor"],
-    "operators.wilson": ["wilson_mat"],
-    "overlap.sign": ["sign_mat"],
-    "overlap.operator": ["overlap_mat"],
-    "overlap.masses": [
-        "rho_from_mu",
-        "mu_from_rho",
-        "quark_mass",
-        "rho_from_quark_mass",
-        "kappa_from_wilson_mass",
-        "wilson_mass_from_kappa",
-    ],
-    "solvers.sumr": ["SUMR"],
-    "solvers.wilson_pc": ["WilsonPC"],
-    "solvers.nested_pc": ["NestedPC"],
-    "solvers.solver": ["OverlapSolver", "Solution"],
-    "cli.problem": ["Problem"],
-    "cli.main": ["run_solve"],
-    "reports.plots": ["draw_convergence", "draw_spectrum"],
-}
-_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+_STUB = Path(__file__).with_suffix(".pyi").read_text()
+_HOMES = {name: module for module, name in re.findall(r"^from (\S+) import \W*(\w+)", _STUB, re.M)}
 __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'petsc_overlap' has no attribute '{name}'")
-    return getattr(importlib.import_module(f"petsc_overlap.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

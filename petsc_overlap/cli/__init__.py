@@ -1,1 +1,1 @@
-"""The commands, their options, reports and plots."""
+"""The `petsc-overlap` program: it reads options, calls the library and prints."""

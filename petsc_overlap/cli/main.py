@@ -1,28 +1,20 @@
 """The entry points. Nothing here imports PETSc or NumPy before the options are known."""
 
-import importlib
 import os
 import sys
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from petsc_overlap import __version__
+from petsc_overlap.cli.commands import COMMANDS, load_command
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.options_file import parse_options
+from petsc_overlap.runtime.options_file import GivenOptions, parse_options
 
 if TYPE_CHECKING:
-    from petsc_overlap.cli.command import Command
-    from petsc_overlap.cli.problem import Problem
+    from petsc_overlap.cli.common.command import Command
+    from petsc_overlap.cli.common.problem import Problem
     from petsc_overlap.solvers.solver import Solution
 
-COMMANDS = {
-    "solve": "solve one system with the overlap operator, and check the answer",
-    "compare": "run the Krylov methods on one problem, against their bounds",
-    "spectrum": "eigenvalues, zero modes, and the verdict on the spectral bounds",
-    "gauge": "inspect, convert or generate a gauge field",
-    "propagator": "quark propagators for a list of masses, and meson correlators",
-    "bench": "time the stencil and the sign function",
-}
 LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
 HELP = ("help", "h")
 
@@ -32,10 +24,6 @@ def usage() -> str:
     return (
         f"usage: petsc-overlap COMMAND [PETSc options]\n\n{rows}\nCOMMAND -help lists the options."
     )
-
-
-def load_command(name: str) -> "Command":
-    return importlib.import_module(f"petsc_overlap.cli.{name}").COMMAND
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -61,7 +49,7 @@ def run_solve(
     """
 
     def command() -> "Command":
-        from petsc_overlap.cli.solve import solve_command
+        from petsc_overlap.cli.commands.solve import solve_command
 
         return solve_command(solve)
 
@@ -69,21 +57,20 @@ def run_solve(
 
 
 def _launch(command: Callable[[], "Command"], arguments: Sequence[str]) -> int:
-    options: dict[str, str] = {}
-    mistake = None
+    given, mistake = GivenOptions(), None
     try:
-        options = parse_options(arguments)
+        given = parse_options(arguments)
     except InputError as error:
         mistake = error
     except OSError as error:
         mistake = InputError(f"{error.filename}: {error.strerror}")
-    wants_help = any(name in options for name in HELP)
-    options = {name: value for name, value in options.items() if name not in HELP}
+    wants_help = any(name in given.values for name in HELP)
+    given.values = {name: value for name, value in given.values.items() if name not in HELP}
     is_running = "petsc4py.PETSc" in sys.modules
-    _start_petsc(options)
-    from petsc_overlap.cli.command import execute
+    _start_petsc(given.values)
+    from petsc_overlap.cli.execute import execute
 
-    return execute(command, options, is_running, wants_help, mistake)
+    return execute(command, given, is_running, wants_help, mistake)
 
 
 def _start_petsc(options: dict[str, str]) -> None:

@@ -4,14 +4,14 @@ import difflib
 import re
 from collections.abc import Iterable, Mapping
 
-from petsc_overlap.cli.main import COMMANDS, load_command
+from petsc_overlap.cli.commands import COMMANDS, load_command
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import Option, was_read
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.ranks import Comm
 
 OURS = re.compile(
-    "(bench|compare|gauge|lattice|overlap|plot|propagator|report|sign|solution|source|spectrum|"
+    "(bench|compare|gauge|lattice|matrix|overlap|plot|propagator|report|sign|solution|source|spectrum|"
     "stout|wilson)_(?!.*(eps|bv|ds|st)_)"
 )
 # PETSc reads these at its end, or when it makes an object that the rehearsal does not.

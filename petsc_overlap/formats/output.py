@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from petsc_overlap.formats.source import PathLike
+from petsc_overlap.formats.source import PathLike, as_path
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import Comm, on_root, together
 
@@ -37,7 +37,7 @@ def _is_stream(path: PathLike) -> bool:
 
 
 def _create_temporary(path: PathLike) -> Path:
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(as_path(path)))
     with _writing(path):
         if os.path.isdir(target) or os.fspath(path).endswith(os.sep):
             raise OSError("it is a directory")

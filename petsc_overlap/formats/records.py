@@ -1,6 +1,6 @@
 """Files as arrays of equal records, of which each rank reads and writes only its own."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -67,13 +67,28 @@ def write_records(
 ) -> None:
     """Write a file of `head`, every rank's complex `values`, and `tail`. Collective."""
     records = Records(len(head), dtype, 2 * values[0].size)
+    write_encoded(
+        comm, path, records, places, lambda items: encode(values[items], dtype), head, tail
+    )
+
+
+def write_encoded(
+    comm: Comm,
+    path: PathLike,
+    records: Records,
+    places: Array,
+    encoded: Callable[[Array], Array],
+    head: bytes,
+    tail: bytes = b"",
+) -> None:
+    """The same for any records: `encoded` gives those of some of the rank's items, one a row."""
     with whole_file(comm, path) as temporary, open(temporary, "r+b") as stream:
         if comm.rank == 0:
             stream.write(head)
             stream.seek(records.start_of(comm.size * len(places)))
             stream.write(tail)
         for items, runs in records.chunks(places):
-            chunk = encode(values[items], dtype)
+            chunk = encoded(items)
             for byte, run in runs:
                 stream.seek(byte)
                 stream.write(chunk[run].tobytes())

@@ -17,6 +17,12 @@ GZIP_MAGIC = b"\x1f\x8b\x08"
 HEAD_BYTES = 2**16
 
 
+def as_path(path: PathLike) -> str:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in str(path):
+        raise InputError(f"{path!r:.60} is not the path of a file")
+    return os.fspath(path)
+
+
 @contextmanager
 def naming(path: PathLike) -> Iterator[None]:
     """Put the file's name before the cause that an InputError gives."""

@@ -10,6 +10,7 @@ from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.geometry import Lattice, format_dims
 from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.lattice.noise import fingerprint
+from petsc_overlap.runtime.errors import require_instance
 from petsc_overlap.runtime.memory import require_memory
 from petsc_overlap.runtime.ranks import largest, total
 from petsc_overlap.runtime.vectors import Array
@@ -26,6 +27,7 @@ class GaugeField:
     """
 
     def __init__(self, lattice: Lattice) -> None:
+        require_instance("the lattice", lattice, Lattice)
         purpose = f"a {format_dims(lattice.dims)} gauge field"
         require_memory(lattice.comm, 1.2 * BYTES_PER_SITE * lattice.local_volume, purpose)
         self.lattice = lattice
@@ -50,6 +52,10 @@ class GaugeField:
         finally:
             view.flags.writeable = False
         self._ghosts.refresh(self._storage)
+
+    def links_behind(self, sites: Array, mu: int) -> Array:
+        """U_mu(x - mu) at the local `sites`."""
+        return self._storage[self._ghosts.shifted(sites, (mu, -1)), mu]
 
     def neighbour_rows(self, sites: Array, mu: int) -> Array:
         """Where `staples` finds its 18 links; worth keeping when the same sites come again."""

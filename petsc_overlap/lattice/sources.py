@@ -24,8 +24,8 @@ def source_pattern(
     """
     require_choice("the source type", kind, SOURCE_KINDS)
     require_count("the source's seed", seed, 0)
-    if len(position) != 4:
-        raise InputError(f"a source's position has four coordinates X,Y,Z,T, not {len(position)}")
+    if np.shape(position) != (4,):
+        raise InputError(f"a source's position has four coordinates X,Y,Z,T, not {position}")
     for axis, coordinate, extent in zip("xyzt", position, lattice.dims, strict=True):
         require_count(f"the source's {axis} coordinate", coordinate, 0, extent - 1)
     if kind == "random":

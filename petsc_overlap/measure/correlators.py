@@ -4,11 +4,15 @@ With S = (D_mu^-1 - 1) b / (1 - mu), which obeys S(0, x) = gamma5 S(x, 0)^H gamm
     C(t) = -sum over x of tr[gamma5 G_sink S gamma4 G_source^H gamma4 gamma5 S^H].
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.spin import GAMMA, GAMMA5
+from petsc_overlap.overlap.masses import rho_as_given
 from petsc_overlap.runtime.ranks import total
+from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array
 
 SPACE, TIME = GAMMA[:3], GAMMA[3]
@@ -23,6 +27,24 @@ CHANNELS = {
     "tensor": [SPACE[i] @ SPACE[i - 1] for i in range(3)],
     "tensor_t": [gamma @ TIME for gamma in SPACE],
 }
+
+
+# Column 3 spin + colour. A colour's four spins come together, since the mesons mix them.
+BY_COLOUR = [[3 * spin + colour for spin in range(4)] for colour in range(3)]
+
+
+@dataclass(frozen=True)
+class MassCorrelators(Result):
+    """One entry of the `propagator` report's `masses`. An undefined value is NaN."""
+
+    mu: float
+    rho: float
+    true_residual: float
+    pion: Array
+    pion_unsubtracted: Array
+    effective_mass: Array
+    ward_identity_mass: Array
+    mesons: dict[str, Array]
 
 
 class Correlators:
@@ -61,6 +83,19 @@ class Correlators:
         mixed = self.between(TIME @ GAMMA5, GAMMA5)
         with np.errstate(divide="ignore", invalid="ignore"):
             return (np.roll(mixed, -1) - np.roll(mixed, 1)) / (4 * self.channel("pseudoscalar"))
+
+    def result(self, residuals: Array) -> MassCorrelators:
+        pion = self.channel("pseudoscalar")
+        return MassCorrelators(
+            mu=self._mu,
+            rho=rho_as_given(self._mu),
+            true_residual=float(residuals.max()),
+            pion=pion,
+            pion_unsubtracted=self.pion_unsubtracted,
+            effective_mass=effective_mass(pion),
+            ward_identity_mass=self.ward_identity_mass(),
+            mesons={name: self.channel(name) for name in CHANNELS},
+        )
 
 
 def effective_mass(correlator: Array) -> Array:

@@ -1,118 +1,145 @@
-"""The 12 columns of D_mu^-1 b for a list of masses, each checked, and their correlators."""
+"""A propagator as a result: just solved, or read from a file."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from numbers import Real
+from pathlib import Path
+from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
-from petsc_overlap.formats.stored.propagator import PropagatorFile
+from petsc_overlap.formats.source import PathLike, as_path
+from petsc_overlap.formats.stored.propagator import StoredPropagator
+from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.sources import diluted
-from petsc_overlap.measure.correlators import Correlators
-from petsc_overlap.overlap.masses import mu_from_rho
-from petsc_overlap.overlap.operator import wilson_of, wilson_sign
-from petsc_overlap.runtime.progress import Progress, notice
-from petsc_overlap.runtime.vectors import Array, row_norms
-from petsc_overlap.solvers.method import Method
-from petsc_overlap.solvers.multimass import solve_masses
-from petsc_overlap.solvers.solver import OverlapSolver
+from petsc_overlap.measure.correlators import BY_COLOUR, Correlators, MassCorrelators
+from petsc_overlap.overlap.problem import SPINOR_BYTES
+from petsc_overlap.runtime.errors import InputError, require_instance
+from petsc_overlap.runtime.memory import require_memory
+from petsc_overlap.runtime.ranks import as_comm, on_root
+from petsc_overlap.runtime.results import Result
+from petsc_overlap.runtime.vectors import Array
 
-# Column 3 spin + colour. A colour's four spins come together, since the mesons mix them.
-BY_COLOUR = [3 * spin + colour for colour in range(3) for spin in range(4)]
-
-
-@dataclass
-class Propagator:
-    """`residuals` is indexed [mass, column]. `failure` is that of the first column to miss."""
-
-    correlators: list[Correlators]
-    residuals: Array
-    resumed: list[int] = field(default_factory=list)
-    iterations: int = 0
-    failure: str | None = None
+ColumnSource = Callable[[int, int], Array]  # the spinor of a mass and a column, by their numbers
+RUN_KEYS = (
+    "method",
+    "resumed_columns",
+    "iterations",
+    "sign_applications",
+    "wilson_applications",
+    "setup_seconds",
+    "solve_seconds",
+)
 
 
-class PropagatorSolver:
-    """Solves each mass by itself, or all in one Krylov space and then checks and mends each."""
+@dataclass(frozen=True)
+class Propagator(Result):
+    """D_mu^-1 on 12 sources for each of `mus`, with the keys of the `propagator` report.
 
-    def __init__(self, sign: PETSc.Mat, rhos: Sequence[float], multimass: bool) -> None:
-        self._sign = wilson_sign(sign)
-        self._rhos, self._multimass = rhos, multimass
-        self.solver = OverlapSolver(sign, min(rhos))
+    `true_residuals` is indexed [mass, 3 spin + colour of the source]. For a propagator that was
+    read, the counts and times are those of the run that wrote the file.
+    """
 
-    @property
-    def method(self) -> Method:
-        """What solves the columns. After a stall it is the fallback."""
-        if not self._multimass:
-            return self.solver.formulation.method
-        return replace(
-            self.solver.method,
-            ksp_type="multimass",
-            krylov="multi-mass CG",
-            form="normal",
-            preconditioner=None,
-        )
+    unreported = ("lattice", "mus", "true_residuals")
 
-    def set_up(self) -> None:
-        solves = 12 * (1 if self._multimass else len(self._rhos))
-        self._sign.set_up(solves * self.method.signs_per_solve)
+    lattice: Lattice
+    mus: tuple[float, ...]
+    true_residuals: Array
+    converged: bool
+    reason: str
+    method: str
+    resumed_columns: int
+    iterations: int
+    sign_applications: int
+    wilson_applications: int
+    setup_seconds: float
+    solve_seconds: float
+    masses: list[MassCorrelators]
+    settings: dict[str, Any]
+    _column: ColumnSource | None = field(repr=False)
 
-    def run(
-        self, pattern: Array, source_time: int, together: int, file: PropagatorFile | None
-    ) -> Propagator:
-        """Solve the columns of `pattern`, `together` at a time, except those that `file` has."""
-        lattice = wilson_of(self._sign).lattice
-        correlators = [Correlators(lattice, mu_from_rho(rho), source_time) for rho in self._rhos]
-        result = Propagator(correlators, np.zeros((len(self._rhos), 12)))
-        result.resumed = file.finished if file else []
-        if result.resumed:
-            notice(lattice.comm, f"note: resuming with {len(result.resumed)} of 12 columns done")
-        held: dict[int, Array] = {}
-        fresh = self._columns(pattern, together, file, result)
-        for colour in range(3):
-            spins = BY_COLOUR[4 * colour : 4 * colour + 4]
-            for column in spins:
-                if file and column in result.resumed:
-                    held[column], result.residuals[:, column] = file.load_column(column)
-                else:
-                    held[column] = next(fresh)
-            for mass, sums in enumerate(correlators):
-                sums.add_colour(np.array([held[c][mass] for c in spins]), diluted(pattern, spins))
-            held.clear()
-        return result
+    def array(self, mu: float) -> Array:
+        """This rank's block of D_mu^-1 b, as (T, Z, Y, X, 4, 3, 4, 3) with the sink first.
 
-    def _columns(
-        self, pattern: Array, together: int, file: PropagatorFile | None, result: Propagator
-    ) -> Iterator[Array]:
-        """Each missing column in turn, as one spinor for each mass."""
-        missing = [column for column in BY_COLOUR if column not in result.resumed]
-        done = len(result.resumed)
-        with Progress(self._sign.comm, "propagator", done / 12) as progress:
-            for start in range(0, len(missing), together):
-                block = missing[start : start + together]
-                spinors, residuals, failure = self._solve(diluted(pattern, block), result)
-                result.residuals[:, block] = residuals
-                result.failure = result.failure or failure
-                if file and not failure:
-                    for row, column in enumerate(block):
-                        file.save_column(column, spinors[:, row], residuals[:, row])
-                done += len(block)
-                progress.update(done / 12, f"{done} of 12 columns")
-                yield from spinors.swapaxes(0, 1)
+        It is a new array. Collective if it comes from a file, as after `keep=False`.
+        """
+        mass = place_of(mu, self.mus)
+        if self._column is None:
+            raise InputError("with keep=False and no finished file, only the correlators remain")
+        block = np.empty((12 * self.lattice.local_volume, 12), complex)
+        for column in range(12):
+            block[:, column] = self._column(mass, column)
+        return block.reshape(*self.lattice.local_dims[::-1], 4, 3, 4, 3)
 
-    def _solve(self, b: Array, result: Propagator) -> tuple[Array, Array, str | None]:
-        norms = row_norms(self._sign.comm, b)[:, None]
-        b, rtol = b / np.where(norms, norms, 1), self.solver.method.rtol
-        spinors = np.zeros((len(self._rhos), *b.shape), complex)
-        if self._multimass:
-            spinors, iterations = solve_masses(self._sign, self._rhos, b, rtol, self.method)
-            result.iterations += iterations
-        residuals, failure = np.empty((len(self._rhos), len(b))), None
-        for mass, rho in enumerate(self._rhos):
-            self.solver.rho = rho
-            outcome = self.solver.solve_rows(b, rtol, spinors[mass])
-            spinors[mass] = outcome.x * (norms * (rho + 1))  # D_mu = D_u / (rho + 1)
-            residuals[mass] = outcome.residual.norms
-            result.iterations += outcome.iterations
-            failure = failure or outcome.failure
-        return spinors, residuals, failure
+
+def place_of(mu: float, mus: Sequence[float]) -> int:
+    """Where `mu` stands among `mus`, up to rounding."""
+    if isinstance(mu, Real):
+        place = int(np.argmin(np.abs(np.array(mus) - float(mu))))
+        if math.isclose(mus[place], mu, rel_tol=1e-9):
+            return place
+    raise InputError(f"the propagator has no mu {mu}, only {', '.join(f'{m:.12g}' for m in mus)}")
+
+
+def meson_correlators(propagator: Propagator, mu: float) -> dict[str, Array]:
+    """The channels of the report's `mesons`, each over time from the source's slice."""
+    require_instance("the propagator", propagator, Propagator)
+    mesons = propagator.masses[place_of(mu, propagator.mus)].mesons
+    return {name: values.copy() for name, values in mesons.items()}
+
+
+def read_propagator(
+    path: PathLike,
+    *,
+    mu: float | None = None,
+    keep: bool = True,
+    comm: Any = None,
+    rank_grid: Sequence[int] | None = None,
+) -> Propagator:
+    """The propagator in a file of any release, on any number of ranks. Collective.
+
+    `mu` reads that mass alone. With `keep=False` no mass stays in memory, and each `array(mu)`
+    reads its own. The correlators are contracted afresh from the stored spinors.
+    """
+    comm, path = as_comm(comm), Path(as_path(path))
+    stored = on_root(comm, lambda: StoredPropagator.describe(path))
+    lattice, saved = Lattice(stored.dims, comm, rank_grid), stored.settings
+    if missing := [key for key in (*RUN_KEYS, "source_position") if key not in saved]:
+        raise InputError(f"{path}: its settings lack '{missing[0]}'")
+    places = list(range(len(stored.mus))) if mu is None else [place_of(mu, stored.mus)]
+    spinors = 12 * (2 + keep * len(places))
+    require_memory(comm, spinors * SPINOR_BYTES * lattice.local_volume, f"reading {path}")
+
+    def column(mass: int, number: int) -> Array:
+        return stored.column(lattice, places[mass], number)
+
+    if keep:
+        held = [[column(mass, number) for number in range(12)] for mass in range(len(places))]
+    source = partial(held_column, held) if keep else column
+    pattern, masses = stored.source(lattice), []
+    for mass, place in enumerate(places):
+        sums = Correlators(lattice, stored.mus[place], saved["source_position"][3])
+        for spins in BY_COLOUR:
+            sums.add_colour(np.array([source(mass, c) for c in spins]), diluted(pattern, spins))
+        masses.append(sums.result(stored.residuals[place]))
+    own = (*RUN_KEYS, "masses", "converged", "reason")
+    settings = {key: value for key, value in saved.items() if key not in own}
+    for key in settings.keys() & {"overlap_mu", "overlap_rho", "quark_mass"}:
+        settings[key] = [settings[key][place] for place in places]
+    return Propagator(
+        lattice=lattice,
+        mus=tuple(stored.mus[place] for place in places),
+        true_residuals=stored.residuals[places],
+        converged=saved.get("converged", False),
+        reason=f"read from {path}",
+        masses=masses,
+        settings=settings,
+        _column=source,
+        **{key: saved[key] for key in RUN_KEYS},
+    )
+
+
+def held_column(held: Any, mass: int, column: int) -> Array:
+    return held[mass][column]

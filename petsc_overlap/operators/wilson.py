@@ -9,14 +9,13 @@ from petsc_overlap.kernel.packed import aligned_zeros, vector_bytes
 from petsc_overlap.kernel.stencil import NO_TERM, Stencil, Term
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import format_dims
+from petsc_overlap.lattice.hopping import BOUNDARIES
 from petsc_overlap.lattice.noise import gaussian
 from petsc_overlap.lattice.spin import gamma5
 from petsc_overlap.operators.hermitian import Hermitian
 from petsc_overlap.operators.shell import Shell
-from petsc_overlap.runtime.errors import require_between, require_choice
+from petsc_overlap.runtime.errors import require_between, require_choice, require_instance
 from petsc_overlap.runtime.vectors import Array
-
-BOUNDARIES = ("periodic", "antiperiodic")
 
 
 def wilson_mat(
@@ -42,6 +41,7 @@ class Wilson(Hermitian):
     def __init__(
         self, gauge: GaugeField, kappa: float, bc: str = "periodic", simd: str = "auto"
     ) -> None:
+        require_instance("the gauge field", gauge, GaugeField)
         require_choice("the boundary condition", bc, BOUNDARIES)
         vector_bytes(simd)
         self.gauge, self.bc, self.simd = gauge, bc, simd

@@ -39,3 +39,10 @@ def wilson_mass_from_kappa(kappa: float) -> float:
     """M = 1 / (2 kappa) - 4."""
     require_between("kappa", kappa, 0)
     return 1 / (2 * kappa) - 4
+
+
+def rho_as_given(mu: float) -> float:
+    """`rho_from_mu`, but a short decimal that went through `mu_from_rho` comes back exactly."""
+    rho = rho_from_mu(mu)
+    short = float(f"{rho:.12g}")
+    return short if short > 1 and mu_from_rho(short) == mu else rho

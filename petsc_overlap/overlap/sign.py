@@ -1,7 +1,8 @@
 """sign(Q): low modes exactly, and the rest by Zolotarev's approximation and multishift CG."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -103,6 +104,15 @@ class Sign(Shell):
             self._check_choices(window)
             self._window, self._state = window, self.q.state
         return self._window
+
+    @contextmanager
+    def by_default(self, tolerance: float) -> Iterator[None]:
+        """Within the block, `tolerance` stands in where the user chose none."""
+        chosen, self.tol = self.tol, self.tol or tolerance
+        try:
+            yield
+        finally:
+            self.tol = chosen
 
     def rational(self, tolerance: float, checking: bool = False) -> Zolotarev:
         """The approximation for `tolerance`. A checking one ignores the user's poles."""

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from petsc_overlap.runtime.results import Result
+
 Report = Mapping[str, Any]
 
 # Okabe and Ito's colours, each with its own marker, so that neither hue nor colour is needed.
@@ -12,6 +14,10 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = "os^Dv<>"
 GUIDE = "0.45"
 SYMBOLS = {"M": "$M$", "Q": "$Q$", "D_u": "$D_u$", "D_h": "$D_h$", "D_n": "$D_n$"}
+
+
+def _as_report(report: Report | Result) -> Report:
+    return report.report() if isinstance(report, Result) else report
 
 
 def _style(index: int) -> dict[str, Any]:
@@ -31,8 +37,9 @@ def _label_work(axes: Any) -> None:
     axes.grid(alpha=0.25)
 
 
-def draw_convergence(axes: Any, report: Report) -> None:
+def draw_convergence(axes: Any, report: Report | Result) -> None:
     """A `compare` report: each residual against applications of Q, its true value, its bound."""
+    report = _as_report(report)
     sampled = report["compare_check_every"] > 1
     dotted = (
         {"ls": "", "marker": "o", "ms": 7, "mfc": "none"} if sampled else {"ls": ":", "lw": 2.4}
@@ -54,8 +61,9 @@ def draw_convergence(axes: Any, report: Report) -> None:
     axes.set_title(rf"{_caption(report)}, $\rho = {report['overlap_rho']:.4g}$")
 
 
-def draw_spectrum(axes: Any, report: Report, operator: str) -> None:
+def draw_spectrum(axes: Any, report: Report | Result, operator: str) -> None:
     """One of M, Q, D_u, D_h and D_n from a `spectrum` report, with the paper's bounds."""
+    report = _as_report(report)
     values, rho = np.array(report["eigenvalues"][operator]), report["overlap_rho"]
     dots = {"s": 4 if len(values) > 200 else 24, "color": COLOURS[0], "lw": 0, "zorder": 3}
     guide = {"color": COLOURS[1], "lw": 0.9, "ls": "--"}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from numbers import Integral
+from numbers import Integral, Real
 
 
 class InputError(ValueError):
@@ -15,6 +15,8 @@ class ConvergenceError(RuntimeError):
 
 def require_between(name: str, value: float, above: float, below: float = math.inf) -> None:
     """Refuse a value outside the open interval, NaN included."""
+    if not isinstance(value, Real):
+        raise InputError(f"{name} must be a real number, not a {type(value).__name__}")
     if not above < value < below:
         limits = f"above {above:g}" if below == math.inf else f"between {above:g} and {below:g}"
         raise InputError(f"{name} must be a finite number {limits}, not {value:g}")
@@ -27,5 +29,10 @@ def require_count(name: str, value: object, least: int, most: float = math.inf) 
 
 
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:
-    if value not in choices:
+    if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; not '{value}'")
+
+
+def require_instance(name: str, value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be a {kind.__name__}, not a {type(value).__name__}")

@@ -109,6 +109,12 @@ def refuse_together(first: Option, *others: Option) -> None:
             raise InputError(f"-{first.name} and -{other.name} conflict: give only one of them")
 
 
+def refuse_without(needed: Option, *dependents: Option) -> None:
+    for option in dependents:
+        if option.given() and not needed.given():
+            raise InputError(f"-{option.name} needs -{needed.name}")
+
+
 @contextmanager
 def defaults(values: Mapping[str, str], prefix: str = "") -> Iterator[None]:
     """Within the block, the database holds those of `values` that the user has not set."""

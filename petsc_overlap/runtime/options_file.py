@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
 
@@ -12,7 +13,13 @@ LARGEST_BYTES = 2**20
 DEEPEST_INCLUDE = 16
 DASHES = str.maketrans(dict.fromkeys("\u2013\u2014\u2212", "-"))  # as pasted from a document
 
-files_read: set[Path] = set()  # inputs, which no output may replace
+
+@dataclass
+class GivenOptions:
+    """Names and values, and the files that they came from, which no output may replace."""
+
+    values: dict[str, str] = field(default_factory=dict)
+    files: list[Path] = field(default_factory=list)
 
 
 def shipped_folder() -> Path:
@@ -40,7 +47,6 @@ def locate(name: str, beside: Path | None = None) -> Path:
 def _words(path: Path) -> list[str]:
     with path.open("rb") as file:
         content = file.read(LARGEST_BYTES + 1)
-    files_read.add(path)
     text = decode_text(content)
     if len(content) > LARGEST_BYTES or "\0" in text:
         raise InputError(f"{path}: not an options file, which is text of at most 1 MiB")
@@ -64,11 +70,9 @@ def _is_name(word: str) -> bool:
     )
 
 
-def parse_options(
-    words: Sequence[str], source: Path | None = None, depth: int = 0
-) -> dict[str, str]:
+def parse_options(words: Sequence[str], source: Path | None = None, depth: int = 0) -> GivenOptions:
     """Names and values, left to right, with each -options_file read in its place."""
-    options: dict[str, str] = {}
+    given = GivenOptions()
     prefixes: list[str] = []
     remaining = list(reversed(words))
     while remaining:
@@ -87,18 +91,19 @@ def parse_options(
                 raise InputError(f"{value}: options files include one another without end")
             path = locate(value, source.parent if source else None)
             included = parse_options(_words(path), path, depth + 1)
-            options |= {"".join(prefixes) + key: text for key, text in included.items()}
+            given.values |= {"".join(prefixes) + key: text for key, text in included.values.items()}
+            given.files += [path, *included.files]
         elif name == "prefix_push":
             prefixes.append(value)
         elif name == "prefix_pop":
             del prefixes[-1:]
         else:
-            options["".join(prefixes) + name] = value
-    return options
+            given.values["".join(prefixes) + name] = value
+    return given
 
 
 def shipped_options(name: str) -> dict[str, str]:
     """The options of a shipped file, whatever lies in the working directory."""
     if name not in shipped_names():
         raise InputError(f"no method '{name}'; there are {', '.join(shipped_names())}")
-    return parse_options(["-options_file", str(shipped_folder() / f"{name}.opts")])
+    return parse_options(["-options_file", str(shipped_folder() / f"{name}.opts")]).values

@@ -78,6 +78,7 @@ class Method:
     ksp_type: str
     krylov: str
     preconditioner: str | None
+    named: bool  # whether the user chose the KSP
 
     def __str__(self) -> str:
         name = FORMS[self.form].split()[0]
@@ -102,6 +103,7 @@ class Method:
 
 def configure(comm: Comm, prefix: str) -> tuple[PETSc.KSP, Method]:
     """The KSP and the method that the options ask for; with none, the fastest."""
+    named = KSP_TYPE.given(prefix)
     with defaults(_unstated_options(prefix), prefix):
         rtol, atol, max_it = RTOL.get(prefix), ATOL.get(prefix), MAX_IT.get(prefix)
         if (pc_type := PC_TYPE.get(prefix)) not in MATRIX_FREE_PCS:
@@ -138,6 +140,7 @@ def configure(comm: Comm, prefix: str) -> tuple[PETSc.KSP, Method]:
         ksp.getType(),
         krylov,
         preconditioner,
+        named,
     )
 
 

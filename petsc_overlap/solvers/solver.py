@@ -9,18 +9,21 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.overlap.operator import wilson_sign
-from petsc_overlap.runtime.errors import ConvergenceError, InputError
+from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.runtime.errors import ConvergenceError, InputError, require_instance
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.options import defaults, was_read
 from petsc_overlap.runtime.options_file import shipped_options
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.ranks import largest
+from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array, norm, scalar_count, vec_from
 from petsc_overlap.solvers.check import Residual, true_residual, updated_residual
 from petsc_overlap.solvers.formulation import Formulation, sign_tolerance
 from petsc_overlap.solvers.method import Method, configure
 
 Reason = PETSc.KSP.ConvergedReason
+MET = "the true residual meets the tolerance"
 LEAST_GAIN = 0.7  # a pass must bring the true residual below this fraction
 MOST_PASSES = 60
 ROW_MARGIN = 0.8
@@ -28,13 +31,15 @@ UNCERTAINTY_SHARE = 0.07  # of the target; past it the residual is taken afresh,
 
 
 @dataclass(frozen=True)
-class Solution:
+class Solution(Result):
     """`converged` means true_residual + residual_uncertainty <= max(rtol, atol / |b|).
 
     The counts include the checks and leave out the set-up. Cheap sign functions inside a
     preconditioner show in `wilson_applications` only. `history` pairs the applications of Q so
     far with the KSP's own relative residual, and `settings` holds what shaped the result.
     """
+
+    unreported = ("x",)
 
     x: PETSc.Vec
     converged: bool
@@ -65,6 +70,20 @@ class Outcome:
     trace: list[tuple[float, float]] = field(default_factory=list)
 
 
+def spinor_rows(sign: Sign, vec: PETSc.Vec, name: str) -> Array:
+    """The entries of a user's Vec, once they are known to be a finite spinor field."""
+    expected = scalar_count(sign.q.global_size)
+    fits = (
+        isinstance(vec, PETSc.Vec) and vec and vec.getSizes() == (scalar_count(sign.size), expected)
+    )
+    if not all(sign.comm.allgather(bool(fits))):
+        raise InputError(f"{name} must be a spinor Vec of this lattice, of size {expected}")
+    rows = sign.rows(vec)
+    if not math.isfinite(largest(sign.comm, np.abs(rows).max())):
+        raise InputError(f"{name} holds a NaN or an infinity")
+    return rows
+
+
 class OverlapSolver:
     """Solves D_u x = b, or D_n y = b with -overlap_system squared, and checks the answer.
 
@@ -84,6 +103,7 @@ class OverlapSolver:
         prefix: str = "",
     ) -> None:
         self._sign, self._prefix = wilson_sign(sign), prefix
+        require_instance("the options", options or {}, Mapping)
         own = {name.lstrip("-"): str(value) for name, value in (options or {}).items()}
         with defaults((shipped_options(method) if method else {}) | own, prefix):
             self.ksp, self.method = configure(self._sign.comm, prefix)
@@ -106,8 +126,8 @@ class OverlapSolver:
         unless -ksp_error_if_not_converged is set. A failure inside the sign function does.
         """
         sign, comm = self._sign, self._sign.comm
-        rhs = self._spinor(b, "the source")
-        start = None if guess is None else self._spinor(guess, "the guess")
+        rhs = spinor_rows(sign, b, "the source")
+        start = None if guess is None else spinor_rows(sign, guess, "the guess")
         # A power of two brings b into a range where neither squares nor single precision overflow.
         peak = largest(comm, np.abs(rhs).max())
         unit = 1.0 if 1e-8 < peak < 1e8 or peak == 0 else 2.0 ** round(math.log2(peak))
@@ -123,7 +143,7 @@ class OverlapSolver:
         return Solution(
             x=vec_from(unit * outcome.x, comm),
             converged=outcome.failure is None,
-            reason=outcome.failure or "the true residual meets the tolerance",
+            reason=outcome.failure or MET,
             method=str(self.formulation.method),
             true_residual=outcome.residual.size / (b_norm or 1),
             residual_uncertainty=outcome.residual.uncertainty / (b_norm or 1),
@@ -183,15 +203,6 @@ class OverlapSolver:
             if not outcome.residual.meets(target):
                 outcome.failure = self._obstacle(outcome, before, target)
         return outcome
-
-    def _spinor(self, vec: PETSc.Vec, name: str) -> Array:
-        expected = scalar_count(self._sign.q.global_size)
-        if not isinstance(vec, PETSc.Vec) or vec.getSize() != expected:
-            raise InputError(f"{name} must be a spinor Vec of this lattice, of size {expected}")
-        rows = self._sign.rows(vec)
-        if not math.isfinite(largest(self._sign.comm, np.abs(rows).max())):
-            raise InputError(f"{name} holds a NaN or an infinity")
-        return rows
 
     def _check(self, measure: Callable[..., Residual], *arguments: object) -> Residual:
         form = "normal" if self.method.system == "squared" else "unitary"

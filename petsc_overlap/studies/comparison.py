@@ -1,20 +1,19 @@
-"""Runs one method and holds its iterates against the paper's bounds."""
+"""The paper's Krylov methods on one problem, each against its bounds."""
 
-import math
-import time
-import weakref
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 from petsc4py import PETSc
 
-from petsc_overlap.lattice.spin import gamma5
-from petsc_overlap.overlap.operator import wilson_sign
-from petsc_overlap.runtime.errors import ConvergenceError
-from petsc_overlap.runtime.vectors import Array, inner, norm
-from petsc_overlap.solvers.check import sign_weight, true_residual
-from petsc_overlap.solvers.solver import OverlapSolver, Solution
-from petsc_overlap.studies.bounds import decay, residual_bound
+from petsc_overlap.overlap.operator import wilson_of, wilson_sign
+from petsc_overlap.overlap.problem import kernel_settings, mass_settings, require_room
+from petsc_overlap.runtime.errors import InputError, require_between, require_choice, require_count
+from petsc_overlap.runtime.results import Result
+from petsc_overlap.solvers.method import MAX_IT, RTOL
+from petsc_overlap.solvers.solver import OverlapSolver, Solution, spinor_rows
+from petsc_overlap.studies.audit import Auditor, Sweep
+from petsc_overlap.studies.bounds import predicted_iterations
 
 # The options file of each method, and its name in the paper.
 METHODS = {
@@ -31,122 +30,99 @@ METHODS = {
         "cg_blocks_squared": "CG, chiral blocks apart",
     },
 }
-REFERENCE_GAIN = 1e-3  # the reference solution's residual, relative to the method's
-
-
-@dataclass
-class Sweep:
-    """One KSP solve. Residuals are relative to its right-hand side; NaN where not measured.
-
-    A `correction` follows a first pass whose true residual missed the tolerance.
-    """
-
-    correction: bool
-    wilson_applications: list[float] = field(default_factory=list)
-    residual: list[float] = field(default_factory=list)
-    true_residual: list[float] = field(default_factory=list)
-    residual_bound: list[float] = field(default_factory=list)
+SIGNS_PER_METHOD = 250  # the solve, and as much again to measure its iterates
+WORK_SPINORS = 150
 
 
 @dataclass(frozen=True)
-class Comparison:
+class MethodRun(Solution):
     """`bound_ratios` holds each bound's largest measured / allowed; above 1 it is violated."""
 
-    solution: Solution
-    krylov: str
-    sweeps: list[Sweep]
+    name: str
+    label: str
+    predicted_iterations: int
     bound_ratios: dict[str, float]
+    bounds_hold: bool
+    sweeps: list[Sweep]
 
 
-def run_method(
-    sign: PETSc.Mat, rho: float, b: PETSc.Vec, name: str, options: Mapping[str, object], every: int
+@dataclass(frozen=True)
+class Comparison(Result):
+    """The keys of the `compare` report. Each of `methods` is a Solution with its bounds."""
+
+    converged: bool
+    bounds_hold: bool
+    methods: list[MethodRun]
+    settings: dict[str, Any]
+
+
+def chosen_methods(system: str, names: Sequence[str] | None) -> dict[str, str]:
+    """The options files to run, with their labels."""
+    require_choice("the system", system, METHODS)
+    labels = METHODS[system]
+    names = [names] if isinstance(names, str) else list(labels if names is None else names)
+    for name in names or ["an empty list"]:
+        if name not in labels:
+            raise InputError(
+                f"{name} is no method for -overlap_system {system}; there are {', '.join(labels)}"
+            )
+    return {name: labels[name] for name in names}
+
+
+def compare_methods(
+    sign: PETSc.Mat,
+    rho: float,
+    source: PETSc.Vec,
+    *,
+    system: str = "propagator",
+    methods: Sequence[str] | None = None,
+    check_every: int = 1,
+    rtol: float = RTOL.default,
+    max_it: int = MAX_IT.default,
+    relax: bool = False,
+    mixed_precision: bool = False,
 ) -> Comparison:
-    """Solve with the options file `name`, measuring every `every`-th iterate.
+    """Solve D_u x = b, or D_n y = b for the `squared` system, by each of the paper's methods.
 
-    The measurements are left out of the counts and the time.
+    `methods` are stems of shipped options files, and each reads PETSc's options under its stem.
+    Every `check_every`-th iterate is held against the bounds, which is left out of the counts and
+    the times. A miss raises nothing: look at `converged` and `bounds_hold`.
     """
-    solver = OverlapSolver(sign, rho, method=name, options=options, prefix=f"{name}_")
-    auditor = _Auditor(sign, rho, solver, every)
-    solver.ksp.setMonitor(auditor)
-    solution = solver.solve(b)
-    solution = replace(solution, solve_seconds=solution.solve_seconds - auditor.seconds)
-    return Comparison(solution, solver.method.krylov, auditor.sweeps, auditor.ratios)
-
-
-class _Auditor:
-    """A KSP monitor. Errors are taken against a much finer solve by the fastest method."""
-
-    def __init__(self, sign: PETSc.Mat, rho: float, solver: OverlapSolver, every: int) -> None:
-        self._sign, self._rho, self._method, self._every = (
-            wilson_sign(sign),
-            rho,
-            solver.method,
-            every,
+    context, labels = wilson_sign(sign), chosen_methods(system, methods)
+    q = wilson_of(context)
+    require_count("the distance between checked iterates", check_every, 1)
+    require_between("the tolerance", rtol, 0, 1)
+    spinor_rows(context, source, "the source")
+    require_room(q.lattice, WORK_SPINORS, context.deflate)
+    shared = {
+        "ksp_rtol": rtol,
+        "ksp_max_it": max_it,
+        "overlap_relax": relax,
+        "overlap_mixed_precision": mixed_precision,
+    }
+    runs = []
+    for name, label in labels.items():
+        solver = OverlapSolver(sign, rho, method=name, options=shared, prefix=f"{name}_")
+        context.set_up(SIGNS_PER_METHOD * len(labels))
+        auditor = Auditor(sign, rho, solver, check_every)
+        solver.ksp.setMonitor(auditor)
+        solution = solver.solve(source)
+        sweeps = 2 if label.startswith("two-sweep") else 1
+        runs.append(
+            MethodRun(
+                **vars(replace(solution, solve_seconds=solution.solve_seconds - auditor.seconds)),
+                name=name,
+                label=label,
+                predicted_iterations=sweeps * predicted_iterations(solver.method.krylov, rho, rtol),
+                bound_ratios=auditor.ratios,
+                bounds_hold=all(ratio <= 1 for ratio in auditor.ratios.values()),
+                sweeps=auditor.sweeps,
+            )
         )
-        system = "squared" if self._method.form == "normal" else "propagator"
-        self._reference = OverlapSolver(
-            sign, rho, options={"overlap_system": system}, prefix="reference_"
-        )
-        self._formulation = weakref.proxy(solver.formulation)  # its KSP holds this monitor
-        self._start = self._sign.q.applications
-        self.sweeps: list[Sweep] = []
-        self.ratios: dict[str, float] = {}
-        self.seconds = 0.0
-
-    def __call__(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
-        sign, started = self._sign, time.perf_counter()
-        counts = sign.applications, sign.q.applications
-        if iteration == 0:
-            self._begin(sign.rows(ksp.getRhs()).copy(), ksp.rtol)
-        measured = 1.0
-        if iteration:
-            due = iteration % self._every == 0 or residual <= ksp.rtol * self._b_norm
-            measured = self._measure(ksp, iteration) if due else math.nan
-        sweep = self.sweeps[-1]
-        sweep.wilson_applications.append(counts[1] - self._start)
-        sweep.residual.append(residual / self._b_norm)
-        sweep.true_residual.append(measured)
-        sweep.residual_bound.append(residual_bound(self._method.krylov, self._rho, iteration))
-        sign.applications, sign.q.applications = counts
-        self.seconds += time.perf_counter() - started
-
-    def _begin(self, b: Array, rtol: float) -> None:
-        comm, form = self._sign.comm, self._method.form
-        self.sweeps.append(Sweep(correction=self._formulation.passes > 1))
-        self._b, self._b_norm = b, norm(comm, b)
-        target = max(REFERENCE_GAIN * rtol, 1e-12) * self._b_norm
-        exact = self._reference.solve_rows(gamma5(b) if form == "hermitian" else b, target)
-        self._exact, self._exact_norm = exact.x, norm(comm, exact.x)
-        self._energy = math.sqrt(abs(inner(comm, b, exact.x)))
-        # The bounds are for an exact sign function, and say nothing below the accuracy asked for.
-        inexact = 2 * (self._sign.tol or 0) * sign_weight(form, self._rho) * self._exact_norm
-        # Nor can they be checked below the rounding at which an ill-conditioned reference stops.
-        rounding = 100 * exact.residual.uncertainty if exact.failure else 0.0
-        self._floor = max(rtol * self._b_norm, inexact, rounding)
-        if exact.residual.size > max(target, self._floor / 10):
-            raise ConvergenceError(f"the errors' reference solve failed: {exact.failure}")
-
-    def _measure(self, ksp: PETSc.KSP, iteration: int) -> float:
-        """Check one iterate, and return its relative true residual."""
-        comm, rho, method = self._sign.comm, self._rho, self._method
-        iterate = ksp.buildSolution()
-        x = self._sign.rows(iterate).copy()
-        iterate.destroy()
-        expected = max(self._floor / 10, self.sweeps[-1].residual[-1] * self._b_norm / 3)
-        residual = true_residual(self._sign, rho, method.form, self._b, x, expected)
-        error, factor = self._exact - x, decay(method.krylov, rho, iteration)
-        gap, floor = rho - 1, self._floor  # |D_u^-1| <= 1 / gap
-        if method.form != "normal":
-            self._hold("residual", residual.size, factor * self._b_norm, floor)
-            self._hold("error", norm(comm, error), factor * self._b_norm / gap, floor / gap)
-            return residual.size / self._b_norm
-        energy = math.sqrt(abs(inner(comm, error, residual.vectors)))
-        self._hold("energy norm", energy, factor * self._energy, floor / gap)
-        two_norm_bound = residual_bound("CG", rho, iteration) * self._exact_norm
-        self._hold("2-norm", norm(comm, error), two_norm_bound, floor / gap**2)
-        if method.system == "propagator":  # the energy norm of z is the 2-norm of x = D_u^H z
-            self._hold("error", energy, factor * self._b_norm / gap, floor / gap)
-        return residual.size / self._b_norm
-
-    def _hold(self, name: str, measured: float, bound: float, floor: float) -> None:
-        self.ratios[name] = max(self.ratios.get(name, 0.0), measured / max(bound, floor))
+    settings = kernel_settings(q.lattice, q.kappa, q.bc) | mass_settings(q.kappa, rho) | shared
+    return Comparison(
+        converged=all(run.converged for run in runs),
+        bounds_hold=all(run.bounds_hold for run in runs),
+        methods=runs,
+        settings=settings | {"overlap_system": system, "compare_check_every": check_every},
+    )

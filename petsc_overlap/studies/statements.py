@@ -7,7 +7,7 @@ from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.vectors import Array, norm
 from petsc_overlap.studies.chiral_blocks import BlockPairs
-from petsc_overlap.studies.overlap_spectrum import OverlapSpectrum
+from petsc_overlap.studies.lemmas import LemmaPairs
 
 
 def _outside(values: Array, low: float, high: float) -> float:
@@ -22,7 +22,7 @@ def _block_mismatch(blocks: list[BlockPairs], whole: bool) -> float:
 
 
 def violations(
-    sign: Sign, rho: float, blocks: list[BlockPairs], spectrum: OverlapSpectrum, whole: bool
+    sign: Sign, rho: float, blocks: list[BlockPairs], spectrum: LemmaPairs, whole: bool
 ) -> dict[str, float]:
     """A statement holds if its number is below the tolerance."""
     comm, sharp = sign.comm, ~spectrum.rough

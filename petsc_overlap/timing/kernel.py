@@ -2,50 +2,82 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_overlap.kernel.packed import aligned_zeros
-from petsc_overlap.lattice.geometry import site_numbers
-from petsc_overlap.lattice.spin import GAMMA, GAMMA5
-from petsc_overlap.lattice.su3 import adjoint
+from petsc_overlap.kernel.packed import aligned_zeros, simd_paths
+from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
+from petsc_overlap.operators.assembled import local_rows
 from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.overlap.operator import wilson_of, wilson_sign
+from petsc_overlap.overlap.problem import kernel_settings, require_room
 from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.runtime.errors import require_between, require_count
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.ranks import Comm, largest
-from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.runtime.results import Result
 
 ROUNDS = 9
+LARGEST_YARDSTICK, LARGEST_SIGN = 16**4, 8**4  # sites
+SIGN_TOLERANCE = 1e-9
+DEFAULT_SECONDS, MOST_COLUMNS = 2.0, 48
+WORK_SPINORS = 60
 Task = Callable[[], object]
 
 
-def sparse_q(q: Wilson) -> Any:
-    """Q as a SciPy CSR matrix, on one rank."""
-    import scipy.sparse
+@dataclass(frozen=True)
+class Timings(Result):
+    """The keys of the `bench` report. What was not timed is None."""
 
-    lattice = q.lattice
-    position, sites = lattice.coordinates(), np.arange(lattice.volume)
-    links = q.gauge.links.copy()
-    if q.bc == "antiperiodic":
-        links[position[3] == lattice.dims[3] - 1, 3] *= -1
+    wilson_gflops_double: float
+    wilson_gflops_single: float
+    settings: dict[str, Any]
+    csr_seconds: float | None = None
+    csr_ratio_double: float | None = None
+    csr_ratio_single: float | None = None
+    sign_seconds: float | None = None
+    sign_share_outside_stencil: float | None = None
+    sign_wilson_applications: int | None = None
 
-    def blocks(spin: Array, colour: Array, columns: Array) -> Any:
-        data = np.einsum("ab,nij->naibj", GAMMA5 @ spin, colour).reshape(-1, 12, 12)
-        matrix = scipy.sparse.bsr_matrix(
-            (data, columns, np.append(sites, len(sites))), (q.size,) * 2
-        )
-        matrix = matrix.tocsr()
-        matrix.eliminate_zeros()
-        return matrix
 
-    matrix = blocks(np.eye(4), np.broadcast_to(np.eye(3), (len(sites), 3, 3)), sites)
-    for mu, step in enumerate(np.eye(4, dtype=int)[:, :, None]):
-        ahead, behind = (site_numbers(position + s * step, lattice.dims) for s in (1, -1))
-        matrix -= q.kappa * blocks(np.eye(4) - GAMMA[mu], links[:, mu], ahead)
-        matrix -= q.kappa * blocks(np.eye(4) + GAMMA[mu], adjoint(links[behind, mu]), behind)
-    return matrix
+def time_kernel(
+    sign: PETSc.Mat,
+    *,
+    seconds: float = DEFAULT_SECONDS,
+    columns: int = 1,
+    with_sign: bool | None = None,
+) -> Timings:
+    """Time the stencil of a `sign_mat` for `seconds`, on `columns` right-hand sides a pass.
+
+    On one rank, SciPy's CSR product takes turns with it. `with_sign` also times a sign
+    application, and is on for up to 8^4 sites.
+    """
+    context = wilson_sign(sign)
+    q = wilson_of(context)
+    volume = q.lattice.volume
+    require_between("the time to spend", seconds, 0, 3600)
+    require_count("the number of columns", columns, 1, MOST_COLUMNS)
+    require_room(q.lattice, WORK_SPINORS, context.deflate)
+    tasks = {name: stencil_task(q, name == "single", columns) for name in ("double", "single")}
+    if q.comm.size == 1 and volume <= LARGEST_YARDSTICK:
+        matrix, vector = local_rows(q), q.random("bench")[0]
+        tasks["csr"] = lambda: matrix @ vector
+    medians = median_seconds(q.comm, tasks, seconds)
+    settings = kernel_settings(q.lattice, q.kappa, q.bc) | {"bench_columns": columns}
+    settings["wilson_simd"] = simd_paths()[0] if q.simd == "auto" else q.simd
+    figures: dict[str, Any] = {"csr_seconds": medians.get("csr")}
+    for name in "double", "single":
+        each = medians[name] / columns
+        figures[f"wilson_gflops_{name}"] = FLOPS_PER_SITE * volume / each / 1e9
+        figures[f"csr_ratio_{name}"] = medians["csr"] / each if "csr" in medians else None
+    if volume <= LARGEST_SIGN if with_sign is None else with_sign:
+        names = "sign_seconds", "sign_share_outside_stencil", "sign_wilson_applications"
+        figures |= zip(names, time_sign(context, context.tol or SIGN_TOLERANCE), strict=True)
+        settings |= context.settings(SIGN_TOLERANCE)
+    return Timings(settings=settings, **figures)
 
 
 def stencil_task(q: Wilson, single: bool, columns: int) -> Task:

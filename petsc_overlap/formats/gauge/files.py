@@ -44,6 +44,12 @@ class GaugeInfo:
     notes: tuple[str, ...]
 
 
+def generated_info(gauge: GaugeField) -> GaugeInfo:
+    """The same facts of a field that came from no file."""
+    measured = gauge.plaquette(), gauge.link_trace(), gauge.unitarity_defect()
+    return GaugeInfo("generated", 64, *measured, "absent", "absent", False, ())
+
+
 def _disagreement(name: str, stated: Stated | None, measured: float, digits: int) -> list[str]:
     if stated is None or abs(stated.value - measured) <= stated.resolution + AGREEMENT[digits]:
         return []

@@ -3,20 +3,32 @@
 SciPy's reader holds the whole matrix and knows neither UTF-16 nor Fortran's exponents.
 """
 
+import os
+import re
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain
 
 import numpy as np
 
-from petsc_overlap.formats.links.header import Header
+from petsc_overlap.formats.links.header import Header, checked_dims
 from petsc_overlap.formats.links.hopping import Entries, read_hopping_header
+from petsc_overlap.formats.links.survey import require_finite
 from petsc_overlap.formats.numbers import in_rows, read_numbers
-from petsc_overlap.formats.source import Source
-from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Dims
-from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.formats.records import Records, write_encoded
+from petsc_overlap.formats.source import PathLike, Source, naming
+from petsc_overlap.lattice.gauge import GaugeField
+from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Dims, format_dims, site_numbers
+from petsc_overlap.lattice.hopping import BOUNDARIES, entries_per_row, hopping_rows
+from petsc_overlap.runtime.errors import InputError, require_choice, require_instance
 from petsc_overlap.runtime.text import decode_text
+from petsc_overlap.runtime.vectors import Array
 
 KIND = "matrix coordinate complex general"
+VERSION = 1  # of the comment by which our own files state their extents, and our gamma basis
+OWN_COMMENT = re.compile(
+    r"petsc-overlap hopping matrix, version (\d{1,9}), extents " + "x".join([r"(\d{1,9})"] * 4)
+)
 
 
 def _banner(head: bytes) -> list[str]:
@@ -49,4 +61,46 @@ def read_header(source: Source, given: Dims | None) -> Header:
     kind = " ".join(_banner(source.head)[1:5])
     if kind != KIND:
         raise InputError(f"not a Wilson hopping matrix: it is {kind[:50]!r}, not {KIND!r}")
-    return read_hopping_header("matrixmarket", _entries, source)
+    own = OWN_COMMENT.search(decode_text(source.head))
+    if own and int(own[1]) > VERSION:
+        raise InputError(f"format version {own[1]} needs a newer petsc-overlap")
+    dims = checked_dims(tuple(map(int, own.groups()[1:]))) if own else None
+    return read_hopping_header("matrixmarket", _entries, source, dims)
+
+
+def write_hopping_matrix(gauge: GaugeField, path: PathLike, *, bc: str = "periodic") -> None:
+    """Write D_W as Matrix Market, with index 12 site + 3 spin + colour and x fastest. Collective.
+
+    M = 1 - kappa D_W. The bytes do not depend on the rank count.
+    """
+    require_instance("the gauge field", gauge, GaugeField)
+    require_choice("the boundary condition", bc, BOUNDARIES)
+    require_plain_name(path)
+    with naming(path):
+        require_finite(gauge)
+    lattice = gauge.lattice
+    order, per_row = 12 * lattice.volume, entries_per_row(lattice.dims)
+    head = (
+        f"%%MatrixMarket {KIND}\n"
+        f"% petsc-overlap hopping matrix, version {VERSION}, extents {format_dims(lattice.dims)}\n"
+        f"% D_W, {bc} in time; index 12 site + 3 spin + colour, with x fastest\n"
+        f"{order} {order} {order * per_row}\n"
+    ).encode()
+    # Lines of one length let each rank write its own sites in their places.
+    line = f"%-{len(str(order))}d " * 2 + "%24.16e %24.16e\n"
+
+    def text(sites: Array) -> Array:
+        columns, values = hopping_rows(gauge, bc, sites, partial(site_numbers, dims=lattice.dims))
+        rows = 12 * lattice.global_sites[sites, None, None] + np.arange(12)[:, None]
+        table = np.stack(np.broadcast_arrays(rows + 1, columns + 1, values.real, values.imag), -1)
+        lines = line * columns.size % tuple(table.ravel().tolist())
+        return np.frombuffer(lines.encode(), np.uint8).reshape(len(sites), -1)
+
+    records = Records(len(head), "u1", 12 * per_row * len(line % (1, 1, 0, 0)))
+    write_encoded(lattice.comm, path, records, lattice.global_sites, text, head)
+
+
+def require_plain_name(path: PathLike) -> None:
+    """Other readers go by the suffix, and would try to unpack the text."""
+    if os.fspath(path).endswith((".gz", ".bz2")):
+        raise InputError(f"{path}: the matrix is written as plain text; compress it afterwards")

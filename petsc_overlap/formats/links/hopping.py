@@ -4,6 +4,9 @@ With index 12 site + 3 spin + colour, the block from site x to x + mu is (1 - ga
 and the block back is (1 + gamma_mu) U_mu(x)^H. In any gamma basis, a quarter of the first
 block's spin trace is the link. To check that the links rebuild the matrix without keeping it,
 each block is summed with fixed random weights, and compared with the same sum of the rebuilt one.
+
+With an extent of 2 both hops share a block. Only a known gamma basis can part them, through the
+projectors (1 -+ gamma_mu) / 2.
 """
 
 import math
@@ -18,6 +21,7 @@ from petsc_overlap.formats.numbers import from_root
 from petsc_overlap.formats.source import PathLike, Source, open_source
 from petsc_overlap.lattice import noise, su3
 from petsc_overlap.lattice.geometry import Dims, Lattice, site_coordinates
+from petsc_overlap.lattice.spin import GAMMA
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import largest
 from petsc_overlap.runtime.vectors import Array
@@ -57,7 +61,6 @@ def _dims(volume: int, neighbours: list[int]) -> Dims:
     """The first site's neighbours are 1, X - 1, X, X (Y - 1), X Y, and so on."""
     strides = [*sorted(neighbours)[:8:2], volume]
     dims = tuple(outer // inner for inner, outer in pairwise(strides))
-    # With an extent of 2 both hops share a block, which leaves the links ambiguous.
     if len(dims) < 4 or min(dims) < 3 or math.prod(dims) != volume:
         raise _refusal("it fits no lattice with x fastest and extents of 3 or more")
     return checked_dims(dims)
@@ -91,7 +94,8 @@ def _hops(lattice: Lattice, entries: Entries) -> Iterator[tuple[int, tuple[Array
     sides = (here, 1, (mu, a, i, b, j), values), (there, -1, (mu, a, j, b, i), values.conj())
     for side, (start, step, index, numbers) in enumerate(sides):
         ranks, sites = lattice.owners(start)
-        own = (ranks == lattice.comm.rank) & (steps.sum(axis=0) == step)
+        fits = (steps.sum(axis=0) == step) | (extents[mu, 0] == 2)
+        own = (ranks == lattice.comm.rank) & fits
         yield side, tuple(part[own] for part in (sites, *index)), numbers[own]
 
 
@@ -100,16 +104,22 @@ def _load(read: EntryReader, gammas: Array, path: PathLike, lattice: Lattice, li
         with open_source(path) as source:
             yield from read(source)
 
-    weights = np.exp(2j * np.pi * noise.uniform(("hops",), np.arange(144), 1)).reshape(4, 3, 4, 3)
+    spins = np.array([np.eye(4) - gammas, np.eye(4) + gammas.conj()])
+    shared = (np.array(lattice.dims) == 2)[:, None, None]
+    projectors = np.where(shared, spins / 2, np.eye(4))
+    phases = np.exp(2j * np.pi * noise.uniform(("hops",), np.arange(144), 1)).reshape(4, 3, 4, 3)
+    weights = np.einsum("kmca,cibj->kmaibj", projectors, phases)
     sums = np.zeros((2, lattice.local_volume, 4), complex)
     links[...] = 0
     for entries in from_root(lattice.comm, chunks()):
         for side, (site, mu, a, i, b, j), values in _hops(lattice, entries):
-            np.add.at(sums[side], (site, mu), values * weights[a, i, b, j])
+            np.add.at(sums[side], (site, mu), values * weights[side, mu, a, i, b, j])
             if side == 0:
-                np.add.at(links, tuple(n[a == b] for n in (site, mu, i, j)), values[a == b] / 4)
-    spins = np.array([np.eye(4) - gammas, np.eye(4) + gammas.conj()])
-    sums -= np.einsum("kmij,smij->ksm", np.einsum("kmab,aibj->kmij", spins, weights), links)
+                traced = values * projectors[0, mu, b, a] / 4
+                np.add.at(
+                    links, tuple(n[traced != 0] for n in (site, mu, i, j)), traced[traced != 0]
+                )
+    sums -= np.einsum("kmij,smij->ksm", np.einsum("kmab,kmaibj->kmij", spins, weights), links)
     misfit = largest(lattice.comm, np.abs(sums).max())
     # How far the links are from unitary shows how many digits the entries have.
     defects = [su3.unitarity_defect(links[sites]).max() for sites in lattice.chunks()]
@@ -117,8 +127,15 @@ def _load(read: EntryReader, gammas: Array, path: PathLike, lattice: Lattice, li
         raise _refusal(f"its links do not rebuild it (off by {misfit:.1e})")
 
 
-def read_hopping_header(format: str, read: EntryReader, source: Source) -> Header:
+def read_hopping_header(
+    format: str, read: EntryReader, source: Source, own_dims: Dims | None = None
+) -> Header:
+    """A file that states `own_dims` is ours, and in our gamma basis."""
     volume, blocks = _first_site(read(source))
+    if own_dims:
+        if math.prod(own_dims) != volume:
+            raise _refusal(f"its {volume} sites do not fit the extents in its comment")
+        return Header(format, own_dims, 64, partial(_load, read, GAMMA))
     dims = _dims(volume, list(blocks))
     gammas = _gamma_matrices([blocks[math.prod(dims[:mu])] for mu in range(4)])
     return Header(format, dims, 64, partial(_load, read, gammas))

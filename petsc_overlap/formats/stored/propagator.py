@@ -1,18 +1,55 @@
 """Propagators in HDF5, and the finished columns that let a killed run resume."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from petsc_overlap.formats.stored import hdf5
-from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.geometry import Dims, Lattice
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import on_root, together
 from petsc_overlap.runtime.vectors import Array
 
 KIND, COLUMN_KIND, VERSION = "petsc-overlap propagator", "petsc-overlap propagator column", 1
+
+
+@dataclass(frozen=True)
+class StoredPropagator:
+    """A finished file, of which each rank reads its own sites when they are asked for."""
+
+    path: Path
+    dims: Dims
+    mus: tuple[float, ...]
+    residuals: Array
+    settings: dict[str, Any]
+
+    @classmethod
+    def describe(cls, path: Path) -> "StoredPropagator":
+        """What the file holds, on this rank alone."""
+        with hdf5.reading(path, KIND, VERSION) as (file, settings):
+            mus, shape = tuple(file["mu"][:].tolist()), file["source"].shape
+            shapes = file["propagator"].shape, file["true_residual"].shape, shape[4:]
+            if not mus or shapes != ((len(mus), 12, *shape), (len(mus), 12), (4, 3)):
+                raise InputError(f"{path}: the shapes of its datasets do not fit together")
+            return cls(path, shape[3::-1], mus, file["true_residual"][:], settings)
+
+    def source(self, lattice: Lattice) -> Array:
+        return self._read("source", (), lattice).reshape(-1, 12)
+
+    def column(self, lattice: Lattice, mass: int, column: int) -> Array:
+        return self._read("propagator", (mass, column), lattice)
+
+    def _read(self, name: str, index: tuple[int, ...], lattice: Lattice) -> Array:
+        with together(lattice.comm), hdf5.reading(self.path, KIND, VERSION) as (file, settings):
+            if settings != self.settings:
+                raise InputError(f"{self.path}: the file was replaced after it was opened")
+            spinors = hdf5.local_spinors(file[name], index, lattice)
+            if not np.isfinite(spinors).all():
+                raise InputError(f"{self.path}: the file holds a NaN or an infinity")
+        return spinors
 
 
 class PropagatorFile:
@@ -22,7 +59,7 @@ class PropagatorFile:
     """
 
     def __init__(self, path: Path, lattice: Lattice, identity: Mapping[str, Any]) -> None:
-        self._path, self._lattice, self._identity = path, lattice, dict(identity)
+        self.path, self._lattice, self._identity = path, lattice, dict(identity)
         self._parts = path.with_name(path.name + ".parts")
         self.finished = self._finished_columns()
 
@@ -64,7 +101,7 @@ class PropagatorFile:
 
     def join(self, mus: Array, source: Array, settings: Mapping[str, Any]) -> None:
         residuals, settings = np.empty((len(mus), 12)), {**settings, **self._identity}
-        with hdf5.writing(self._path, self._lattice, KIND, VERSION, settings) as writer:
+        with hdf5.writing(self.path, self._lattice, KIND, VERSION, settings) as writer:
             writer.array("mu", mus)
             writer.reserve("source", ())
             writer.spinor("source", (), source)

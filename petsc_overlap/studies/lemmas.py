@@ -26,7 +26,7 @@ BATCH_NUMBERS = 2**14  # small lattices take several vectors through the stencil
 
 
 @dataclass(frozen=True)
-class OverlapSpectrum:
+class LemmaPairs:
     """Entry j of each operator belongs to the same phi. `values` in `pairs` are Rayleigh
     quotients on the operator, and `residuals` are taken with the lemmas' eigenvalues.
     """
@@ -72,9 +72,7 @@ def _lemmas(sign: Sign, rho: float, blocks: list[BlockPairs]) -> Iterator[tuple[
             yield lemma, np.tile(block.rough[chosen], 2)
 
 
-def overlap_spectrum(
-    sign: Sign, rho: float, blocks: list[BlockPairs], keep_vectors: bool
-) -> OverlapSpectrum:
+def lemma_pairs(sign: Sign, rho: float, blocks: list[BlockPairs], keep_vectors: bool) -> LemmaPairs:
     comm = sign.comm
     found: dict[str, list[tuple[Array, ...]]] = {name: [] for name in OPERATORS}
     rough: list[bool] = []
@@ -93,4 +91,4 @@ def overlap_spectrum(
         name: Eigenpairs(*map(np.concatenate, zip(*parts, strict=True)))
         for name, parts in found.items()
     }
-    return OverlapSpectrum(pairs, np.array(rough))
+    return LemmaPairs(pairs, np.array(rough))

@@ -4,37 +4,22 @@ import signal
 import sys
 import time
 import traceback
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from types import FrameType
 
 from petsc4py import PETSc
 
+from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.cli.spelling import refuse_foreign_options, review_unused_options
 from petsc_overlap.runtime.errors import ConvergenceError, InputError
-from petsc_overlap.runtime.options import Option, defaults
+from petsc_overlap.runtime.options import defaults
+from petsc_overlap.runtime.options_file import GivenOptions
 from petsc_overlap.runtime.progress import show_progress
 from petsc_overlap.runtime.ranks import Comm, as_comm
 
 SUCCESS, FAILURE, BAD_INPUT = 0, 1, 2
 PATIENCE_SECONDS = 5.0  # for the other ranks to meet the same error
 PETSC_CONVERGENCE_CODES = (82, 91)  # PETSC_ERR_CONV_FAILED, PETSC_ERR_NOT_CONVERGED
-
-GIVEN: dict[str, str] = {}  # the options of the running command, for its report
-
-
-@dataclass(frozen=True)
-class Command:
-    """`rehearse` makes the PETSc objects that read options; `run` returns a failure, or None.
-
-    `prefixed` options are read by a KSP or PC, if one is there, and are only shown in the help.
-    """
-
-    name: str
-    options: tuple[Option, ...]
-    rehearse: Callable[[Comm], None]
-    run: Callable[[Comm], str | None]
-    prefixed: tuple[Option, ...] = ()
 
 
 class Stopped(BaseException):
@@ -47,12 +32,12 @@ def _stop(number: int, frame: FrameType | None) -> None:
 
 def execute(
     load: Callable[[], Command],
-    options: Mapping[str, str],
+    given: GivenOptions,
     was_running: bool,
     wants_help: bool,
     mistake: InputError | None,
 ) -> int:
-    """Run a command. A PETSc that `was_running` has not seen `options`, and gets them now."""
+    """Run a command. A PETSc that `was_running` has not seen the options, and gets them now."""
     comm = as_comm()
     emergency = comm.Dup()  # stays usable while other ranks wait inside a collective of `comm`
     PETSc.Sys.popSignalHandler()
@@ -62,12 +47,10 @@ def execute(
     try:
         if mistake:
             raise mistake
-        GIVEN.clear()
-        GIVEN.update(options)
-        with defaults(options if was_running else {}):
+        with defaults(given.values if was_running else {}):
             if wants_help:
                 _help(load(), comm)
-            elif failure := _run(load(), comm, options):
+            elif failure := _run(load(), comm, given):
                 raise ConvergenceError(failure)
         return SUCCESS
     except (Exception, Stopped) as error:
@@ -79,8 +62,8 @@ def execute(
         emergency.Free()
 
 
-def _run(command: Command, comm: Comm, given: Mapping[str, str]) -> str | None:
-    refuse_foreign_options(command.name, command.options, given)
+def _run(command: Command, comm: Comm, given: GivenOptions) -> str | None:
+    refuse_foreign_options(command.name, command.options, given.values)
     for option in command.options:
         option.get()
     try:
@@ -89,8 +72,8 @@ def _run(command: Command, comm: Comm, given: Mapping[str, str]) -> str | None:
         if not isinstance(cause := _root_cause(error), ImportError):
             raise
         raise InputError(f"a -*_python_type option names nothing that exists: {cause}") from None
-    review_unused_options(comm, command.options, given)
-    return command.run(comm)
+    review_unused_options(comm, command.options, given.values)
+    return command.run(Call(command.name, comm, given))
 
 
 def _help(command: Command, comm: Comm) -> None:

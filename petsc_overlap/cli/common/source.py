@@ -2,16 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
-from petsc_overlap.formats.stored.spinor import read_field, read_spinor
+from petsc_overlap.formats.stored.spinor import read_spinor
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lattice.sources import SOURCE_KINDS, make_source, source_pattern
-from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.lattice.sources import SOURCE_KINDS, make_source
 from petsc_overlap.runtime.options import PATH, Option, choice, count, listing, refuse_together
-from petsc_overlap.runtime.ranks import largest
-from petsc_overlap.runtime.vectors import Array
 
 TYPE = Option(
     "source_type",
@@ -32,7 +28,6 @@ SPIN = Option("source_spin", count(0, 3), "of a single source", 0)
 COLOUR = Option("source_colour", count(0, 2), "of a single source", 0)
 PATTERN_OPTIONS = (TYPE, FILE, POSITION, SEED)
 SOURCE_OPTIONS = (*PATTERN_OPTIONS, SPIN, COLOUR)
-WIDEST = 1e100  # beyond it a correlator overflows or underflows
 
 
 def load_source(lattice: Lattice) -> PETSc.Vec:
@@ -47,20 +42,6 @@ def load_source(lattice: Lattice) -> PETSc.Vec:
         colour=COLOUR.get(),
         seed=SEED.get(),
     )
-
-
-def load_pattern(lattice: Lattice) -> Array:
-    """The 12 sources of a propagator. A file holds a spinor, or one number a site for all 12."""
-    refuse_together(FILE, TYPE, SEED)
-    pattern = source_pattern(lattice, TYPE.get(), POSITION.get(), SEED.get())
-    if FILE.given():
-        pattern[:] = read_field(FILE.get(), lattice, [(4, 3), ()]).reshape(lattice.local_volume, -1)
-    for column in np.abs(pattern).max(axis=0):
-        if (peak := largest(lattice.comm, column)) and not 1 / WIDEST < peak < WIDEST:
-            raise InputError(
-                f"{FILE.get()}: entries of size {peak:.0e} are out of range; scale them"
-            )
-    return pattern
 
 
 def source_settings(options: tuple[Option, ...]) -> dict[str, Any]:

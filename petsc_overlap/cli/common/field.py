@@ -6,7 +6,7 @@ from typing import Any
 
 from petsc_overlap.formats.gauge.files import READ_FORMATS, GaugeInfo, read_gauge
 from petsc_overlap.lattice.gauge import GaugeField
-from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Lattice, format_dims
+from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Lattice
 from petsc_overlap.lattice.heatbath import DEFAULT_SEED, KINDS, default_sweeps, generate_gauge
 from petsc_overlap.lattice.smearing import stout_smear
 from petsc_overlap.runtime.errors import InputError
@@ -19,6 +19,7 @@ from petsc_overlap.runtime.options import (
     listing,
     number,
     refuse_together,
+    refuse_without,
 )
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.ranks import Comm
@@ -79,23 +80,6 @@ class Field:
     info: GaugeInfo | None
     settings: dict[str, Any]
 
-    def __str__(self) -> str:
-        s = self.settings
-        if self.info:
-            origin = f"{s['gauge_file']} ({s['gauge_format']})"
-        else:
-            origin = (
-                f"heat bath at beta {s['gauge_beta']:g}"
-                if "gauge_beta" in s
-                else f"{s['gauge_type']} links"
-            )
-        smearing = (
-            f", {s['stout_steps']} stout steps of {s['stout_rho']:g}" if s["stout_steps"] else ""
-        )
-        return (
-            f"{format_dims(s['lattice_dims'])}, {origin}, plaquette {s['plaquette']:.6f}{smearing}"
-        )
-
 
 def load_field(comm: Comm, admit: Callable[[Lattice], object] = lambda lattice: None) -> Field:
     """`admit` sees the lattice before any long work, and may refuse it."""
@@ -140,12 +124,8 @@ def load_field(comm: Comm, admit: Callable[[Lattice], object] = lambda lattice: 
 
 def _refuse_conflicts() -> None:
     refuse_together(FILE, TYPE, BETA, SEED, SWEEPS)
-    needs = (
-        ((FORMAT, IGNORE_CHECKS), FILE.given(), "-gauge_file"),
-        ((BETA, SWEEPS), TYPE.get() == "heatbath", "-gauge_type heatbath"),
-        ((STOUT_WEIGHT,), STOUT_STEPS.given(), "-stout_steps"),
-    )
-    for options, is_met, need in needs:
-        for option in options:
-            if option.given() and not is_met:
-                raise InputError(f"-{option.name} needs {need}")
+    refuse_without(FILE, FORMAT, IGNORE_CHECKS)
+    refuse_without(STOUT_STEPS, STOUT_WEIGHT)
+    for option in BETA, SWEEPS:
+        if option.given() and TYPE.get() != "heatbath":
+            raise InputError(f"-{option.name} needs -gauge_type heatbath")

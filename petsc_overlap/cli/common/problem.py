@@ -6,17 +6,18 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from petsc_overlap.cli.field import FIELD_OPTIONS, Field, load_field
+from petsc_overlap.cli.common.field import FIELD_OPTIONS, Field, load_field
 from petsc_overlap.kernel.packed import SIMD_BYTES, vector_bytes
 from petsc_overlap.lattice.gauge import GaugeField
-from petsc_overlap.lattice.geometry import Lattice, format_dims
-from petsc_overlap.operators.wilson import BOUNDARIES, wilson_mat
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.hopping import BOUNDARIES
+from petsc_overlap.operators.wilson import wilson_mat
 from petsc_overlap.overlap import masses
 from petsc_overlap.overlap.operator import LARGEST_RHO
+from petsc_overlap.overlap.problem import kernel_settings
 from petsc_overlap.overlap.sign import MAX_IT, sign_mat
 from petsc_overlap.overlap.zolotarev import MOST_POLES
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.memory import require_memory
 from petsc_overlap.runtime.options import (
     PATH,
     Option,
@@ -62,7 +63,7 @@ SIGN_OPTIONS = (
         "Zolotarev's poles",
         default_text="what the tolerance needs",
     ),
-    Option(
+    DEFLATE := Option(
         "sign_deflate",
         or_automatic(count(0)),
         "low modes of Q to project out",
@@ -82,9 +83,6 @@ SIGN_OPTIONS = (
 KERNEL_OPTIONS = (*FIELD_OPTIONS, BC, KAPPA, MASS, SIMD, *SIGN_OPTIONS)
 PROBLEM_OPTIONS = (*KERNEL_OPTIONS, RHO, MU)
 
-SPINOR_BYTES = 12 * 16
-WORK_SPINORS = 110  # links, multishift and Krylov vectors of one column, as measured
-
 
 @dataclass(frozen=True)
 class Problem:
@@ -100,14 +98,12 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Operator:
-    """The overlap operator of a command, for one mass or several."""
+class Kernel:
+    """The Wilson operator of a command, on its gauge field."""
 
     field: Field
     kappa: float
     bc: str
-    mus: tuple[float, ...]
-    rhos: tuple[float, ...]
 
     @property
     def lattice(self) -> Lattice:
@@ -117,38 +113,33 @@ class Operator:
         q = wilson_mat(self.field.gauge, self.kappa, bc=self.bc, simd=SIMD.get())
         return sign_mat(q, **_sign_arguments())
 
-    def problem(self, source: PETSc.Vec) -> Problem:
-        gauge, rho = self.field.gauge, self.rhos[0]
+    def problem(self, rho: float, source: PETSc.Vec) -> Problem:
+        gauge = self.field.gauge
         return Problem(gauge, self.kappa, self.bc, SIMD.get(), rho, _sign_arguments(), source)
 
-    def settings(self, mass_list: bool = False) -> dict[str, Any]:
-        quark_masses = [masses.quark_mass(rho, self.kappa) for rho in self.rhos]
-        lists = {RHO.name: self.rhos, MU.name: self.mus, "quark_mass": quark_masses}
-        return {
-            **self.field.settings,
-            BC.name: self.bc,
-            KAPPA.name: self.kappa,
-            MASS.name: masses.wilson_mass_from_kappa(self.kappa),
-            **{name: list(values) if mass_list else values[0] for name, values in lists.items()},
-        }
-
-    def summary(self) -> dict[str, str]:
-        rhos, mus = (",".join(f"{x:.6g}" for x in values) for values in (self.rhos, self.mus))
-        operator = f"kappa {self.kappa:.6g}, rho {rhos} (mu {mus}), {self.bc} in time"
-        return {"gauge field": str(self.field), "operator": operator}
+    def settings(self) -> dict[str, Any]:
+        return self.field.settings | kernel_settings(self.lattice, self.kappa, self.bc)
 
 
 def _sign_arguments() -> dict[str, Any]:
     return {option.name.removeprefix("sign_"): option.get() for option in SIGN_OPTIONS}
 
 
-def mass_parameters(mass_list: bool) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """The mus and the rhos."""
+def given_mus() -> tuple[float, ...]:
     refuse_together(RHO, MU)
-    mus = MU.get() or tuple(map(masses.mu_from_rho, RHO.get()))
-    if len(mus) > 1 and not mass_list:
+    return MU.get() or tuple(map(masses.mu_from_rho, RHO.get()))
+
+
+def given_mass() -> tuple[float, float]:
+    """The rho and the mu of a command that takes one mass."""
+    mu, *others = given_mus()
+    if others:
         raise InputError("only the propagator command takes a list of masses")
-    return mus, tuple(map(masses.rho_from_mu, mus)) if MU.given() else RHO.get()
+    return masses.rho_from_mu(mu) if MU.given() else RHO.get()[0], mu
+
+
+def given_boundary(field: Field) -> str:
+    return BC.get(otherwise=BOUNDARIES[bool(field.info and field.info.boundary_sign)])
 
 
 def rehearse_sign(comm: Comm) -> None:
@@ -156,24 +147,10 @@ def rehearse_sign(comm: Comm) -> None:
         rehearse_eigensolver(comm, prefix)
 
 
-def load_operator(
-    comm: Comm,
-    admit: Callable[[Lattice], object] = lambda lattice: None,
-    mass_list: bool = False,
-    spinors: float = WORK_SPINORS,
-) -> Operator:
-    """Refuses a lattice on which `spinors` work fields and the low modes do not fit in memory."""
+def load_kernel(comm: Comm, admit: Callable[[Lattice], object]) -> Kernel:
+    """`admit` sees the lattice before any long work, and may refuse it."""
     refuse_together(KAPPA, MASS)
     vector_bytes(SIMD.get())
     kappa = masses.kappa_from_wilson_mass(MASS.get()) if MASS.given() else KAPPA.get()
-    mus, rhos = mass_parameters(mass_list)
-
-    def admit_all(lattice: Lattice) -> None:
-        modes = min(_sign_arguments()["deflate"] or 0, 3 * lattice.volume)
-        needed = max(spinors + modes, 3 * modes) * SPINOR_BYTES * lattice.local_volume
-        require_memory(comm, needed, f"this run on a {format_dims(lattice.dims)} lattice")
-        admit(lattice)
-
-    field = load_field(comm, admit_all)
-    signed = bool(field.info and field.info.boundary_sign)
-    return Operator(field, kappa, BC.get(otherwise=BOUNDARIES[signed]), mus, rhos)
+    field = load_field(comm, admit)
+    return Kernel(field, kappa, given_boundary(field))

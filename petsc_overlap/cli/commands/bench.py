@@ -1,0 +1,44 @@
+"""petsc-overlap bench"""
+
+from petsc_overlap.cli.common import field, outputs, problem
+from petsc_overlap.cli.common.command import Call, Command
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.overlap.problem import mass_settings, require_room
+from petsc_overlap.reports import text
+from petsc_overlap.runtime.options import SWITCH, Option, count, defaults, number
+from petsc_overlap.timing.kernel import DEFAULT_SECONDS, MOST_COLUMNS, WORK_SPINORS, time_kernel
+
+SECONDS = Option(
+    "bench_seconds", number(0, 3600), "time spent on the stencil and the yardstick", DEFAULT_SECONDS
+)
+COLUMNS = Option(
+    "bench_columns", count(1, MOST_COLUMNS), "right-hand sides in each pass over the links", 1
+)
+SIGN = Option(
+    "bench_sign", SWITCH, "time a sign application too", default_text="on up to 8^4 sites"
+)
+# The stencil's speed does not depend on the links, so a briefly heated 8^4 field will do.
+GENERATED = {field.DIMS.name: "8,8,8,8"}
+BRIEF_HEAT_BATH = {field.SWEEPS.name: "6"}
+
+
+def _admit(lattice: Lattice) -> None:
+    require_room(lattice, WORK_SPINORS, problem.DEFLATE.get())
+
+
+def _run(call: Call) -> None:
+    outputs.require_outputs(call)
+    unstated = GENERATED | (BRIEF_HEAT_BATH if field.TYPE.get() == "heatbath" else {})
+    with defaults({} if field.FILE.given() else unstated):
+        kernel = problem.load_kernel(call.comm, _admit)
+    timings = time_kernel(
+        kernel.sign(), seconds=SECONDS.get(), columns=COLUMNS.get(), with_sign=SIGN.get()
+    )
+    known = outputs.record(
+        call, kernel.settings(), mass_settings(kernel.kappa, *problem.given_mass())
+    )
+    outputs.publish(call, timings.report(), known, text.bench_text, None)
+
+
+OPTIONS = (*problem.KERNEL_OPTIONS, SECONDS, COLUMNS, SIGN, outputs.REPORT_FILE)
+COMMAND = Command("bench", OPTIONS, problem.rehearse_sign, _run)

@@ -1,0 +1,74 @@
+"""petsc-overlap compare"""
+
+from dataclasses import replace
+
+from petsc_overlap.cli.common import outputs, problem
+from petsc_overlap.cli.common.command import Call, Command
+from petsc_overlap.cli.common.source import SOURCE_OPTIONS, load_source, source_settings
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.overlap.problem import mass_settings, require_room
+from petsc_overlap.reports import plots, text
+from petsc_overlap.runtime.options import Option, choice, count, defaults, listing
+from petsc_overlap.runtime.options_file import shipped_options
+from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.solvers import method
+from petsc_overlap.studies.comparison import METHODS, WORK_SPINORS, chosen_methods, compare_methods
+
+NAMES = Option(
+    "compare_methods",
+    listing(choice(*METHODS["propagator"], *METHODS["squared"]), "NAME[,NAME...]"),
+    "the options files to run",
+    default_text="all four of the system",
+)
+EVERY = Option("compare_check_every", count(1), "hold every N-th iterate against the bounds", 1)
+SHARED = (
+    method.RTOL,
+    method.MAX_IT,
+    *(replace(option, default=False, default_text="") for option in (method.RELAX, method.MIXED)),
+)
+
+
+def _rehearse(comm: Comm) -> None:
+    for name in chosen_methods(method.SYSTEM.get(), NAMES.get()):
+        with defaults(shipped_options(name), f"{name}_"):
+            method.configure(comm, f"{name}_")[0].destroy()
+    method.configure(comm, "reference_")[0].destroy()
+    problem.rehearse_sign(comm)
+
+
+def _admit(lattice: Lattice) -> None:
+    require_room(lattice, WORK_SPINORS, problem.DEFLATE.get())
+    load_source(lattice)
+
+
+def _run(call: Call) -> str | None:
+    outputs.require_outputs(call)
+    rho, mu = problem.given_mass()
+    kernel = problem.load_kernel(call.comm, _admit)
+    masses = mass_settings(kernel.kappa, rho, mu)
+    known = outputs.record(call, kernel.settings(), masses, source_settings(SOURCE_OPTIONS))
+    call.print(text.problem_text(known))
+    rtol, max_it, relax, mixed_precision = (option.get() for option in SHARED)
+    comparison = compare_methods(
+        kernel.sign(),
+        rho,
+        load_source(kernel.lattice),
+        system=method.SYSTEM.get(),
+        methods=NAMES.get(),
+        check_every=EVERY.get(),
+        rtol=rtol,
+        max_it=max_it,
+        relax=relax,
+        mixed_precision=mixed_precision,
+    )
+    outputs.publish(call, comparison.report(), known, text.compare_text, plots.compare_figure)
+    runs = comparison.methods
+    failures = [f"{run.label} did not converge: {run.reason}" for run in runs if not run.converged]
+    failures += [f"{run.label} violated a bound" for run in runs if not run.bounds_hold]
+    return "; ".join(failures) or None
+
+
+OWN_OPTIONS = (method.SYSTEM, *SHARED, NAMES, EVERY, outputs.REPORT_FILE, outputs.PLOT_FILE)
+COMMAND = Command(
+    "compare", (*problem.PROBLEM_OPTIONS, *SOURCE_OPTIONS, *OWN_OPTIONS), _rehearse, _run
+)

@@ -1,0 +1,79 @@
+"""petsc-overlap propagator"""
+
+from petsc_overlap.cli.commands.solve import rehearse_solver
+from petsc_overlap.cli.common import outputs, problem, source
+from petsc_overlap.cli.common.command import Call, Command
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.measure.solving import (
+    MULTIMASS_FROM,
+    STRATEGIES,
+    admit_propagator,
+    solve_propagator,
+)
+from petsc_overlap.measure.sources import propagator_pattern
+from petsc_overlap.overlap.problem import mass_list_settings
+from petsc_overlap.reports import plots, text
+from petsc_overlap.runtime.options import (
+    PATH,
+    Option,
+    choice,
+    count,
+    or_automatic,
+    refuse_together,
+)
+from petsc_overlap.solvers import method
+
+FILE = Option("propagator_file", PATH, "the propagators as HDF5; a killed run resumes")
+STRATEGY = Option(
+    "propagator_method",
+    choice(*STRATEGIES),
+    f"one Krylov space for all masses (auto: from {MULTIMASS_FROM} masses on), or one each",
+    "auto",
+)
+COLUMNS = Option(
+    "propagator_columns",
+    or_automatic(count(1, 12)),
+    "sources solved together, in one pass over the links",
+    default_text="from the local volume",
+)
+
+
+def _admit(lattice: Lattice) -> None:
+    admit_propagator(lattice, len(problem.given_mus()), COLUMNS.get(), False, problem.DEFLATE.get())
+    propagator_pattern(lattice, *(option.get() for option in source.PATTERN_OPTIONS))
+
+
+def _run(call: Call) -> str | None:
+    outputs.require_outputs(call, FILE)
+    refuse_together(source.FILE, source.TYPE, source.SEED)
+    mus = problem.given_mus()
+    kernel = problem.load_kernel(call.comm, _admit)
+    masses, sources = mass_list_settings(kernel.kappa, mus), source.PATTERN_OPTIONS
+    known = outputs.record(call, kernel.settings(), masses, source.source_settings(sources))
+    call.print(text.problem_text(known))
+    propagator = solve_propagator(
+        kernel.sign(),
+        mus,
+        source=source.TYPE.get(),
+        source_file=source.FILE.get(),
+        position=source.POSITION.get(),
+        seed=source.SEED.get(),
+        file=FILE.get(),
+        keep=False,
+        strategy=STRATEGY.get(),
+        columns=COLUMNS.get(),
+        record=known,
+    )
+    outputs.publish(call, propagator.report(), known, text.propagator_text, plots.propagator_figure)
+    return None if propagator.converged else f"not converged: {propagator.reason}"
+
+
+OWN_OPTIONS = (FILE, STRATEGY, COLUMNS, outputs.REPORT_FILE, outputs.PLOT_FILE)
+SOLVER_OPTIONS = tuple(option for option in method.METHOD_OPTIONS if option != method.ATOL)
+COMMAND = Command(
+    "propagator",
+    (*problem.PROBLEM_OPTIONS, *source.PATTERN_OPTIONS, *SOLVER_OPTIONS, *OWN_OPTIONS),
+    rehearse_solver,
+    _run,
+    method.PIECE_OPTIONS,
+)

@@ -1,0 +1,58 @@
+"""petsc-overlap solve"""
+
+from collections.abc import Callable
+from functools import partial
+
+from petsc_overlap.cli.common import outputs, problem
+from petsc_overlap.cli.common.command import Call, Command
+from petsc_overlap.cli.common.source import SOURCE_OPTIONS, load_source, source_settings
+from petsc_overlap.formats.stored.spinor import write_spinor
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.operators.wilson import wilson_mat
+from petsc_overlap.overlap.problem import WORK_SPINORS, mass_settings, require_room
+from petsc_overlap.overlap.sign import sign_mat
+from petsc_overlap.reports import plots, text
+from petsc_overlap.runtime.options import PATH, Option
+from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.solvers.method import METHOD_OPTIONS, PIECE_OPTIONS, configure
+from petsc_overlap.solvers.solver import OverlapSolver, Solution
+
+SOLUTION_FILE = Option("solution_file", PATH, "the solution as .npy, written only if it converged")
+
+
+def rehearse_solver(comm: Comm) -> None:
+    configure(comm, "")[0].destroy()
+    problem.rehearse_sign(comm)
+
+
+def _admit(lattice: Lattice) -> None:
+    require_room(lattice, WORK_SPINORS, problem.DEFLATE.get())
+    load_source(lattice)
+
+
+def _run(solve: Callable[[problem.Problem], Solution], call: Call) -> str | None:
+    outputs.require_outputs(call, SOLUTION_FILE)
+    rho, mu = problem.given_mass()
+    kernel = problem.load_kernel(call.comm, _admit)
+    masses = mass_settings(kernel.kappa, rho, mu)
+    known = outputs.record(call, kernel.settings(), masses, source_settings(SOURCE_OPTIONS))
+    call.print(text.problem_text(known))
+    solution = solve(kernel.problem(rho, load_source(kernel.lattice)))
+    if solution.converged and SOLUTION_FILE.given():
+        write_spinor(SOLUTION_FILE.get(), kernel.lattice, solution.x)
+    outputs.publish(call, solution.report(), known, text.solve_text, plots.solve_figure)
+    return None if solution.converged else f"not converged: {solution.reason}"
+
+
+def solve_command(solve: Callable[[problem.Problem], Solution]) -> Command:
+    files = (SOLUTION_FILE, outputs.REPORT_FILE, outputs.PLOT_FILE)
+    options = (*problem.PROBLEM_OPTIONS, *SOURCE_OPTIONS, *METHOD_OPTIONS, *files)
+    return Command("solve", options, rehearse_solver, partial(_run, solve), PIECE_OPTIONS)
+
+
+def _solve(given: problem.Problem) -> Solution:
+    q = wilson_mat(given.gauge, given.kappa, bc=given.bc, simd=given.simd)
+    return OverlapSolver(sign_mat(q, **given.sign_options), given.rho).solve(given.source)
+
+
+COMMAND = solve_command(_solve)

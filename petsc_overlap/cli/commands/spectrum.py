@@ -1,0 +1,68 @@
+"""petsc-overlap spectrum"""
+
+from petsc_overlap.cli.common import outputs, problem
+from petsc_overlap.cli.common.command import Call, Command
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.overlap.problem import mass_settings
+from petsc_overlap.reports import plots, text
+from petsc_overlap.runtime.options import PATH, SWITCH, Option, choice, count, number
+from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.spectral.eigensolver import rehearse_eigensolver
+from petsc_overlap.studies import spectrum
+
+RANGE = Option(
+    "spectrum_range",
+    choice(*spectrum.RANGES),
+    f"all takes at most {spectrum.MOST_SITES} sites",
+    "ends",
+)
+COUNT = Option(
+    "eps_nev",
+    count(1, spectrum.MOST_EIGENVALUES),
+    "low eigenvalues of each chiral block, beyond its zero modes",
+    spectrum.DEFAULT_COUNT,
+)
+WITH_M = Option("spectrum_wilson_m", SWITCH, "include M, which no bound needs", True)
+TOLERANCE = Option(
+    "spectrum_tol",
+    number(0, 1),
+    "the violation that a statement may show",
+    spectrum.DEFAULT_VIOLATION,
+)
+VECTORS_FILE = Option("spectrum_vectors_file", PATH, "the eigenpairs as HDF5")
+
+
+def _rehearse(comm: Comm) -> None:
+    for prefix in "", "top_", "m_", "q_":
+        rehearse_eigensolver(comm, prefix)
+    problem.rehearse_sign(comm)
+
+
+def _admit(lattice: Lattice) -> None:
+    spectrum.admit_spectrum(lattice, RANGE.get(), COUNT.get(), problem.DEFLATE.get())
+
+
+def _run(call: Call) -> str | None:
+    outputs.require_outputs(call, VECTORS_FILE)
+    rho, mu = problem.given_mass()
+    kernel = problem.load_kernel(call.comm, _admit)
+    known = outputs.record(call, kernel.settings(), mass_settings(kernel.kappa, rho, mu))
+    call.print(text.problem_text(known))
+    result = spectrum.overlap_spectrum(
+        kernel.sign(),
+        rho,
+        range=RANGE.get(),
+        count=COUNT.get(),
+        wilson_m=WITH_M.get(),
+        tol=TOLERANCE.get(),
+        vectors_file=VECTORS_FILE.get(),
+        record=known,
+    )
+    outputs.publish(call, result.report(), known, text.spectrum_text, plots.spectrum_figure)
+    failed = [entry.statement for entry in result.statements if not entry.holds]
+    return f"{len(failed)} statements fail, the first: {failed[0]}" if failed else None
+
+
+FILES = (VECTORS_FILE, outputs.REPORT_FILE, outputs.PLOT_FILE)
+OPTIONS = (*problem.PROBLEM_OPTIONS, RANGE, COUNT, WITH_M, TOLERANCE, *FILES)
+COMMAND = Command("spectrum", OPTIONS, _rehearse, _run)

@@ -1,0 +1,49 @@
+"""The files that a command writes: their options, their checks, the report and the plot."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from petsc_overlap.cli.common import field, problem, source
+from petsc_overlap.cli.common.command import Call
+from petsc_overlap.formats.output import require_writable
+from petsc_overlap.reports.files import PLOT_SUFFIXES, Draw, write_json, write_plot
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.options import PATH, Option
+from petsc_overlap.runtime.results import Report, full_report
+
+REPORT_FILE = Option("report_file", PATH, "the results as JSON")
+PLOT_FILE = Option("plot_file", PATH, f"the results as a picture: {', '.join(PLOT_SUFFIXES)}")
+
+
+def require_outputs(call: Call, *own: Option) -> None:
+    """Refuse, before any work, an output that cannot be written or would replace another file."""
+    inputs = [o.get() for o in (field.FILE, source.FILE, problem.MODES_FILE) if o.given()]
+    inputs += call.given.files
+    taken = {os.path.realpath(problem.MODES_FILE.get() or os.devnull): problem.MODES_FILE}
+    for option in (*own, REPORT_FILE, PLOT_FILE):
+        if option.given():
+            require_writable(call.comm, option.get(), inputs)
+            target = os.path.realpath(option.get())
+            if taken.setdefault(target, option) != option and target != os.devnull:
+                raise InputError(f"-{taken[target].name} and -{option.name} name the same file")
+    if PLOT_FILE.given() and Path(PLOT_FILE.get()).suffix.lower() not in PLOT_SUFFIXES:
+        raise InputError(f"-plot_file must end in one of {', '.join(PLOT_SUFFIXES)}")
+
+
+def record(call: Call, *parts: Mapping[str, Any]) -> Report:
+    """What only the command knows of a run, for its report and its stored files."""
+    return {"options": call.given.values} | {key: part[key] for part in parts for key in part}
+
+
+def publish(
+    call: Call, result: Report, known: Report, text: Callable[[Report], str], draw: Draw | None
+) -> None:
+    """Print the summary, and write the report and the plot if they were asked for."""
+    report = full_report(call.comm, call.command, known, result, known)
+    call.print(text(report))
+    if REPORT_FILE.given():
+        write_json(call.comm, REPORT_FILE.get(), report)
+    if draw and PLOT_FILE.given():
+        write_plot(call.comm, PLOT_FILE.get(), report, draw)

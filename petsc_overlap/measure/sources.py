@@ -1,0 +1,50 @@
+"""The 12 sources of a propagator: generated, read, or the user's own."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_overlap.formats.source import PathLike
+from petsc_overlap.formats.stored.spinor import read_field
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.sources import source_pattern
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.ranks import largest, together
+from petsc_overlap.runtime.vectors import Array, entries, scalar_count
+
+WIDEST = 1e100  # beyond it a correlator overflows or underflows
+Source: TypeAlias = str | Array | PETSc.Vec
+
+
+def propagator_pattern(
+    lattice: Lattice, source: Source, file: PathLike | None, position: Sequence[int], seed: int
+) -> Array:
+    """Shape (local sites, 12). An array or a file holds a spinor, or one number a site for all."""
+    named = isinstance(source, str)
+    if file is not None and not (named and source == "point"):
+        raise InputError("give a source or a source file, not both")
+    pattern = source_pattern(lattice, str(source) if named else "point", position, seed)
+    if file is not None:
+        pattern[:] = read_field(file, lattice, [(4, 3), ()]).reshape(lattice.local_volume, -1)
+    elif not named:
+        with together(lattice.comm):
+            pattern[:] = _own_block(lattice, source)
+    for column in np.abs(pattern).max(axis=0):
+        if (peak := largest(lattice.comm, column)) and not 1 / WIDEST < peak < WIDEST:
+            name = file or "the source"
+            raise InputError(f"{name}: entries of size {peak:.0e} are out of range; scale them")
+    return pattern
+
+
+def _own_block(lattice: Lattice, source: Source) -> Array:
+    block = lattice.local_dims[::-1]
+    if isinstance(source, PETSc.Vec):
+        if source.getLocalSize() != scalar_count(12 * lattice.local_volume):
+            raise InputError("the source must be a spinor Vec of this lattice")
+        return entries(source).reshape(-1, 12)
+    values: Array = np.asarray(source)
+    if values.shape not in (block, (*block, 4, 3)) or values.dtype.kind not in "biufc":
+        raise InputError(f"a source array holds numbers of shape {block} or {(*block, 4, 3)}")
+    return values.reshape(lattice.local_volume, -1)

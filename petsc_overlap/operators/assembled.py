@@ -1,0 +1,63 @@
+"""The Wilson operator with stored entries, for solvers and preconditioners that need them."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_overlap.lattice.gauge import GaugeField
+from petsc_overlap.lattice.hopping import entries_per_row, hopping_rows
+from petsc_overlap.lattice.spin import GAMMA5
+from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.memory import require_memory
+from petsc_overlap.runtime.vectors import COMPLEX_PETSC, Array
+
+BYTES_PER_ENTRY = 80  # its value and column, in our copies and in PETSc's
+
+
+def wilson_matrix(
+    gauge: GaugeField, kappa: float = 0.2, *, bc: str = "periodic", hermitian: bool = True
+) -> PETSc.Mat:
+    """What `wilson_mat` gives, assembled as AIJ: Q, or M with `hermitian=False`.
+
+    It acts on the same Vecs, and does not follow later edits of `gauge`. With real scalars each
+    complex entry is a 2x2 block.
+    """
+    q = Wilson(gauge, kappa, bc)
+    count = q.size * (1 + entries_per_row(q.lattice.dims)) * (1 if COMPLEX_PETSC else 4)
+    require_memory(q.comm, BYTES_PER_ENTRY * count, "the assembled Wilson matrix")
+    if max(count, 2 * q.global_size) > np.iinfo(PETSc.IntType).max:
+        raise InputError("the assembled Wilson matrix needs a PETSc with 64-bit indices")
+    rows = local_rows(q, hermitian)
+    if not COMPLEX_PETSC:
+        from scipy.sparse import kron
+
+        rows = kron(rows.real, np.eye(2), "csr") + kron(rows.imag, [[0, -1], [1, 0]], "csr")
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    mat = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=q.comm)
+    mat.assemble()
+    mat.setOption(PETSc.Mat.Option.HERMITIAN, hermitian)
+    return mat
+
+
+def local_rows(q: Wilson, hermitian: bool = True) -> Any:
+    """This rank's rows of Q or M as a SciPy CSR matrix, with columns in the order of a Vec."""
+    from scipy.sparse import csr_matrix
+
+    lattice, sites = q.lattice, np.arange(q.lattice.local_volume)
+
+    def number(coordinates: Array) -> Array:
+        ranks, places = lattice.owners(coordinates)
+        return ranks * lattice.local_volume + places
+
+    columns, values = hopping_rows(q.gauge, q.bc, sites, number)
+    diagonal = (q.comm.rank * q.size + np.arange(q.size)).reshape(-1, 12, 1)
+    columns = np.concatenate([diagonal, columns], axis=2)
+    values = np.concatenate([np.ones(diagonal.shape), -q.kappa * values], axis=2)
+    if hermitian:
+        values *= np.repeat(GAMMA5.diagonal(), 3)[:, None]
+    starts = columns.shape[2] * np.arange(q.size + 1)
+    rows = csr_matrix((values.ravel(), columns.ravel(), starts), (q.size, q.global_size))
+    rows.sort_indices()
+    return rows

@@ -1,0 +1,201 @@
+"""Reports as the summaries that commands print."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
+from petsc_overlap.lattice.geometry import format_dims
+from petsc_overlap.runtime.results import Report
+
+
+def rows(texts: Mapping[str, str]) -> str:
+    return "\n".join(f"{label:<15}{text}" for label, text in texts.items())
+
+
+def table(header: Sequence[str], body: Sequence[Sequence[object]]) -> str:
+    """After a blank line: the first column to the left, the others to the right."""
+    cells = [[str(cell) for cell in row] for row in (header, *body)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells
+    ]
+    return "\n\n" + "\n".join(lines)
+
+
+def field_row(report: Report) -> dict[str, str]:
+    if "gauge_file" in report:
+        origin = f"{report['gauge_file']} ({report['gauge_format']})"
+    elif "gauge_beta" in report:
+        origin = f"heat bath at beta {report['gauge_beta']:g}"
+    else:
+        origin = f"{report['gauge_type']} links"
+    text = f"{format_dims(report['lattice_dims'])}, {origin}, plaquette {report['plaquette']:.6f}"
+    if report["stout_steps"]:
+        text += f", {report['stout_steps']} stout steps of {report['stout_rho']:g}"
+    return {"gauge field": text}
+
+
+def problem_text(report: Report) -> str:
+    parts = [f"kappa {report['wilson_kappa']:.6g}", f"{report['lattice_bc']} in time"]
+    if "overlap_rho" in report:
+        rhos, mus = (
+            ",".join(f"{x:.6g}" for x in np.ravel(report[key]))
+            for key in ("overlap_rho", "overlap_mu")
+        )
+        parts.insert(1, f"rho {rhos} (mu {mus})")
+    return rows(field_row(report) | {"operator": ", ".join(parts)})
+
+
+def _sign_row(report: Report) -> dict[str, str]:
+    low, high = report["sign_interval"]
+    return {
+        "sign function": f"{report['sign_poles']} poles on [{low:.3g}, {high:.3g}], "
+        f"{report['sign_deflate']} low modes projected"
+    }
+
+
+def _work(report: Report) -> str:
+    return f"{report['sign_applications']} sign applications, {report['wilson_applications']} of Q"
+
+
+def _time(report: Report) -> str:
+    return f"{report['setup_seconds']:.2f} s set-up, {report['solve_seconds']:.2f} s solve"
+
+
+def _verdict(report: Report) -> str:
+    atol = f" or {report['ksp_atol']:g} absolute" if report["ksp_atol"] else ""
+    verdict = "converged" if report["converged"] else "NOT CONVERGED"
+    return f"tolerance {report['ksp_rtol']:g}{atol}: {verdict}"
+
+
+def _number(value: float | None, format: str) -> str:
+    return "-" if value is None else f"{value:{format}}"
+
+
+def solve_text(report: Report) -> str:
+    system = "D_n y" if report["overlap_system"] == "squared" else "D_u x"
+    passes = f" in {report['passes']} passes" if report["passes"] > 1 else ""
+    texts = {
+        "method": f"{system} = b by {report['method']}",
+        "work": f"{report['iterations']} iterations{passes}, {_work(report)}",
+        "time": _time(report),
+        "solution norm": _number(report["solution_norm"], ".9g"),
+        "true residual": f"{_number(report['true_residual'], '.2e')}, {_verdict(report)}",
+    }
+    return rows(_sign_row(report) | texts)
+
+
+def propagator_text(report: Report) -> str:
+    worst = max(mass["true_residual"] for mass in report["masses"])
+    texts = {
+        "method": f"{report['method']}; {report['propagator_columns']} column(s) at a time",
+        "work": _work(report),
+        "time": _time(report),
+        "true residual": f"{worst:.2e} at worst, {_verdict(report)}",
+    }
+    return rows(_sign_row(report) | texts) + "".join(map(_mass_table, report["masses"]))
+
+
+def _mass_table(mass: Report) -> str:
+    columns = {
+        "pion": ("pion", ".8e"),
+        "effective mass": ("effective_mass", ".5f"),
+        "Ward identity mass": ("ward_identity_mass", ".5f"),
+    }
+    body = [
+        [f"t = {t}", *(_number(mass[key][t], format) for key, format in columns.values())]
+        for t in range(len(mass["pion"]))
+    ]
+    return table([f"mu {mass['mu']:.6g}", *columns], body)
+
+
+def compare_text(report: Report) -> str:
+    header = ["method", "iterations", "k(eps, rho)", "signs", "Q", "seconds", "true residual"]
+    counts = ["iterations", "predicted_iterations", "sign_applications", "wilson_applications"]
+    runs = [
+        [
+            run["label"],
+            *(run[name] for name in counts),
+            f"{run['solve_seconds']:.2f}",
+            _number(run["true_residual"], ".1e") + ("" if run["converged"] else " NOT CONVERGED"),
+        ]
+        for run in report["methods"]
+    ]
+    bounds = [
+        [
+            f"{run['label']}: {name}",
+            _number(ratio, ".2g"),
+            "holds" if ratio is not None and ratio <= 1 else "VIOLATED",
+        ]
+        for run in report["methods"]
+        for name, ratio in run["bound_ratios"].items()
+    ]
+    return (
+        rows(_sign_row(report["methods"][0]))
+        + table(header, runs)
+        + table(["bound", "largest measured / allowed", "verdict"], bounds)
+    )
+
+
+def _zero_modes_row(report: Report) -> dict[str, str]:
+    positive, negative = report["zero_modes"].values()
+    counts = f"{positive} of chirality +1, {negative} of chirality -1"
+    return {"zero modes": f"{counts}: index {report['index']}"}
+
+
+def spectrum_text(report: Report) -> str:
+    ends = []
+    for name, listed in report["eigenvalues"].items():
+        values, residuals = np.array(listed), report["residuals"][name]
+        values = values @ [1, 1j] if values.ndim == 2 else values
+        size = values.real if name in ("M", "D_u") else np.abs(values)
+        low, high = (
+            (f"{values[i]:.8g}", _number(residuals[i], ".0e"))
+            for i in (size.argmin(), size.argmax())
+        )
+        ends.append([name, len(size), *low, *high])
+    statements = [
+        [s["statement"], _number(s["violation"], ".1e"), "holds" if s["holds"] else "FAILS"]
+        for s in report["statements"]
+    ]
+    limit = f"violation (limit {report['spectrum_tol']:g})"
+    return (
+        rows(_sign_row(report) | _zero_modes_row(report))
+        + table(["operator", "found", "low end", "residual", "high end", "residual"], ends)
+        + table(["statement", limit, "verdict"], statements)
+    )
+
+
+def gauge_text(report: Report) -> str:
+    texts = field_row(report) | {
+        "format": f"{report['format']}, {report['precision']}-bit precision",
+        "extents": format_dims(report["lattice_dims"]),
+        "plaquette": f"{report['plaquette']:.12f}",
+        "link trace": f"{report['link_trace']:.12f}",
+        "unitarity": f"|U U^H - 1| <= {report['unitarity_defect']:.1e}",
+    }
+    if "gauge_file" in report:
+        texts |= {"checksum": report["checksum"], "header values": report["header_plaquette"]}
+    if "smeared_plaquette" in report:
+        texts["after smearing"] = f"plaquette {report['smeared_plaquette']:.12f}"
+    return rows(texts)
+
+
+def bench_text(report: Report) -> str:
+    shape = f"{report['ranks']} rank(s), {report['bench_columns']} column(s)"
+    texts = field_row(report) | {"stencil": f"{report['wilson_simd']}, {shape}"}
+    if report["csr_seconds"]:
+        texts["SciPy CSR"] = f"{1e3 * report['csr_seconds']:.3f} ms"
+    for name in "double", "single":
+        gflops, ratio = report[f"wilson_gflops_{name}"], report[f"csr_ratio_{name}"]
+        milliseconds = FLOPS_PER_SITE * math.prod(report["lattice_dims"]) / gflops / 1e6
+        texts[name] = f"{milliseconds:.3f} ms, {gflops:.1f} GFlop/s"
+        texts[name] += f", {ratio:.1f} x CSR" if ratio else ""
+    if report["sign_seconds"]:
+        texts["sign function"] = (
+            f"{1e3 * report['sign_seconds']:.1f} ms for {report['sign_wilson_applications']} of Q, "
+            f"{report['sign_share_outside_stencil']:.0%} of it outside the stencil"
+        )
+    return rows(texts)

@@ -1,0 +1,63 @@
+"""What all results share: their attributes are the keys of a report."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_overlap import __version__
+from petsc_overlap.runtime.memory import peak_memory
+from petsc_overlap.runtime.ranks import Comm
+
+REPORT_VERSION = 1
+Report = dict[str, Any]
+
+
+class Result:
+    """The base of dataclasses. A field `settings` holds further keys, by their options' names."""
+
+    unreported: ClassVar[tuple[str, ...]] = ()
+
+    def _entries(self) -> Report:
+        own = {name: value for name, value in vars(self).items() if name[0] != "_"}
+        entries = own.pop("settings", {}) | own
+        return {name: value for name, value in entries.items() if name not in self.unreported}
+
+    def report(self) -> Report:
+        """The keys of the report, in JSON's own types."""
+        return plain(self._entries())
+
+    def __getitem__(self, key: str) -> Any:
+        return self._entries()[key]
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's own types. A complex number is [re, im], and NaN is null."""
+    if isinstance(value, Result):
+        return value.report()
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, complex):
+        return plain([value.real, value.imag])
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def full_report(comm: Comm, command: str, *parts: Mapping[str, Any]) -> Report:
+    """The `parts`, after the facts that head every report. Collective."""
+    report = {
+        "format_version": REPORT_VERSION,
+        "command": command,
+        "petsc_overlap_version": __version__,
+        "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
+        "ranks": comm.size,
+        "peak_memory_bytes": peak_memory(comm),
+    }
+    for part in parts:
+        report |= part
+    return plain(report)

@@ -1,0 +1,124 @@
+"""The spectra of the Wilson and overlap operators, and the verdict on the paper's statements."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_overlap.formats.output import require_writable
+from petsc_overlap.formats.source import PathLike
+from petsc_overlap.formats.stored.eigenpairs import write_eigenpairs
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.overlap.operator import LARGEST_RHO, wilson_of, wilson_sign
+from petsc_overlap.overlap.problem import kernel_settings, mass_settings, require_room
+from petsc_overlap.runtime.errors import InputError, require_between, require_choice, require_count
+from petsc_overlap.runtime.results import Result, full_report
+from petsc_overlap.runtime.vectors import COMPLEX_BUILD_COMMAND, COMPLEX_PETSC, Array
+from petsc_overlap.studies.chiral_blocks import block_pairs
+from petsc_overlap.studies.lemmas import lemma_pairs
+from petsc_overlap.studies.statements import violations
+from petsc_overlap.studies.wilson_spectrum import m_spectrum, q_spectrum
+
+RANGES = ("ends", "all")
+MOST_SITES, MOST_EIGENVALUES = 512, 1000
+DEFAULT_COUNT, DEFAULT_VIOLATION = 4, 1e-6
+SIGNS_FOR_ENDS = 800
+SIGN_TOLERANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class Statement(Result):
+    statement: str
+    violation: float
+    margin: float
+    holds: bool
+
+
+@dataclass(frozen=True)
+class Spectrum(Result):
+    """The keys of the `spectrum` report. `eigenvalues` and `residuals` go by operator."""
+
+    abs_q_min: float
+    abs_q_max: float
+    zero_modes: dict[str, int]
+    index: int
+    bounds_hold: bool
+    statements: list[Statement]
+    eigenvalues: dict[str, Array]
+    residuals: dict[str, Array]
+    settings: dict[str, Any]
+
+
+def admit_spectrum(lattice: Lattice, range: str, count: int, deflate: int | None) -> None:
+    """Refuse what cannot be done, before any long work."""
+    if not COMPLEX_PETSC:
+        raise InputError(f"spectrum needs a PETSc with complex scalars: {COMPLEX_BUILD_COMMAND}")
+    require_choice("the range of the spectrum", range, RANGES)
+    require_count("the number of eigenvalues", count, 1, MOST_EIGENVALUES)
+    if range == "all" and lattice.volume > MOST_SITES:
+        raise InputError(
+            f"-spectrum_range all takes dense matrices, and at most {MOST_SITES} sites "
+            f"(4x4x4x8); this lattice has {lattice.volume}"
+        )
+    require_room(lattice, 130 + 10 * count, deflate)
+
+
+def overlap_spectrum(
+    sign: PETSc.Mat,
+    rho: float,
+    *,
+    range: str = "ends",
+    count: int = DEFAULT_COUNT,
+    wilson_m: bool = True,
+    tol: float = DEFAULT_VIOLATION,
+    vectors_file: PathLike | None = None,
+    record: Mapping[str, Any] | None = None,
+) -> Spectrum:
+    """Eigenvalues of M, Q, D_u, D_h and D_n, the zero modes, and the paper's statements on them.
+
+    The `ends` are every zero mode, the `count` next of each chirality, and the top; `all` takes
+    dense matrices. A statement holds if it is violated by at most `tol`. The eigenpairs go to
+    `vectors_file`, whose settings also take the entries of `record`.
+    """
+    context = wilson_sign(sign)
+    q, whole = wilson_of(context), range == "all"
+    require_between("rho", rho, 1, LARGEST_RHO)
+    require_between("the tolerance of the statements", tol, 0, 1)
+    admit_spectrum(q.lattice, range, count, context.deflate)
+    if vectors_file is not None:
+        require_writable(q.comm, vectors_file)
+    context.set_up(3 * q.global_size if whole else SIGNS_FOR_ENDS)
+    with context.by_default(SIGN_TOLERANCE):
+        pairs = {"M": m_spectrum(q, whole)} if wilson_m else {}
+        pairs["Q"] = q_spectrum(context, whole)
+        blocks = [block_pairs(context, c, None if whole else count) for c in (1, -1)]
+        lemmas = lemma_pairs(context, rho, blocks, vectors_file is not None)
+        statements = [
+            Statement(text, float(value), float(tol - value), bool(value <= tol))
+            for text, value in violations(context, rho, blocks, lemmas, whole).items()
+        ]
+        settings = kernel_settings(q.lattice, q.kappa, q.bc) | context.settings()
+    pairs |= lemmas.pairs
+    settings |= mass_settings(q.kappa, rho)
+    positive, negative = (block.zero_modes for block in blocks)
+    spectrum = Spectrum(
+        abs_q_min=float(np.abs(pairs["Q"].values).min()),
+        abs_q_max=float(np.abs(pairs["Q"].values).max()),
+        zero_modes={"positive_chirality": positive, "negative_chirality": negative},
+        index=positive - negative,
+        bounds_hold=all(statement.holds for statement in statements),
+        statements=statements,
+        eigenvalues={name: found.values for name, found in pairs.items()},
+        residuals={name: found.residuals for name, found in pairs.items()},
+        settings=settings | {"spectrum_range": range, "eps_nev": count, "spectrum_tol": tol},
+    )
+    if vectors_file is not None:
+        kept = {
+            n: (p.values, p.vectors, p.residuals) for n, p in pairs.items() if p.vectors is not None
+        }
+        report = full_report(q.comm, "spectrum", spectrum.report(), record or {})
+        write_eigenpairs(Path(vectors_file), q.lattice, report, kept)
+    return spectrum
