@@ -5,6 +5,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from petsc_overlap.lattice.geometry import Lattice, site_coordinates, site_numbers
+from petsc_overlap.runtime.lifetime import free_dropped_objects
 from petsc_overlap.runtime.vectors import Array
 
 
@@ -28,6 +29,7 @@ class Ghosts:
         self._row_of = np.empty(len(padded), np.int32)
         self._row_of[np.concatenate([inside, outside])] = padded
         if self.count:
+            free_dropped_objects(lattice.comm)
             position = site_coordinates(outside, self._padded_dims) - self._depth
             owners = lattice.owners(position + np.array(lattice.origin)[:, None])
             self._forest = PETSc.SF().create(lattice.comm)

@@ -6,15 +6,26 @@ different times; PETSc 3.18 treats every object so. They wait for a collective c
 
 import atexit
 import gc
+from functools import cache
 
 from petsc4py import PETSc
 
-from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.runtime.ranks import Comm, as_comm
 
 
 def free_dropped_objects(comm: Comm) -> None:
     """Destroy the objects that all ranks have dropped. Collective."""
+    if comm == as_comm():
+        _hold_world()
     PETSc.garbage_cleanup(comm)
+
+
+@cache
+def _hold_world() -> PETSc.Comm:
+    """PETSc frees its copy of a communicator with the last object on it. If at exit only some
+    ranks have collected their last one, the others wait for ever in petsc4py's clean-up.
+    """
+    return PETSc.COMM_WORLD.duplicate()
 
 
 @atexit.register
