@@ -57,23 +57,28 @@ print(*folders, sep="\n")
 PYTHON
 }
 
-new_environment() {
+clear_environment() {
   mkdir -p "$env"
   touch "$env/.made-by-run"
   find "$env/" -mindepth 1 ! -name .made-by-run -delete
+}
+
+site_packages() { "$env/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'; }
+
+new_environment() {
+  clear_environment
   logged "$@" "$env"
 }
 
 # Makes the environment on top of the packages of Python $1.
 adopt() {
-  local folders site
+  local folders
   folders=$(complex_petsc_folders "$1") || return 1
   say "using the complex petsc4py and slepc4py of $1"
   command -v c++ >/dev/null || apt_install g++ || true
   [[ $1 != /usr/bin/python3 ]] || apt_install python3-venv python3-dev || true
   new_environment "$1" -m venv --system-site-packages || return 1
-  site=$("$env/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
-  echo "$folders" >"$site/petsc.pth"
+  echo "$folders" >"$(site_packages)/petsc.pth"
 }
 
 from_existing() {
@@ -94,6 +99,20 @@ from_debian() {
   apt_install python3-{petsc4py,slepc4py}-complex python3-{mpi4py,numpy,scipy,h5py,matplotlib} \
     python3-venv python3-dev mpi-default-bin libopenblas0-pthread g++ || return 1
   PETSC_DIR= SLEPC_DIR= PYTHONPATH=$(debian_petsc_path complex) adopt /usr/bin/python3
+}
+
+# conda-forge's packages go into a folder of their own, and the environment is made on top.
+from_conda() {
+  local tool packages prefix=$env/conda
+  tool=$(type -P micromamba || type -P mamba || type -P conda) || return 1
+  say "installing conda-forge's PETSc with ${tool##*/}, about a minute"
+  clear_environment
+  mapfile -t packages < <(sed -n '/^dependencies:/,$s/^  - //p' "$root/environment.yml")
+  command -v c++ >/dev/null || packages+=(cxx-compiler)
+  logged "$tool" create -y -p "$prefix" --override-channels -c conda-forge "${packages[@]}" &&
+    logged "$prefix/bin/python" -m venv --system-site-packages "$env" || return 1
+  # Its own mpiexec must come before the system's, which may belong to another MPI.
+  echo 'export PATH=$VIRTUAL_ENV/bin:$VIRTUAL_ENV/conda/bin:$PATH' >>"$env/bin/activate"
 }
 
 from_pypi() {
@@ -118,9 +137,9 @@ find_petsc() {
   local source
   [[ -e $env/.made-by-run || -z $(ls -A "$env" 2>/dev/null) ]] ||
     fail "$env was not made by ./run and stays as it is; name a new folder in PETSC_OVERLAP_ENV"
-  for source in ${PETSC_OVERLAP_PETSC:-existing debian pypi}; do
-    [[ $source =~ ^(existing|debian|pypi)$ ]] ||
-      fail "PETSC_OVERLAP_PETSC must be existing, debian or pypi, not '$source'"
+  for source in ${PETSC_OVERLAP_PETSC:-existing debian conda pypi}; do
+    [[ $source =~ ^(existing|debian|conda|pypi)$ ]] ||
+      fail "PETSC_OVERLAP_PETSC must be existing, debian, conda or pypi, not '$source'"
     "from_$source" || continue
     cat >>"$env/bin/activate" <<'SHELL'
 
@@ -140,7 +159,9 @@ install_project() {
   rm -f "$env/.project"
   # petsc4py was built against this NumPy, which pip must not replace.
   "$env/bin/python" -c 'import numpy; print("numpy==" + numpy.__version__)' >"$env/constraints.txt"
-  (cd "$env" && logged bin/python -m pip install -c constraints.txt -e "$root[dev]") || exit 2
+  (cd "$env" && source bin/activate &&
+    logged python -m pip install -c constraints.txt -e "$root[dev]") || exit 2
+  echo "$root" >"$(site_packages)/checkout.pth" # mypy and editors do not follow pip's import hook
   echo "$root" >"$env/.project"
 }
 
