@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -64,24 +65,63 @@ def small_options(small, tmp_path_factory):
     return ["-gauge_file", path, "-wilson_kappa", small.kappa, "-lattice_bc", small.bc]
 
 
+@pytest.fixture(scope="session")
+def ranks():
+    """ranks(n, function, *arguments) gives the function's result on each of n MPI ranks."""
+    from pool import Pool
+
+    pools = {}
+
+    def call(size, function, *arguments):
+        pool = pools.pop(size, None) or Pool(size)
+        try:
+            results = pool.call(function, *arguments)
+        except BaseException:
+            pool.close(kill=True)
+            raise
+        pools[size] = pool
+        return results
+
+    yield call
+    for pool in pools.values():
+        pool.close()
+
+
 @pytest.fixture
-def command(tmp_path, monkeypatch, capfd):
-    """Runs petsc-overlap inside this process, in an empty folder, and checks its status."""
+def command(tmp_path, monkeypatch, capfd, ranks):
+    """Runs petsc-overlap in an empty folder, here or `on` several ranks, and checks its status."""
+    from pool import run_command
+
     from petsc_overlap.cli.main import main
 
     monkeypatch.chdir(tmp_path)
 
-    def run(name, *arguments, status=0):
+    def run(name, *arguments, status=0, on=1):
         path = tmp_path / "report.json"
         path.unlink(missing_ok=True)
-        capfd.readouterr()
-        returned = main([name, "-report_file", str(path), *map(str, arguments)])
-        out, err = capfd.readouterr()
-        assert returned == status, out + err
+        words = [name, "-report_file", str(path), *map(str, arguments)]
+        if on == 1:
+            capfd.readouterr()
+            returned, (out, err) = [main(words)], capfd.readouterr()
+        else:
+            returned, *printed = zip(*ranks(on, run_command, *words), strict=True)
+            out, err = map("".join, printed)
+        assert set(returned) == {status}, out + err
         report = json.loads(path.read_text()) if path.exists() else None
         return SimpleNamespace(out=out, err=err, report=report)
 
     return run
+
+
+@pytest.fixture
+def released(tmp_path):
+    """A copy of the files that release c602bcb wrote, and the dense operators of their field."""
+    from dense import Dense
+
+    import petsc_overlap as po
+
+    shutil.copytree(Path(__file__).with_name("released") / "c602bcb", tmp_path, dirs_exist_ok=True)
+    return Dense(po.read_gauge(tmp_path / "links.npy")[0], 0.21, "antiperiodic")
 
 
 def pytest_configure(config):

@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 from dense import distance
@@ -8,40 +6,28 @@ from launch import python
 FIELD = ["-lattice_dims", "2,2,4,6", "-gauge_sweeps", 6, "-overlap_rho", 2]
 
 
-def parallel(tmp_path, ranks, name, *options, status=0):
-    line = ["-m", "petsc_overlap", name, *options, "-report_file", "parallel.json"]
-    done = python(*line, ranks=ranks, cwd=tmp_path, status=status)
-    return done if status else json.loads((tmp_path / "parallel.json").read_text())
-
-
-@pytest.mark.parametrize("ranks", [2, 3, 4])
-def test_every_split_matches_one_rank(ranks):
-    lines = python("tests/programs/decompositions.py", ranks=ranks).stdout
-    assert lines.count("checked") == ranks
-
-
-@pytest.mark.parametrize(("ranks", "method"), [(2, "sumr"), (3, "fast"), (4, "cg_chiral")])
-def test_solutions_do_not_depend_on_the_ranks(command, tmp_path, ranks, method):
+@pytest.mark.parametrize(("count", "method"), [(2, "sumr"), (3, "fast"), (4, "cg_chiral")])
+def test_solutions_do_not_depend_on_the_ranks(command, count, method):
     options = [*FIELD, "-source_type", "random", "-options_file", method, "-sign_deflate", 5]
     options += ["-sign_modes_file", "modes.h5"]
-    report = parallel(tmp_path, ranks, "solve", *options, "-solution_file", "many.npy")
+    report = command("solve", *options, "-solution_file", "many.npy", on=count).report
     alone = command("solve", *options, "-solution_file", "one.npy")
     assert "5 low modes read" in alone.err
-    assert report["ranks"] == ranks
+    assert report["ranks"] == count
     assert abs(report["iterations"] - alone.report["iterations"]) <= 1
     assert distance(np.load("many.npy"), np.load("one.npy")) < 1e-7
 
 
-def test_the_heat_bath_gives_the_same_bits(command, tmp_path):
+def test_the_heat_bath_gives_the_same_bits(command):
     field = ["-lattice_dims", "3,4,2,6", "-gauge_sweeps", 10, "-gauge_output_format", "npy"]
-    parallel(tmp_path, 3, "gauge", *field, "-gauge_output", "many.npy")
+    command("gauge", *field, "-gauge_output", "many.npy", on=3)
     command("gauge", *field, "-gauge_output", "one.npy")
     np.testing.assert_array_equal(np.load("many.npy"), np.load("one.npy"))
 
 
-def test_correlators_do_not_depend_on_the_ranks(command, tmp_path):
+def test_correlators_do_not_depend_on_the_ranks(command):
     options = [*FIELD, "-source_type", "z2", "-source_position", "0,0,0,4"]
-    (many,) = parallel(tmp_path, 2, "propagator", *options)["masses"]
+    (many,) = command("propagator", *options, on=2).report["masses"]
     (one,) = command("propagator", *options).report["masses"]
     np.testing.assert_allclose(many["mesons"]["axial"], one["mesons"]["axial"], atol=1e-6)
     np.testing.assert_allclose(many["pion"], one["pion"], rtol=1e-6)
@@ -49,9 +35,9 @@ def test_correlators_do_not_depend_on_the_ranks(command, tmp_path):
 
 @pytest.mark.complex_only
 @pytest.mark.parametrize("extent", ["ends", "all"])
-def test_spectra_do_not_depend_on_the_ranks(command, tmp_path, extent):
+def test_spectra_do_not_depend_on_the_ranks(command, extent):
     options = ["-lattice_dims", "2,2,2,2", "-gauge_type", "random", "-spectrum_range", extent]
-    many, one = parallel(tmp_path, 2, "spectrum", *options), command("spectrum", *options).report
+    many, one = command("spectrum", *options, on=2).report, command("spectrum", *options).report
     lowest = [np.sort(report["eigenvalues"]["D_n"])[:6] for report in (many, one)]
     np.testing.assert_allclose(*lowest, atol=1e-9)
     assert many["abs_q_min"] == pytest.approx(one["abs_q_min"])
@@ -65,10 +51,10 @@ def test_spectra_do_not_depend_on_the_ranks(command, tmp_path, extent):
         ("-lattice_dims 2,2,2,6 -gauge_type random -sign_max_it 2", 1, "multishift CG stopped"),
     ],
 )
-def test_a_shared_error_is_told_once(tmp_path, options, status, cause):
-    done = parallel(tmp_path, 3, "solve", *options.split(), status=status)
-    assert done.stderr.count(cause) == 1
-    assert "Traceback" not in done.stderr
+def test_a_shared_error_is_told_once(command, options, status, cause):
+    done = command("solve", *options.split(), status=status, on=3)
+    assert done.err.count(cause) == 1
+    assert "Traceback" not in done.err
 
 
 def test_an_error_on_one_rank_ends_all():

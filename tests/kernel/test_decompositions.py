@@ -1,17 +1,16 @@
-"""Under mpiexec: every way to split a lattice gives what one rank computes alone."""
+"""Every way to split a lattice gives what one rank computes alone."""
 
 import itertools
 import math
 
 import numpy as np
+import pytest
 
 import petsc_overlap as po
 from petsc_overlap.kernel.packed import aligned_zeros, simd_paths
 from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.runtime.ranks import MPI, as_comm
 from petsc_overlap.runtime.vectors import entries
-
-world = as_comm()
 
 
 def share(lattice, whole):
@@ -30,27 +29,37 @@ def hop(gauge, simd, single, parity):
     return x
 
 
-checked = 0
-for grid in itertools.product(range(1, 5), repeat=4):
-    if math.prod(grid) != world.size:
-        continue
-    for block in (4, 4, 4, 4), (2, 3, 2, 2), tuple(1 if n > 1 else 2 for n in grid):
-        dims = np.multiply(grid, block).tolist()
-        split, alone = po.Lattice(dims, rank_grid=grid), po.Lattice(dims, MPI.COMM_SELF)
-        fields = [po.generate_gauge(lattice, "random") for lattice in (split, alone)]
-        for case in itertools.product(simd_paths(), (False, True), (None, 1)):
-            ours, whole = (hop(gauge, *case) for gauge in fields)
-            if ours is not None:
-                np.testing.assert_allclose(
-                    ours, share(split, whole), atol=3e-5 if case[1] else 1e-13
-                )
-                checked += 1
-        if block[0] == 4:
+def check_all_splits():
+    checked = 0
+    for grid in itertools.product(range(1, 5), repeat=4):
+        if math.prod(grid) != as_comm().size:
             continue
-        fields = [po.stout_smear(po.generate_gauge(each, sweeps=1)) for each in (split, alone)]
-        np.testing.assert_allclose(fields[0].links, fields[1].links[split.global_sites], atol=1e-14)
-        assert abs(fields[0].plaquette() - fields[1].plaquette()) < 1e-14
-        for kind in "random", "z4":
-            ours, whole = (entries(po.make_source(each, kind)).copy() for each in (split, alone))
-            np.testing.assert_array_equal(ours, share(split, whole[None])[0])
-print("checked", checked)
+        for block in (4, 4, 4, 4), (2, 3, 2, 2), tuple(1 if n > 1 else 2 for n in grid):
+            dims = np.multiply(grid, block).tolist()
+            split, alone = po.Lattice(dims, rank_grid=grid), po.Lattice(dims, MPI.COMM_SELF)
+            fields = [po.generate_gauge(lattice, "random") for lattice in (split, alone)]
+            for case in itertools.product(simd_paths(), (False, True), (None, 1)):
+                ours, whole = (hop(gauge, *case) for gauge in fields)
+                if ours is not None:
+                    np.testing.assert_allclose(
+                        ours, share(split, whole), atol=3e-5 if case[1] else 1e-13
+                    )
+                    checked += 1
+            if block[0] == 4:
+                continue
+            fields = [po.stout_smear(po.generate_gauge(each, sweeps=1)) for each in (split, alone)]
+            np.testing.assert_allclose(
+                fields[0].links, fields[1].links[split.global_sites], atol=1e-14
+            )
+            assert abs(fields[0].plaquette() - fields[1].plaquette()) < 1e-14
+            for kind in "random", "z4":
+                ours, whole = (
+                    entries(po.make_source(each, kind)).copy() for each in (split, alone)
+                )
+                np.testing.assert_array_equal(ours, share(split, whole[None])[0])
+    return checked
+
+
+@pytest.mark.parametrize("count", [2, 3, 4])
+def test_every_split_matches_one_rank(ranks, count):
+    assert min(ranks(count, check_all_splits)) > 0

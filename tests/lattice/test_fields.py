@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.special
-from dense import array, grid_links
-from test_wilson import gauge_transformed
+from dense import array, gauge_transformed, grid_links
 
 import petsc_overlap as po
 from petsc_overlap.lattice import su3

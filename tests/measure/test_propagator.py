@@ -14,10 +14,6 @@ from petsc_overlap.measure.correlators import effective_mass
 MUS = [0.05, 0.1, 0.3]
 
 
-def massive(small, mu):
-    return (1 - mu) / 2 * small.overlap((1 + mu) / (1 - mu))
-
-
 @pytest.mark.parametrize("options", ["separate 1", "separate 5", "multimass 1", "multimass 5"])
 def test_columns_and_correlators_match_dense(small, small_options, command, options):
     method, columns = options.split()
@@ -34,10 +30,10 @@ def test_columns_and_correlators_match_dense(small, small_options, command, opti
         assert json.loads(file.attrs["settings"])["options"]["wilson_kappa"] == "0.21"
         stored = file["propagator"][:].reshape(3, 12, 576)
     for mu, mass, saved in zip(MUS, run.report["masses"], stored, strict=True):
-        residuals = np.linalg.norm(massive(small, mu) @ saved.T - small.one[:, source], axis=0)
+        residuals = np.linalg.norm(small.massive(mu) @ saved.T - small.one[:, source], axis=0)
         assert residuals.max() < 1e-8
         assert mass["true_residual"] == pytest.approx(residuals.max(), abs=3e-10)
-        inverse = np.linalg.inv(massive(small, mu))
+        inverse = np.linalg.inv(small.massive(mu))
         plain = (np.abs(inverse[:, source]) ** 2).reshape(4, -1).sum(axis=1)
         np.testing.assert_allclose(mass["pion_unsubtracted"], np.roll(plain, -3), rtol=1e-6)
         s = (inverse - small.one) / (1 - mu)
@@ -105,7 +101,7 @@ def test_sources_from_a_file(small, small_options, command, shape):
     command("propagator", *small_options, "-overlap_mu", 0.2, *files)
     b = (pattern.reshape(48, -1) * np.eye(12)[7]).ravel()
     with h5py.File("p.h5") as file:
-        assert distance(massive(small, 0.2) @ file["propagator"][0, 7].ravel(), b) < 1e-8
+        assert distance(small.massive(0.2) @ file["propagator"][0, 7].ravel(), b) < 1e-8
 
 
 @pytest.mark.parametrize("scale", [1e160, 1e-170])
@@ -158,4 +154,4 @@ def test_a_stopped_run_resumes(small, small_options, command, tmp_path, ranks, s
     assert not (tmp_path / "p.h5.parts").exists()
     with h5py.File("p.h5") as file:
         columns = file["propagator"][0].reshape(12, 576)
-    assert distance(massive(small, 0.02) @ columns.T, small.one[:, :12]) < 1e-8
+    assert distance(small.massive(0.02) @ columns.T, small.one[:, :12]) < 1e-8

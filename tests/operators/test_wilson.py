@@ -2,23 +2,10 @@ import itertools
 
 import numpy as np
 import pytest
-from dense import G5, GAMMAS, distance, grid_links, noise, times
+from dense import G5, GAMMAS, distance, gauge_transformed, noise, times
 
 import petsc_overlap as po
 from petsc_overlap.lattice.spin import GAMMA, GAMMA5
-from petsc_overlap.operators.wilson import Wilson
-from petsc_overlap.timing.kernel import sparse_q
-
-
-def gauge_transformed(gauge):
-    """The field g(x) U(x) g(x + mu)^H, and g."""
-    g = grid_links(po.generate_gauge(gauge.lattice, "random", seed=99))[..., 0, :, :]
-    rotated = po.GaugeField(gauge.lattice)
-    with rotated.edit() as links:
-        for mu in range(4):
-            ahead = np.roll(g, -1, 3 - mu).conj().swapaxes(-1, -2)
-            links[:, mu] = (g @ grid_links(gauge)[..., mu, :, :] @ ahead).reshape(-1, 3, 3)
-    return rotated, g.reshape(-1, 3, 3)
 
 
 def test_clifford_algebra_in_the_papers_basis():
@@ -73,9 +60,24 @@ def test_plane_waves_on_the_free_field(bc, twist):
     )
 
 
-def test_the_yardstick_is_the_same_operator(small):
-    matrix = sparse_q(Wilson(small.gauge, small.kappa, small.bc))
-    np.testing.assert_allclose(matrix.toarray(), small.q, atol=1e-15)
+@pytest.mark.parametrize("hermitian", [True, False])
+def test_the_assembled_matrix_matches_dense(small, hermitian):
+    mat = po.wilson_matrix(small.gauge, small.kappa, bc=small.bc, hermitian=hermitian)
+    x, dense = noise(576), small.q if hermitian else small.m
+    assert mat.getType() == "seqaij"
+    assert distance(times(mat, x), dense @ x) < 1e-15
+
+
+def assembled_over_shell(grid):
+    gauge = po.generate_gauge(po.Lattice((3, 4, 2, 6), rank_grid=grid), "random")
+    x = po.make_source(gauge.lattice, "random")
+    assembled, shell = (f(gauge, 0.2, bc="antiperiodic") for f in (po.wilson_matrix, po.wilson_mat))
+    return (assembled * x - shell * x).norm() / x.norm()
+
+
+@pytest.mark.parametrize("grid", [(3, 1, 1, 1), (1, 1, 2, 2)])
+def test_the_assembled_matrix_on_ranks(ranks, grid):
+    assert max(ranks(np.prod(grid), assembled_over_shell, grid)) < 1e-15
 
 
 def test_views_name_the_operators(small, capfd):

@@ -13,7 +13,9 @@ gc.disable()
 for comm in world.Split(int(world.rank > 0)), world:
     gauge = po.generate_gauge(po.Lattice((2, 2, 2, 6), comm), sweeps=2)
     for prefix in "own_", "", "own_":
-        solver = po.OverlapSolver(po.sign_mat(po.wilson_mat(gauge)), 2.0, prefix=prefix)
+        solver = po.OverlapSolver(
+            po.sign_mat(po.wilson_mat(gauge, 0.1), deflate=2), 2.0, prefix=prefix
+        )
         solution = solver.solve(po.make_source(gauge.lattice))
         assert solution.converged
         assert ("MINRES" in solution.method) == bool(prefix)

@@ -3,6 +3,9 @@
 import sys
 
 import petsc_overlap as po
+from petsc_overlap.cli import execute
+
+execute.PATIENCE_SECONDS = 0.5
 
 
 def solve(problem):

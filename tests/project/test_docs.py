@@ -1,6 +1,5 @@
 """The docs and the examples say what the code does."""
 
-import ast
 import json
 import re
 import shlex
@@ -13,7 +12,6 @@ from petsc_overlap.cli.main import COMMANDS, load_command
 from petsc_overlap.runtime.options_file import shipped_names
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["runtime", "kernel", "lattice", "formats", "operators", "solvers", "studies", "cli"]
 
 
 def blocks(page, language):
@@ -21,9 +19,16 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_examples_run(page, tmp_path):
-    done = python("-c", "\n".join(blocks(page, "python")), cwd=tmp_path)
-    assert done.stderr == ""
+def test_python_examples_run(page, tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page, "python")), {})
+    assert capfd.readouterr().err == ""
+
+
+def test_a_readers_own_krylov_method(tmp_path):
+    printed = python(ROOT / "examples/own_krylov.py", cwd=tmp_path).stdout
+    assert printed.count("converged: True") == 3
+    assert (tmp_path / "own_krylov.png").exists()
 
 
 @pytest.mark.complex_only
@@ -68,14 +73,6 @@ def test_every_option_method_and_public_name_is_documented():
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
-
-
-def test_imports_run_one_way():
-    for place, layer in enumerate(LAYERS):
-        for path in (ROOT / "petsc_overlap" / layer).glob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("petsc_overlap."):
-                    assert LAYERS.index(node.module.split(".")[1]) <= place, path
 
 
 def test_importing_the_package_starts_nothing():

@@ -18,6 +18,6 @@ def test_someone_elses_environment_is_left_alone(tmp_path):
 
 
 def test_an_unknown_source_of_petsc_is_refused(tmp_path):
-    done = run(tmp_path / "new", PETSC_OVERLAP_PETSC="conda")
+    done = run(tmp_path / "new", PETSC_OVERLAP_PETSC="spack")
     assert done.returncode == 2
-    assert "existing, debian or pypi" in done.stderr
+    assert "existing, debian, conda or pypi" in done.stderr

@@ -2,8 +2,10 @@ import math
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
-from petsc_overlap.studies import comparison
+import petsc_overlap as po
+from petsc_overlap.studies import audit
 from petsc_overlap.studies.bounds import predicted_iterations
 
 
@@ -40,7 +42,7 @@ def test_measuring_is_left_out_of_the_counts(small_options, command):
 
 
 def test_a_violated_bound_gives_status_one(small_options, command, monkeypatch):
-    monkeypatch.setattr(comparison, "decay", lambda krylov, rho, k: math.exp(-k))
+    monkeypatch.setattr(audit, "decay", lambda krylov, rho, k: math.exp(-k))
     run = command(
         "compare", *small_options, "-overlap_rho", 1.4, "-compare_methods", "sumr", status=1
     )
@@ -56,3 +58,17 @@ def test_a_reference_held_up_by_rounding_serves_and_an_unfinished_one_does_not(c
     assert 0.1 < method["bound_ratios"]["energy norm"] < 1
     unfinished = command(*line, "-reference_ksp_max_it", 1, status=1)
     assert "reference solve failed" in unfinished.err
+
+
+def test_the_function_gives_what_the_command_reports(small, small_options, command):
+    sign, b = small.sign_mat(), po.make_source(small.gauge.lattice)
+    comparison = po.compare_methods(sign, 1.6, b, methods=["minres"], check_every=3)
+    options = ["-overlap_rho", 1.6, "-compare_methods", "minres", "-compare_check_every", 3]
+    report = command("compare", *small_options, *options).report
+    assert comparison.converged is comparison.bounds_hold is True
+    (ours,), (theirs,) = comparison.methods, report["methods"]
+    assert (ours.iterations, ours.bound_ratios) == (theirs["iterations"], theirs["bound_ratios"])
+    assert ours.report().keys() == theirs.keys()
+    assert ours.x.norm() == pytest.approx(np.linalg.norm(np.linalg.inv(small.overlap(1.6))[:, 0]))
+    po.draw_convergence(axes := Figure().subplots(), comparison)
+    assert list(axes.lines[0].get_ydata()) == ours.sweeps[0].residual

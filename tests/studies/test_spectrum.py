@@ -85,3 +85,13 @@ def test_limits(small_options, command):
 @pytest.mark.skipif(COMPLEX_PETSC, reason="only a real-scalar PETSc is refused")
 def test_real_scalars_are_refused_with_the_remedy(command):
     assert "--with-scalar-type=complex" in command("spectrum", status=2).err
+
+
+@complex_only
+def test_the_function_gives_what_the_command_reports(small, small_options, command):
+    sign = small.sign_mat()
+    spectrum = po.overlap_spectrum(sign, 1.06, count=1, wilson_m=False)
+    report = command("spectrum", *small_options, "-eps_nev", 1, "-spectrum_wilson_m", 0).report
+    assert spectrum.report().items() <= report.items()
+    assert spectrum.abs_q_min == pytest.approx(np.abs(small.q_values).min())
+    assert sign.getPythonContext().tol is None

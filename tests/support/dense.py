@@ -26,6 +26,17 @@ def grid_links(gauge, bc="periodic"):
     return links
 
 
+def gauge_transformed(gauge):
+    """The field g(x) U(x) g(x + mu)^H, and g."""
+    g = grid_links(po.generate_gauge(gauge.lattice, "random", seed=99))[..., 0, :, :]
+    rotated = po.GaugeField(gauge.lattice)
+    with rotated.edit() as links:
+        for mu in range(4):
+            ahead = np.roll(g, -1, 3 - mu).conj().swapaxes(-1, -2)
+            links[:, mu] = (g @ grid_links(gauge)[..., mu, :, :] @ ahead).reshape(-1, 3, 3)
+    return rotated, g.reshape(-1, 3, 3)
+
+
 def hopping(gauge, rows, bc="periodic"):
     """D_W applied to each row."""
     links = grid_links(gauge, bc)
@@ -53,6 +64,9 @@ class Dense:
         if form == "normal":
             return d.conj().T @ d
         return {"unitary": d, "adjoint": d.conj().T, "hermitian": self.g5 @ d}[form]
+
+    def massive(self, mu):
+        return (1 + mu) / 2 * self.one + (1 - mu) / 2 * self.g5 @ self.sign
 
     def sign_mat(self, **options):
         return po.sign_mat(po.wilson_mat(self.gauge, self.kappa, bc=self.bc), **options)

@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 
 # Copied on import of os, before this process started MPI and gained variables of its own.
 ENVIRONMENT = {
@@ -16,6 +16,7 @@ ENVIRONMENT = {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "OMPI_MCA_mpi_yield_when_idle": "1",
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # the same for MPICH
     "OMPI_MCA_pml": "ob1",
     "OMPI_MCA_btl": "self,vader",  # shared memory alone: no network is needed
     "OPENBLAS_NUM_THREADS": "1",

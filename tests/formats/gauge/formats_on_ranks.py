@@ -1,8 +1,4 @@
-"""Run under mpiexec: reads a folder's files on each grid of ranks, and writes the links again."""
-
-import json
-import sys
-from pathlib import Path
+"""On several ranks: reads a folder's files on each grid of ranks, and writes the links again."""
 
 import numpy as np
 import pytest
@@ -77,7 +73,3 @@ def main(inputs, outputs, grids):
         assert_same_refusal(read_gauge, path)
     assert_same_refusal(require_writable, COMM, outputs / "absent" / "out")
     assert_same_refusal(fail_on_last_rank, outputs / "never")
-
-
-if __name__ == "__main__":
-    main(Path(sys.argv[1]), Path(sys.argv[2]), json.loads(sys.argv[3]))

@@ -2,12 +2,11 @@
 
 import gzip
 import re
-from pathlib import Path
 
+import formats_on_ranks
 import numpy as np
 import pytest
 import specimens
-from launch import python
 
 from petsc_overlap.formats.gauge.files import WRITE_FORMATS, read_gauge, write_gauge
 
@@ -55,11 +54,10 @@ def without_date(path):
     return re.sub(rb"<date>[^<]*", b"", path.read_bytes())
 
 
-@pytest.mark.parametrize("ranks", GRIDS)
-def test_ranks_agree(inputs, tmp_path, ranks):
-    script = Path(__file__).with_name("formats_on_ranks.py")
-    python("-m", "mpi4py", script, inputs, tmp_path, GRIDS[ranks], ranks=ranks)
-    assert len(list(tmp_path.iterdir())) == 5 * len(GRIDS[ranks])
+@pytest.mark.parametrize("count", GRIDS)
+def test_ranks_agree(ranks, inputs, tmp_path, count):
+    ranks(count, formats_on_ranks.main, inputs, tmp_path, GRIDS[count])
+    assert len(list(tmp_path.iterdir())) == 5 * len(GRIDS[count])
     gauge, _ = read_gauge(inputs / "good-milc")
     for format in WRITE_FORMATS:
         write_gauge(gauge, tmp_path / "serial", format)
