@@ -9,7 +9,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-__version__ = "0.2.0"
+from petsc_overlap._version import __version__ as __version__
 
 _STUB = Path(__file__).with_suffix(".pyi").read_text()
 _HOMES = {name: module for module, name in re.findall(r"^from (\S+) import \W*(\w+)", _STUB, re.M)}

@@ -12,6 +12,8 @@ from petsc_overlap.lattice.geometry import Lattice as Lattice
 from petsc_overlap.lattice.heatbath import generate_gauge as generate_gauge
 from petsc_overlap.lattice.smearing import stout_smear as stout_smear
 from petsc_overlap.lattice.sources import make_source as make_source
+from petsc_overlap.lowmodes.finding import overlap_modes as overlap_modes
+from petsc_overlap.lowmodes.result import OverlapModes as OverlapModes
 from petsc_overlap.measure.propagator import Propagator as Propagator
 from petsc_overlap.measure.propagator import meson_correlators as meson_correlators
 from petsc_overlap.measure.propagator import read_propagator as read_propagator

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from petsc_overlap import __version__
+from petsc_overlap._version import __version__
 from petsc_overlap.cli.commands import COMMANDS, load_command
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options_file import GivenOptions, parse_options

@@ -11,7 +11,7 @@ from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.ranks import Comm
 
 OURS = re.compile(
-    "(bench|compare|gauge|lattice|matrix|overlap|plot|propagator|report|sign|solution|source|spectrum|"
+    "(bench|compare|gauge|lattice|low_mode|matrix|overlap|plot|propagator|report|sign|solution|source|spectrum|"
     "stout|wilson)_(?!.*(eps|bv|ds|st)_)"
 )
 # PETSc reads these at its end, or when it makes an object that the rehearsal does not.

@@ -30,8 +30,16 @@ def faces(out: Array, field: Array, links: Array, rows: Array, crossings: Array,
 def combine(work: Array, terms: Array, coefficients: Array, lanes: int, /) -> None:
     """Replace rows of `work` by linear combinations of its rows, in one pass."""
 
-def transpose(packed: Array, natural: Array, sites: Array, scale: float, unpack: bool, /) -> None:
-    """Copy, scaled, between site order and the SIMD layout."""
+def transpose(
+    packed: Array,
+    natural: Array,
+    sites: Array,
+    first: int,
+    scales: tuple[float, float],
+    unpack: bool,
+    /,
+) -> None:
+    """Copy, scaled, between site order and the packed components from `first` on."""
 
 def multiply(out: Array, a: Array, b: Array, adjoint_a: bool, adjoint_b: bool, /) -> None:
     """Multiply arrays of 3x3 complex matrices."""

@@ -49,12 +49,12 @@ struct Combine {
 };
 
 struct Transpose {
-  void *packed;
-  double *natural;
+  void *packed, *natural;
   const Index *sites;
   Size count, columns, components;
-  double scale;
-  bool unpack;
+  Size first, width;  // the packed components that a natural site holds
+  double scale[2];    // [0] for the first twelve packed components, [1] for the rest
+  bool unpack, natural_single;
 };
 
 // gamma_mu = [[0, B], [B^H, 0]]; row r of B holds i^POWER in column COLUMN.
@@ -289,18 +289,23 @@ template <class T, int W> struct Loops {
   }
 
   // natural[column][site][component] <-> packed[outer site][column][component][lane]
-  static INLINE void run(Transpose &job) {
-    const Transpose a = job;
-    T *packed = (T *)a.packed;
+  template <class N> static INLINE void transpose(const Transpose a) {
+    T *packed = (T *)a.packed + a.first * W;
     for (Size r = 0; r < a.count; r++)
       for (Size column = 0; column < a.columns; column++, packed += a.components * W)
-        for (int l = 0; l < W; l++) {
-          double *site = a.natural + (column * a.count * W + a.sites[r * W + l]) * a.components;
-          if (a.unpack)
-            for (Size k = 0; k < a.components; k++) site[k] = a.scale * packed[k * W + l];
-          else
-            for (Size k = 0; k < a.components; k++) packed[k * W + l] = a.scale * site[k];
+        for (Size k = 0; k < a.width; k += 12) {
+          const double scale = a.scale[a.first + k > 0];
+          for (int l = 0; l < W; l++) {
+            N *site = (N *)a.natural + (column * a.count * W + a.sites[r * W + l]) * a.width + k;
+            T *lane = packed + k * W + l;
+            if (a.unpack) { UNROLL for (int i = 0; i < 12; i++) site[i] = N(scale) * lane[i * W]; }
+            else { UNROLL for (int i = 0; i < 12; i++) lane[i * W] = N(scale) * site[i]; }
+          }
         }
+  }
+
+  static INLINE void run(Transpose &job) {
+    job.natural_single ? transpose<float>(job) : transpose<double>(job);
   }
 };
 

@@ -189,18 +189,22 @@ PyObject *combine(PyObject *args) {
 
 PyObject *transpose(PyObject *args) {
   PyObject *o[3];
-  double scale;
-  int unpack;
-  if (!PyArg_ParseTuple(args, "OOOdp", o, o + 1, o + 2, &scale, &unpack)) return nullptr;
+  double upper, lower;
+  int first, unpack;
+  if (!PyArg_ParseTuple(args, "OOOi(dd)p", o, o + 1, o + 2, &first, &upper, &lower, &unpack))
+    return nullptr;
   const Field packed(o[0], "packed", ANY, !unpack);
   const Size volume = packed[0] * packed[3];
-  const Array natural(o[1], "natural", "d", {packed[1], volume, packed[2]}, unpack);
+  const Array natural(o[1], "natural", nullptr, {packed[1], volume, ANY}, unpack);
+  require(first >= 0 && first + natural[2] <= packed[2] && natural[2] % 12 == 0, "natural",
+          "has the wrong shape");
   const Array sites(o[2], "sites", "i", {packed[0], packed[3]});
   require(!natural.overlaps(packed), "natural", "overlaps packed");
   for (Size k = 0; k < volume; k++)
     require(within(sites.as<Index>()[k], volume), "sites", "are out of range");
-  Transpose job{packed.view.buf, natural.as<double>(), sites.as<Index>(), packed[0], packed[1],
-                packed[2], scale, bool(unpack)};
+  Transpose job{packed.view.buf, natural.view.buf, sites.as<Index>(), packed[0], packed[1],
+                packed[2], first, natural[2], {upper, lower}, bool(unpack),
+                natural.view.itemsize == 4};
   run(job, packed, packed[3]);
   Py_RETURN_NONE;
 }

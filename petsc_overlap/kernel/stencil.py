@@ -45,20 +45,32 @@ class Stencil:
         self._event = event("WilsonDouble" if self.dtype == np.float64 else "WilsonSingle")
         sites = self.layout.sites
         self._links = aligned_zeros((len(sites), 1, 72, self.layout.lanes), dtype)
-        _loops.transpose(self._links, links.view(float).reshape(1, -1, 72), sites, 1.0, False)
+        _loops.transpose(self._links, links.view(float).reshape(1, -1, 72), sites, 0, (1, 1), False)
         self._links[:, 0, 54:] *= time_signs[sites][:, None, :]
 
     def shape(self, columns: int) -> tuple[int, ...]:
         return len(self.layout.sites), columns, 24, self.layout.lanes
 
     def pack(self, out: Array, spinors: Array, scale: float = 1.0) -> None:
-        """From complex128 `spinors`, one column a row, in site order."""
-        natural = spinors.view(float).reshape(len(spinors), -1, 24)
-        _loops.transpose(out, natural, self.layout.sites, scale, False)
+        """From complex `spinors` of either precision, one column a row, in site order."""
+        self._transpose(out, spinors, 0, (scale, scale), False)
 
-    def unpack(self, out: Array, field: Array, scale: float = 1.0) -> None:
-        natural = out.view(float).reshape(len(out), -1, 24)
-        _loops.transpose(field, natural, self.layout.sites, scale, True)
+    def unpack(self, out: Array, field: Array, scale: float = 1.0, gamma5: bool = False) -> None:
+        self._transpose(field, out, 0, (scale, -scale if gamma5 else scale), True)
+
+    def pack_half(self, out: Array, halves: Array, half: int) -> None:
+        """From the upper (0) or lower (1) spins alone. The others are zero."""
+        out[:, :, 12 - 12 * half : 24 - 12 * half] = 0
+        self._transpose(out, halves, 12 * half, (1, 1), False)
+
+    def unpack_half(self, out: Array, field: Array, half: int, scale: float = 1.0) -> None:
+        self._transpose(field, out, 12 * half, (scale, scale), True)
+
+    def _transpose(
+        self, field: Array, rows: Array, first: int, scales: tuple[float, float], unpack: bool
+    ) -> None:
+        natural = rows.view(rows.real.dtype).reshape(len(rows), self.layout.sites.size, -1)
+        _loops.transpose(field, natural, self.layout.sites, first, scales, unpack)
 
     def hop(
         self,

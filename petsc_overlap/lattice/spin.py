@@ -1,6 +1,7 @@
 """The gamma matrices, in the chiral basis of Arnold et al., and chirality of spinor arrays."""
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from petsc_overlap.runtime.vectors import Array
 
@@ -26,3 +27,16 @@ def chiral_part(spinors: Array, chirality: int) -> Array:
     result = spinors.copy()
     halves(result)[..., int(chirality > 0), :] = 0
     return result
+
+
+def half_of(spinors: Array, half: int, dtype: DTypeLike = None) -> Array:
+    """The upper (0) or lower (1) spins of each row, as a new array of half the length."""
+    part = np.array(spinors.reshape(len(spinors), spinors.shape[1] // 12, 2, 6)[:, :, half], dtype)
+    return part.reshape(len(spinors), spinors.shape[1] // 2)
+
+
+def joined(upper: Array, lower: Array) -> Array:
+    """The spinors that have these rows as their halves."""
+    shape = len(upper), upper.shape[1] // 6, 6
+    whole = np.stack([upper.reshape(shape), lower.reshape(shape)], axis=2)
+    return whole.reshape(len(upper), 2 * upper.shape[1])

@@ -13,8 +13,10 @@ from petsc_overlap.overlap.operator import wilson_of
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.progress import Progress, notice
 from petsc_overlap.runtime.vectors import Array, row_norms
+from petsc_overlap.solvers.check import Residual
 from petsc_overlap.solvers.method import Method
 from petsc_overlap.solvers.multimass import solve_masses
+from petsc_overlap.solvers.shared_space import solve_shared
 from petsc_overlap.solvers.solver import OverlapSolver
 
 
@@ -44,19 +46,23 @@ class PropagatorSolver:
     @property
     def method(self) -> Method:
         """What solves the columns. After a stall it is the fallback."""
+        method = self.solver.formulation.method
         if not self._multimass:
-            return self.solver.formulation.method
+            return method
+        if self._shares:
+            return replace(method, ksp_type="multimass", krylov="one search space for all masses")
         return replace(
-            self.solver.method,
-            ksp_type="multimass",
-            krylov="multi-mass CG",
-            form="normal",
-            preconditioner=None,
+            method, ksp_type="multimass", krylov="multi-mass CG", form="normal", preconditioner=None
         )
 
+    @property
+    def _shares(self) -> bool:
+        method = self.solver.formulation.method
+        return bool(self._multimass and method.preconditioner and method.form == "unitary")
+
     def set_up(self) -> None:
-        solves = 12 * (1 if self._multimass else len(self._rhos))
-        self._sign.set_up(solves * self.method.signs_per_solve)
+        count = len(self._rhos)
+        self.solver.set_up(12 * (count**0.5 if self._multimass else count))
 
     def run(
         self,
@@ -113,13 +119,18 @@ class PropagatorSolver:
         norms = row_norms(self._sign.comm, b)[:, None]
         b, rtol = b / np.where(norms, norms, 1), self.solver.method.rtol
         spinors = np.zeros((len(self._rhos), *b.shape), complex)
-        if self._multimass:
+        known: list[Residual | None] = [None] * len(self._rhos)
+        if self._shares:
+            shared = self.solver.formulation, self._rhos, b, rtol, self.solver.method.max_it
+            spinors, known, iterations = solve_shared(self._sign, *shared)
+            result.iterations += iterations
+        elif self._multimass:
             spinors, iterations = solve_masses(self._sign, self._rhos, b, rtol, self.method)
             result.iterations += iterations
         residuals, failure = np.empty((len(self._rhos), len(b))), None
         for mass, rho in enumerate(self._rhos):
             self.solver.rho = rho
-            outcome = self.solver.solve_rows(b, rtol, spinors[mass])
+            outcome = self.solver.solve_rows(b, rtol, spinors[mass], known[mass])
             spinors[mass] = outcome.x * (norms * (rho + 1))  # D_mu = D_u / (rho + 1)
             residuals[mass] = outcome.residual.norms
             result.iterations += outcome.iterations

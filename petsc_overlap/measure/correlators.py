@@ -45,6 +45,13 @@ class MassCorrelators(Result):
     effective_mass: Array
     ward_identity_mass: Array
     mesons: dict[str, Array]
+    pion_averaged: Array | None = None
+    mesons_averaged: dict[str, Array] | None = None
+
+
+def vertices(sink: Array, source: Array) -> tuple[Array, Array]:
+    """The spin matrices L and R of C = -tr[L S R S^H]."""
+    return GAMMA5 @ sink, TIME @ source.conj().T @ TIME @ GAMMA5
 
 
 class Correlators:
@@ -72,7 +79,7 @@ class Correlators:
         self.pion_unsubtracted += total(self._lattice.comm, plain)
 
     def between(self, sink: Array, source: Array) -> Array:
-        left, right = GAMMA5 @ sink, TIME @ source.conj().T @ TIME @ GAMMA5
+        left, right = vertices(sink, source)
         return -np.einsum("ca,tabcd,bd->t", left, self._products, right).real
 
     def channel(self, name: str) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
 from pathlib import Path
@@ -123,7 +123,7 @@ def read_propagator(
         sums = Correlators(lattice, stored.mus[place], saved["source_position"][3])
         for spins in BY_COLOUR:
             sums.add_colour(np.array([source(mass, c) for c in spins]), diluted(pattern, spins))
-        masses.append(sums.result(stored.residuals[place]))
+        masses.append(_with_averages(sums.result(stored.residuals[place]), saved, place))
     own = (*RUN_KEYS, "masses", "converged", "reason")
     settings = {key: value for key, value in saved.items() if key not in own}
     for key in settings.keys() & {"overlap_mu", "overlap_rho", "quark_mass"}:
@@ -139,6 +139,14 @@ def read_propagator(
         _column=source,
         **{key: saved[key] for key in RUN_KEYS},
     )
+
+
+def _with_averages(mass: MassCorrelators, saved: dict[str, Any], place: int) -> MassCorrelators:
+    """Low-mode averages need the modes, so they come from the stored report."""
+    if not saved.get("low_mode_average"):
+        return mass
+    mesons = {n: np.array(v, float) for n, v in saved["masses"][place]["mesons_averaged"].items()}
+    return replace(mass, pion_averaged=mesons["pseudoscalar"], mesons_averaged=mesons)
 
 
 def held_column(held: Any, mass: int, column: int) -> Array:

@@ -15,6 +15,8 @@ from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.propagator import PropagatorFile, StoredPropagator
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.noise import fingerprint
+from petsc_overlap.lowmodes.result import OverlapModes
+from petsc_overlap.measure.averaging import averaged, averaging_choice
 from petsc_overlap.measure.columns import PropagatorSolver
 from petsc_overlap.measure.propagator import Propagator, held_column
 from petsc_overlap.measure.sources import Source, propagator_pattern
@@ -29,18 +31,19 @@ from petsc_overlap.overlap.problem import (
 from petsc_overlap.runtime.errors import InputError, require_between, require_choice, require_count
 from petsc_overlap.runtime.ranks import on_root
 from petsc_overlap.runtime.results import full_report
+from petsc_overlap.solvers.shared_space import MOST_DIRECTIONS
 from petsc_overlap.solvers.solver import MET, OverlapSolver
 
 STRATEGIES = ("auto", "multimass", "separate")
-MULTIMASS_FROM = 8  # fewer masses cost less apart, where each has a preconditioner
-CACHED_SITES = 4096  # sites times columns for which the work fields stay in the cache
 
 
 def admit_propagator(
     lattice: Lattice, mass_count: int, columns: int | None, keep: bool, deflate: int | None
 ) -> None:
     """Refuse what cannot fit in memory, before any long work."""
-    spinors = (WORK_SPINORS + 2 * mass_count) * (columns or 1) + (8 + 12 * keep) * mass_count
+    spinors = (WORK_SPINORS + 6 * mass_count + 2 * MOST_DIRECTIONS * (mass_count > 1)) * (
+        columns or 1
+    ) + (8 + 12 * keep) * mass_count
     require_room(lattice, spinors, deflate)
 
 
@@ -59,6 +62,9 @@ def solve_propagator(
     method: str | None = None,
     options: Mapping[str, object] | None = None,
     prefix: str = "",
+    modes: OverlapModes | int | None = None,
+    modes_file: PathLike | None = None,
+    low_mode_average: bool = False,
     record: Mapping[str, Any] | None = None,
 ) -> Propagator:
     """D_mu^-1 on the 12 spin-colour components of a source, for each mass. Collective.
@@ -68,8 +74,11 @@ def solve_propagator(
 
     With a `file` the result is stored, with the entries of `record` among its settings, and a
     killed run resumes. `keep=False` holds no spinors in memory. `strategy` and `columns` are
-    -propagator_method and -propagator_columns. `method`, `options` and `prefix` are those of
-    OverlapSolver. Every column is checked; a miss raises nothing, so look at `converged`.
+    -propagator_method and -propagator_columns. `method`, `options`, `prefix`, `modes` and
+    `modes_file` are those of OverlapSolver. `low_mode_average` averages the modes' part of each
+    meson over all source positions, and needs a point source.
+
+    Every column is checked; a miss raises nothing, so look at `converged`.
     """
     context, masses = wilson_sign(sign), _mass_list(mus)
     q = wilson_of(context)
@@ -78,34 +87,44 @@ def solve_propagator(
     if columns is not None:
         require_count("the number of columns", columns, 1, 12)
     checked = OverlapSolver(
-        sign, rho_as_given(min(masses)), method=method, options=options, prefix=prefix
+        sign,
+        rho_as_given(min(masses)),
+        method=method,
+        options=options,
+        prefix=prefix,
+        modes=modes,
+        modes_file=modes_file,
     )
     if checked.method.system != "propagator":
         raise InputError("propagator solves D_u x = b; -overlap_system squared is for solve")
     admit_propagator(lattice, len(masses), columns, keep, context.deflate)
     pattern = propagator_pattern(lattice, source, source_file, position, seed)
+    if low_mode_average:
+        if source_file is not None or not (isinstance(source, str) and source == "point"):
+            raise InputError("low-mode averaging needs a point source")
+        checked.choice = averaging_choice(checked.choice, comm)
     stored = None
     if file is not None:
         require_writable(comm, file, [] if source_file is None else [source_file])
         identity = {
-            "gauge_fingerprint": q.gauge.fingerprint(),
-            "wilson_kappa": q.kappa,
-            "lattice_bc": q.bc,
-            "lattice_dims": list(lattice.dims),
+            **q.identity(),
             "overlap_mu": list(masses),
             "source_fingerprint": fingerprint(lattice, pattern),
             "ksp_rtol": checked.method.rtol,
         }
         stored = PropagatorFile(Path(file), lattice, identity)
     if strategy == "auto":
-        many = len(masses) >= MULTIMASS_FROM and not checked.method.named
+        many = len(masses) > 1 and not checked.method.named
         strategy = "multimass" if many else "separate"
-    columns = columns or _columns_that_pay(lattice.local_volume)
+    columns = columns or q.columns_that_pay
     solver = PropagatorSolver(context, checked, masses, strategy == "multimass")
     started, signs = time.perf_counter(), context.applications
     solver.set_up()
     ready, products = time.perf_counter(), q.applications
     tally = solver.run(pattern, position[3], columns, stored, keep)
+    results = [s.result(r) for s, r in zip(tally.correlators, tally.residuals, strict=True)]
+    if low_mode_average and checked.basis:
+        results = averaged(lattice, checked.basis, pattern, position[3], results)
     settings = kernel_settings(lattice, q.kappa, q.bc) | mass_list_settings(q.kappa, masses)
     if source_file is None and isinstance(source, str):
         settings |= {"source_type": source, "source_seed": seed}
@@ -123,8 +142,13 @@ def solve_propagator(
         wilson_applications=round(q.applications - products),
         setup_seconds=ready - started,
         solve_seconds=time.perf_counter() - ready,
-        masses=[s.result(r) for s, r in zip(tally.correlators, tally.residuals, strict=True)],
-        settings=settings | {"propagator_method": strategy, "propagator_columns": columns},
+        masses=results,
+        settings=settings
+        | {
+            "propagator_method": strategy,
+            "propagator_columns": columns,
+            "low_mode_average": low_mode_average,
+        },
         _column=partial(held_column, tally.spinors) if keep else None,
     )
     if stored and propagator.converged:
@@ -143,7 +167,3 @@ def _mass_list(mus: float | Iterable[float]) -> tuple[float, ...]:
     for mu in masses:
         require_between("mu", mu, 0, 1)
     return tuple(map(float, masses))
-
-
-def _columns_that_pay(local_volume: int) -> int:
-    return max(n for n in (1, 2, 4, 6, 12) if n == 1 or n * local_volume <= CACHED_SITES)

@@ -17,6 +17,8 @@ from petsc_overlap.operators.shell import Shell
 from petsc_overlap.runtime.errors import require_between, require_choice, require_instance
 from petsc_overlap.runtime.vectors import Array
 
+CACHED_SITES = 4096  # sites times columns for which the work fields stay in the cache
+
 
 def wilson_mat(
     gauge: GaugeField,
@@ -65,6 +67,15 @@ class Wilson(Hermitian):
     def state(self) -> Hashable:
         return self.gauge.version, self.bc, self.kappa
 
+    def identity(self) -> dict[str, object]:
+        """What a stored result must share with this operator. Collective."""
+        return {
+            "lattice_dims": list(self.lattice.dims),
+            "gauge_fingerprint": self.gauge.fingerprint(),
+            "wilson_kappa": self.kappa,
+            "lattice_bc": self.bc,
+        }
+
     def packing(self, single: bool) -> Stencil:
         if self._packed_from != (self.gauge.version, self.bc):
             self._stencils, self._packed_from = {}, (self.gauge.version, self.bc)
@@ -110,6 +121,17 @@ class Wilson(Hermitian):
         self.step(image, field)
         stencil.unpack(result, image)
         return result
+
+    @property
+    def columns_that_pay(self) -> int:
+        """The right-hand sides to take through the stencil at once."""
+        sites = self.lattice.local_volume
+        return max(n for n in (1, 2, 4, 6, 12) if n == 1 or n * sites <= CACHED_SITES)
+
+    def batches(self, rows: Array) -> list[Array]:
+        """Views of `rows`, that many at a time."""
+        step = self.columns_that_pay
+        return [rows[start : start + step] for start in range(0, len(rows), step)]
 
     def random(self, *key: int | str) -> Array:
         return gaussian(key, self.lattice.global_sites, 12).reshape(1, -1)

@@ -46,7 +46,10 @@ class ModeCache:
         return Modes(q.comm, values, vectors, residuals)
 
     def save(self, modes: Modes) -> None:
+        """An existing file is never changed."""
         q = self._q
+        if on_root(q.comm, self._path.exists):
+            return
         settings = self._identity() | {"gauge_fingerprint": q.gauge.fingerprint()}
         pairs = {"Q": (modes.values, modes.vectors, modes.residuals)}
         write_eigenpairs(self._path, q.lattice, settings, pairs)

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebval
 
 from petsc_overlap.kernel.packed import aligned_zeros
+from petsc_overlap.lattice.spin import half_of, halves
+from petsc_overlap.overlap.operator import wilson_of
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.vectors import Array, overlaps
@@ -18,6 +20,7 @@ LEAST_DEGREE, MOST_DEGREE = 15, 400
 RELAXATION_POWER, LEAST_RELAXED_DEGREE = 0.4, 7
 # The fit starts at this / degree: the few modes below are left to the outer iteration.
 GAP_TIMES_DEGREE, WIDEST_GAP = 4.0, 0.3
+NEGLECTED_ERROR = 0.15  # on a projected mode, where mending it costs more than it gains
 
 
 def sign_series(gap: float, degree: int) -> Array:
@@ -32,44 +35,92 @@ def sign_series(gap: float, degree: int) -> Array:
 
 
 class PolynomialSign:
-    """A rough `sign`, with the same window and modes."""
+    """A rough `sign`, with the same window and modes. It keeps the precision of its argument."""
 
     def __init__(self, sign: Sign, degree: int | None = None) -> None:
         window = sign.set_up()
-        self._q, self._modes, self._high = sign.q, window.modes, window.high
+        self._q, self._modes, self._high = wilson_of(sign), window.modes, window.high
+        self._gap = min(window.low / window.high, WIDEST_GAP)
         natural = math.ceil(DEGREE_PER_RATIO * window.high / window.low)
         self.degree = degree or min(max(natural, LEAST_DEGREE), MOST_DEGREE)
-        self._series: dict[int, list[float]] = {}
+        self._known: dict[tuple[float, int, float], tuple[list[float], Array]] = {}
         self._fields: list[Array] = []
+        self._mode_halves: dict[int, Array] = {}
         self.relax(1.0)
 
     def relax(self, reduction: float) -> None:
         """Lower the degree for a Krylov method whose residual has fallen by `reduction`."""
         degree = self.degree * min(1.0, reduction) ** RELAXATION_POWER
         degree = (math.ceil(max(degree, min(self.degree, LEAST_RELAXED_DEGREE))) - 1) | 1
-        if degree not in self._series:
-            gap = min(GAP_TIMES_DEGREE / degree, WIDEST_GAP)
-            self._series[degree] = self._q.comm.bcast(sign_series(gap, degree)).tolist()
-        self._in_use = self._series[degree]
+        self._use(min(GAP_TIMES_DEGREE / degree, WIDEST_GAP), degree, NEGLECTED_ERROR)
+
+    def aim(self, error: float) -> None:
+        """Take the degree at which the error is about `error` on the whole window."""
+        degree = math.ceil(math.log(0.4 / error) / self._gap)
+        self._use(self._gap, min(max(degree, LEAST_RELAXED_DEGREE), 10 * MOST_DEGREE) | 1, error)
+
+    def _use(self, gap: float, degree: int, neglected: float) -> None:
+        if (key := (gap, degree, neglected)) not in self._known:
+            series, values = self._q.comm.bcast(sign_series(gap, degree)), self._modes.values
+            missing = np.sign(values) - chebval(values / self._high, series)
+            count = np.flatnonzero(np.abs(missing) > neglected).max(initial=-1) + 1
+            self._known[key] = series.tolist(), missing[:count].astype(np.float32)
+        self._series, self._missing = self._known[key]
 
     def __call__(self, x: Array) -> Array:
-        packing, series = self._q.packing(single=True), self._in_use
-        if not self._fields or self._fields[0].shape != packing.shape(len(x)):
-            self._fields = [aligned_zeros(packing.shape(len(x)), packing.dtype) for _ in range(3)]
+        return self.unitary(x, None)
+
+    def unitary(self, x: Array, rho: float | None) -> Array:
+        """(rho + gamma5 sign(Q)) x, or with no rho, sign(Q) x."""
+        stencil, result = self._q.packing(single=True), np.empty_like(x)
         with event("SignPolynomial"):
-            source, current, previous = self._fields
-            packing.pack(source, x)
-            # Clenshaw: b_k = 2 (Q / high) b_k+1 - b_k+2 + c_k x, with the 2 left out at k = 0.
-            np.multiply(source, series[-1], out=current)
-            for k in reversed(range(len(series) - 1)):
-                older = (-1.0, previous if k < len(series) - 2 else None)
-                forcing = (series[k], source if k % 2 else None)
-                self._q.step(previous, current, (2 if k else 1) / self._high, forcing, older)
-                current, previous = previous, current
-            result = np.empty_like(x)
-            packing.unpack(result, current)
-            if len(modes := self._modes):  # replace the polynomial's values by their signs
-                missing = np.sign(modes.values) - chebval(modes.values / self._high, series)
-                amplitudes = overlaps(modes.comm, modes.rough_vectors, x.astype(np.complex64))
-                result += (amplitudes * missing).astype(np.complex64) @ modes.rough_vectors
+            source = self._source(len(x))
+            stencil.pack(source, x)
+            stencil.unpack(result, self._evaluate(rho or 0.0), gamma5=rho is not None)
+            if len(self._missing):
+                mended = self._mend(self._modes.rough_vectors, x)
+                halves(mended)[:, :, 1] *= 1 if rho is None else -1
+                result += mended
         return result
+
+    def block(self, x: Array, half: int) -> Array:
+        """The diagonal block of sign(Q) on half spinors of the upper (0) or lower (1) spins."""
+        stencil, result = self._q.packing(single=True), np.empty_like(x)
+        with event("SignPolynomial"):
+            for row, image in zip(self._q.batches(x), self._q.batches(result), strict=True):
+                stencil.pack_half(self._source(len(row)), row, half)
+                stencil.unpack_half(image, self._evaluate(0.0), half)
+            if len(self._missing):
+                if half not in self._mode_halves:
+                    self._mode_halves = {half: half_of(self._modes.vectors, half, np.complex64)}
+                result += self._mend(self._mode_halves[half], x)
+        return result
+
+    def _mend(self, vectors: Array, x: Array) -> Array:
+        """What replaces the polynomial's values on the projected modes by their signs."""
+        vectors = vectors[: len(self._missing)]
+        amplitudes = overlaps(self._q.comm, vectors, x.astype(np.complex64, copy=False))
+        return (amplitudes * self._missing) @ vectors
+
+    def _source(self, columns: int) -> Array:
+        stencil = self._q.packing(single=True)
+        if not self._fields or self._fields[0].shape != stencil.shape(columns):
+            self._fields = [aligned_zeros(stencil.shape(columns), stencil.dtype) for _ in range(3)]
+        return self._fields[0]
+
+    def _evaluate(self, rho: float) -> Array:
+        """(p(Q) + rho gamma5) source, which is spoilt.
+
+        Clenshaw: b_k = 2 (Q / high) b_k+1 - b_k+2 + c_k x, with the 2 left out at k = 0.
+        """
+        (source, current, previous), series = self._fields, self._series
+        np.multiply(source, series[-1], out=current)
+        for k in reversed(range(len(series) - 1)):
+            older = (-1.0, previous if k < len(series) - 2 else None)
+            forcing = (series[k], source if k % 2 else None)
+            if k == 0 and rho:
+                source[:, :, 12:] *= -1
+                forcing = (rho, source)
+            self._q.step(previous, current, (2 if k else 1) / self._high, forcing, older)
+            current, previous = previous, current
+        return current

@@ -1,7 +1,7 @@
 """sign(Q): low modes exactly, and the rest by Zolotarev's approximation and multishift CG."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from petsc_overlap.operators.hermitian import AnyHermitian, Hermitian
 from petsc_overlap.operators.shell import Shell, python_context
-from petsc_overlap.overlap.mode_cache import ModeCache
+from petsc_overlap.overlap.mode_cache import RESIDUAL_LIMIT, ModeCache
 from petsc_overlap.overlap.multishift import Multishift
 from petsc_overlap.overlap.zolotarev import MOST_POLES, Zolotarev, poles_needed, zolotarev
 from petsc_overlap.runtime.errors import (
@@ -22,6 +22,7 @@ from petsc_overlap.runtime.errors import (
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.vectors import Array, norm
+from petsc_overlap.spectral.modes import Modes, rayleigh_ritz
 from petsc_overlap.spectral.window import Window, find_window
 
 DEFAULT_TOLERANCE = 1e-10
@@ -88,6 +89,7 @@ class Sign(Shell):
         self._cache = None if modes_file is None else ModeCache(q, Path(modes_file))
         self.applications = 0
         self.error = math.nan
+        self._offered: tuple[Hashable, int, Callable[[int], Array]] | None = None
         self._window: Window | None = None
         self._state: Hashable = None
         self._solvers: dict[bool, tuple[int, Multishift]] = {}
@@ -96,14 +98,26 @@ class Sign(Shell):
         """Find the window, unless Q still has one. The work ahead sets the number of modes."""
         if self._window is None or self._state != self.q.state:
             self._window, self._solvers = None, {}
-            known = self._cache.load(self.deflate) if self._cache else None
+            known = self._known_modes()
             signs_ahead = max(signs_ahead, SIGNS_IF_SAVED) if self._cache else signs_ahead
             window = find_window(self.q, self.deflate, signs_ahead, self.prefix + "sign_", known)
-            if self._cache and known is None and len(window.modes):
+            if self._cache and len(window.modes):
                 self._cache.save(window.modes)
             self._check_choices(window)
             self._window, self._state = window, self.q.state
         return self._window
+
+    def offer(self, count: int, read: Callable[[int], Array]) -> None:
+        """`count` stored modes of Q for the next set-up, of which `read` gives the lowest."""
+        self._offered = self.q.state, count, read
+
+    def _known_modes(self) -> Modes | None:
+        known = self._cache.load(self.deflate) if self._cache else None
+        if known is None and self._offered and self._offered[0] == self.q.state:
+            _, count, read = self._offered
+            if count := min(count, count if self.deflate is None else self.deflate):
+                return rayleigh_ritz(self.q, read(count), count, RESIDUAL_LIMIT)
+        return known
 
     @contextmanager
     def by_default(self, tolerance: float) -> Iterator[None]:

@@ -121,6 +121,14 @@ def propagator_figure(figure: Any, report: Report) -> None:
     for index, mass in enumerate(report["masses"]):
         style = {"label": rf"$\mu = {mass['mu']:.4g}$", "lw": 0.8, **_style(index)}
         left.plot(mass["pion"], **style)
+        if mass.get("pion_averaged"):
+            hollow = {
+                "label": None if index else "low-mode averaged",
+                "ls": "--",
+                "mfc": "none",
+                "markersize": 8,
+            }
+            left.plot(mass["pion_averaged"], **style | hollow)
         right.plot(np.array(mass["effective_mass"], float), **style)
     left.set(xlabel="$t$", ylabel="pion correlator", yscale="log")
     right.set(xlabel="$t$", ylabel="effective mass")
@@ -129,3 +137,29 @@ def propagator_figure(figure: Any, report: Report) -> None:
     for axes in left, right:
         axes.grid(alpha=0.25)
     figure.suptitle(_caption(report))
+
+
+def modes_figure(figure: Any, report: Report) -> None:
+    maps, values = report["density_maps"], np.array(report["eigenvalues"])
+    figure.set_size_inches(11, 5.2)
+    left, right = figure.subfigures(1, 2, width_ratios=(1, 1.3))
+    axes, circle = left.subplots(), 1 + np.exp(2j * np.pi * np.linspace(0, 1, 2000))
+    axes.plot(circle.real, circle.imag, color=GUIDE, lw=0.8, label=r"$|\lambda - 1| = 1$")
+    paired = values[np.array(report["chiralities"]) == 0]
+    axes.plot(*np.vstack([paired, paired * [1, -1]]).T, ls="", label="pairs", **_style(0))
+    if zero_modes := sum(report["zero_modes"].values()):
+        axes.plot(0, 0, ls="", label=f"{zero_modes} zero mode(s)", **_style(1) | {"markersize": 7})
+    height, width = (1.15 * max(values[:, part].max(), 0.02 ** (2 - part)) for part in (1, 0))
+    axes.set(xlim=(-0.1 * width, width), ylim=(-height, height))
+    axes.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$")
+    axes.legend(fontsize="small", loc="center right")
+    axes.grid(alpha=0.25)
+    for place, density in enumerate(maps):
+        axes = right.add_subplot(2, 2, place + 1)
+        right.colorbar(axes.imshow(density, origin="lower", aspect="auto", vmin=0))
+        title = rf"$|\lambda| = {report['moduli'][place]:.4f}$, IPR {report['ipr'][place]:.2f}"
+        axes.set(xlabel="$x$", ylabel="$t$")
+        axes.set_title(title, fontsize="medium")
+        axes.locator_params(integer=True)
+    right.suptitle("density, summed over $y$ and $z$", fontsize="medium")
+    figure.suptitle(f"{_caption(report)}: index {report['index']}")

@@ -53,7 +53,12 @@ def _sign_row(report: Report) -> dict[str, str]:
     return {
         "sign function": f"{report['sign_poles']} poles on [{low:.3g}, {high:.3g}], "
         f"{report['sign_deflate']} low modes projected"
-    }
+    } | _deflation_row(report)
+
+
+def _deflation_row(report: Report) -> dict[str, str]:
+    count = report.get("overlap_modes") if "ksp_type" in report else 0
+    return {"deflation": f"{count} overlap modes"} if count else {}
 
 
 def _work(report: Report) -> str:
@@ -104,6 +109,8 @@ def _mass_table(mass: Report) -> str:
         "effective mass": ("effective_mass", ".5f"),
         "Ward identity mass": ("ward_identity_mass", ".5f"),
     }
+    if mass["pion_averaged"]:
+        columns["averaged pion"] = "pion_averaged", ".8e"
     body = [
         [f"t = {t}", *(_number(mass[key][t], format) for key, format in columns.values())]
         for t in range(len(mass["pion"]))
@@ -143,6 +150,28 @@ def _zero_modes_row(report: Report) -> dict[str, str]:
     positive, negative = report["zero_modes"].values()
     counts = f"{positive} of chirality +1, {negative} of chirality -1"
     return {"zero modes": f"{counts}: index {report['index']}"}
+
+
+def modes_text(report: Report) -> str:
+    verdict = "converged" if report["converged"] else "NOT CONVERGED"
+    texts = {
+        "work": f"{report['wilson_applications']} of Q, {report['seconds']:.2f} s",
+        "true residual": f"{max(report['residuals']):.2e} at worst, "
+        f"tolerance {report['overlap_modes_tol']:g}: {verdict}",
+    }
+    columns = (report[key] for key in ("moduli", "chiralities", "residuals", "ipr"))
+    body = [
+        [
+            i,
+            f"{modulus:.10f}",
+            f"{chirality:+d}" if chirality else "pair",
+            f"{residual:.1e}",
+            f"{ipr:.3f}",
+        ]
+        for i, (modulus, chirality, residual, ipr) in enumerate(zip(*columns, strict=True), 1)
+    ]
+    header = ["mode", "|lambda|", "chirality", "residual", "IPR"]
+    return rows(_sign_row(report) | _zero_modes_row(report) | texts) + table(header, body)
 
 
 def spectrum_text(report: Report) -> str:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_overlap import __version__
+from petsc_overlap._version import __version__
 from petsc_overlap.runtime.memory import peak_memory
 from petsc_overlap.runtime.ranks import Comm
 

@@ -1,14 +1,19 @@
 """The true residual, with a sign function more accurate than any that the solve used."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from petsc_overlap.lattice.spin import gamma5
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array, norm, row_norms
 
 CHECK_SHARE = 0.02  # of the target residual, for the error of the check itself
+SHARED_CHECK_SHARE, MOST_RANK = 0.1, 8  # one mass rarely meets the errors of all basis vectors
+ROW_MARGIN = 0.8
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,11 @@ class Residual:
     @property
     def size(self) -> float:
         return float(np.linalg.norm(self.norms))
+
+    def joint_target(self, target: float) -> float:
+        """Rows converge nearly alike, so their joint norm may end above each one's `target`."""
+        rows = max(1.0, ROW_MARGIN * self.size / (self.norms.max() or 1))
+        return rows * max(target - self.uncertainty, target / 2)
 
     def meets(self, target: float) -> bool:
         return bool(self.norms.max() + self.uncertainty <= target)
@@ -56,3 +66,33 @@ def true_residual(sign: Sign, rho: float, form: str, b: Array, x: Array, target:
 
     vectors = b - Overlap(sign, rho, form, accurate_sign).apply(x)
     return Residual(vectors, row_norms(sign.comm, vectors), amplified * max(errors))
+
+
+def shared_residuals(
+    sign: Sign, rhos: Sequence[float], before: list[Residual], steps: Array, target: float
+) -> list[Residual]:
+    """The residuals under D_u after one step for each mass, by linearity.
+
+    The steps are nearly dependent. So the sign function takes an orthogonal basis of them, longest
+    first, and each shorter vector needs fewer digits.
+    """
+    comm, left = sign.comm, steps.reshape(len(steps), -1).copy()
+    vectors = np.array([r.vectors - rho * s for r, rho, s in zip(before, rhos, steps, strict=True)])
+    lengths = row_norms(comm, left)
+    errors = 4 * np.finfo(float).eps * (np.array(rhos) + 1) * lengths
+    allowed = SHARED_CHECK_SHARE * target / min(len(steps), MOST_RANK)
+    while (length := lengths.max()) > allowed:
+        longest = left[lengths.argmax()] / length
+        weights = total(comm, left @ longest.conj())
+        tolerance = min(allowed / length, (sign.tol or 1e-2) / 10)
+        rows = longest.reshape(steps.shape[1:])
+        image = gamma5(sign.apply(rows, tolerance, checking=True, allow_single=True))
+        for mass, weight in enumerate(weights):
+            vectors[mass] -= weight * image
+            left[mass] -= weight * longest
+        errors += np.abs(weights) * sign.error
+        lengths = row_norms(comm, left)
+    return [
+        Residual(new, row_norms(comm, new), old.uncertainty + float(error))
+        for old, new, error in zip(before, vectors, errors + lengths, strict=True)
+    ]

@@ -6,12 +6,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.lattice.spin import chiral_part, gamma5
+from petsc_overlap.lowmodes.basis import ModeBasis
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.lifetime import free_dropped_objects
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.vectors import Array, norm, vec_from
 from petsc_overlap.solvers.check import sign_weight
+from petsc_overlap.solvers.deflation import Deflating, low_solution
 from petsc_overlap.solvers.method import Method
 from petsc_overlap.solvers.relaxation import RelaxedOverlap
 
@@ -67,6 +69,7 @@ class Formulation:
         )
         self.watch = Watch(sign, stop_stalls=method.preconditioner is not None)
         self._columns = 1
+        self.basis: ModeBasis | None = None
         self._iterations_left = 0
         self._amplification = 1.0
         self.iterations = self.passes = 0
@@ -75,6 +78,32 @@ class Formulation:
         ksp.setMonitor(self.watch)
         if method.relax:
             ksp.setMonitor(self.operator.monitor)
+
+    @property
+    def deflates_inside(self) -> bool:
+        pc = self.ksp.getPC()
+        return pc.getType() == PETSc.PC.Type.PYTHON and isinstance(pc.getPythonContext(), Deflating)
+
+    def deflate(self, basis: ModeBasis | None) -> None:
+        self.basis = basis
+        if self.deflates_inside:
+            self.ksp.getPC().getPythonContext().basis = basis
+
+    def precondition(self, r: Array, rho: float) -> Array:
+        """The KSP's own PC, for another Krylov method and any mass."""
+        self._take_columns(len(r))
+        before, self.operator.rho = self.operator.rho, rho
+        x, y = vec_from(r, self._sign.comm), vec_from(r, self._sign.comm)
+        self.ksp.getPC().apply(x, y)
+        result, self.operator.rho = self.operator.rows(y).copy(), before
+        x.destroy(), y.destroy()
+        return result
+
+    def _take_columns(self, count: int) -> None:
+        if count != self._columns:
+            self.ksp.reset()
+            self.ksp.setOperators(self.operator.as_mat(count))
+            self._columns = count
 
     def aim(self, residual: float, target: float) -> float:
         """The next pass's target. A preconditioned solve loses little by a restart, so it goes
@@ -120,14 +149,23 @@ class Formulation:
         return adjoint.apply(z)
 
     def _run_ksp(self, b: Array, target: float) -> Array:
+        if not self.basis or self.deflates_inside:
+            return self._iterate(b, target)
+        # The residual of the modes' part is computed, not assumed, so rough modes do no harm.
+        low, operator = low_solution(self.basis, self.operator, b), self.operator
+        length = sign_weight(operator.form, operator.rho) * norm(self._sign.comm, low)
+        tolerance = self._sign.tol or min(SIGN_SHARE * target / (length or 1), 1e-2)
+        exact = Overlap(
+            self._sign, operator.rho, operator.form, lambda x: self._sign.apply(x, tolerance)
+        )
+        return low + self._iterate(b - exact.apply(low), target)
+
+    def _iterate(self, b: Array, target: float) -> Array:
         ksp, comm = self.ksp, self._sign.comm
         b_norm = norm(comm, b)
         if b_norm == 0 or self.failure is not None:
             return np.zeros_like(b)
-        if len(b) != self._columns:
-            ksp.reset()
-            ksp.setOperators(self.operator.as_mat(len(b)))
-            self._columns = len(b)
+        self._take_columns(len(b))
         rtol = min(target / b_norm, 0.5)
         automatic = sign_tolerance(self.method, self.operator.rho, rtol / self._amplification)
         self.operator.tolerance = self._sign.tol or automatic

@@ -6,7 +6,17 @@ from petsc4py import PETSc
 
 from petsc_overlap.overlap.operator import FORMS
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.options import NAME, SWITCH, Option, choice, count, defaults, number
+from petsc_overlap.runtime.options import (
+    NAME,
+    PATH,
+    SWITCH,
+    Option,
+    choice,
+    count,
+    defaults,
+    number,
+    or_automatic,
+)
 from petsc_overlap.runtime.options_file import shipped_options
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.solvers import nested_pc, sumr, wilson_pc
@@ -53,7 +63,21 @@ PC_TYPE = Option(
 RTOL = Option("ksp_rtol", number(0, 1), "the true relative residual to reach", 1e-8)
 ATOL = Option("ksp_atol", number(-1e-300), "or the true absolute residual", 0.0)
 MAX_IT = Option("ksp_max_it", count(0), "the limit on iterations, over all passes", 10_000)
-METHOD_OPTIONS = (SYSTEM, FORM, CHIRAL, RELAX, MIXED, KSP_TYPE, PC_TYPE, RTOL, ATOL, MAX_IT)
+MODES = Option(
+    "overlap_modes",
+    or_automatic(count(0)),
+    "low modes of the overlap operator to deflate; a pair counts one",
+    default_text="the file's, else as many as pay",
+)
+MODES_TOL = Option(
+    "overlap_modes_tol", number(0, 1), "their true residual", default_text="what the mass needs"
+)
+MODES_FILE = Option("overlap_modes_file", PATH, "where they are kept; it is extended if need be")
+MODE_OPTIONS = (MODES, MODES_TOL, MODES_FILE)
+METHOD_OPTIONS = (
+    *(SYSTEM, FORM, CHIRAL, RELAX, MIXED, KSP_TYPE, PC_TYPE, RTOL, ATOL, MAX_IT),
+    *MODE_OPTIONS,
+)
 PIECE_OPTIONS = (nested_pc.DEGREE, nested_pc.RELAX, wilson_pc.KAPPA, wilson_pc.SWEEPS, sumr.VERIFY)
 
 NEEDS_DEFINITE = ("cg", "fcg", "groppcg", "pipecg", "pipecg2", "pipecgrr", "pipefcg", "pipelcg")

@@ -4,10 +4,14 @@ from collections.abc import Hashable
 
 from petsc4py import PETSc
 
+from petsc_overlap.lowmodes.result import OverlapModes
 from petsc_overlap.operators.shell import view_lines
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.polynomial_sign import PolynomialSign
+from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.options import SWITCH, Option, count, or_automatic
+from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.solvers.deflation import Deflating
 from petsc_overlap.solvers.wilson_pc import WilsonPC, unitary_overlap
 
 INNER_RTOL = 0.05
@@ -22,11 +26,23 @@ DEGREE = Option(
 RELAX = Option("pc_nested_relax", SWITCH, "lower that degree as the inner residual falls", True)
 
 
-class NestedPC:
+class CheapOverlap(Overlap):
+    """D_u with a polynomial for sign(Q)."""
+
+    def __init__(self, sign: Sign, rho: float, polynomial: PolynomialSign) -> None:
+        super().__init__(sign, rho, "unitary", polynomial)
+        self._polynomial = polynomial
+
+    def apply(self, x: Array) -> Array:
+        return self._polynomial.unitary(x, self.rho)
+
+
+class NestedPC(Deflating):
     """A Python PC for FGMRES on D_u: -pc_type python -pc_python_type petsc_overlap.NestedPC.
 
     The inner KSP sees D_u with a single-precision polynomial for sign(Q). By default it is
-    FGMRES with a WilsonPC, to a relative residual of 0.05 or 16 iterations.
+    FGMRES with a WilsonPC, to a relative residual of 0.05 or 16 iterations. `modes` from
+    `overlap_modes` are deflated.
 
     Options, under the PC's prefix:
       -pc_nested_degree N  of the polynomial (automatic, from the spectral interval)
@@ -34,7 +50,8 @@ class NestedPC:
       -nested_ksp_*, -nested_pc_*  the inner KSP and its PC
     """
 
-    def __init__(self) -> None:
+    def __init__(self, modes: OverlapModes | None = None) -> None:
+        super().__init__(modes)
         self.degree: int | None = None
         self.relax = RELAX.default
         self.ksp: PETSc.KSP = None
@@ -74,12 +91,23 @@ class NestedPC:
         overlap = unitary_overlap(pc, "NestedPC")
         if self._built_for != overlap.sign.q.state:
             self._polynomial = PolynomialSign(overlap.sign, self.degree)
-            self._cheap = Overlap(overlap.sign, overlap.rho, "unitary", self._polynomial)
+            self._cheap = CheapOverlap(overlap.sign, overlap.rho, self._polynomial)
             self.ksp.reset()  # the number of columns may have changed
             self.ksp.setOperators(self._cheap.as_mat(len(overlap.rows(x))))
+            self._rhs = x.duplicate()
             self._built_for = overlap.sign.q.state
         self._cheap.rho = overlap.rho
-        self.ksp.solve(x, y)
+
+        def inner(rows: Array) -> Array:
+            overlap.rows(self._rhs, write=True)[:] = rows
+            self.ksp.solve(self._rhs, y)
+            return overlap.rows(y).copy()
+
+        if self.basis or self._given:
+            result = self._deflated(overlap, overlap.rows(x), inner)
+            overlap.rows(y, write=True)[:] = result
+        else:
+            self.ksp.solve(x, y)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if self._polynomial:

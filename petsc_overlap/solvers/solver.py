@@ -4,13 +4,23 @@ import math
 import time
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Integral
 
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_overlap.formats.source import PathLike
+from petsc_overlap.lowmodes.basis import ModeBasis
+from petsc_overlap.lowmodes.planning import ModeChoice, given_basis, modes_for_solves
+from petsc_overlap.lowmodes.result import OverlapModes
 from petsc_overlap.overlap.operator import wilson_sign
 from petsc_overlap.overlap.sign import Sign
-from petsc_overlap.runtime.errors import ConvergenceError, InputError, require_instance
+from petsc_overlap.runtime.errors import (
+    ConvergenceError,
+    InputError,
+    require_count,
+    require_instance,
+)
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.options import defaults, was_read
 from petsc_overlap.runtime.options_file import shipped_options
@@ -20,13 +30,12 @@ from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array, norm, scalar_count, vec_from
 from petsc_overlap.solvers.check import Residual, true_residual, updated_residual
 from petsc_overlap.solvers.formulation import Formulation, sign_tolerance
-from petsc_overlap.solvers.method import Method, configure
+from petsc_overlap.solvers.method import MODES, MODES_FILE, MODES_TOL, Method, configure
 
 Reason = PETSc.KSP.ConvergedReason
 MET = "the true residual meets the tolerance"
 LEAST_GAIN = 0.7  # a pass must bring the true residual below this fraction
 MOST_PASSES = 60
-ROW_MARGIN = 0.8
 UNCERTAINTY_SHARE = 0.07  # of the target; past it the residual is taken afresh, not updated
 
 
@@ -91,6 +100,9 @@ class OverlapSolver:
     What they leave open comes from `options`, such as {"ksp_rtol": 1e-10}, then from the shipped
     options file named by `method`, such as "sumr". With no choice it takes the fastest.
     `ksp` is the PETSc solver, for monitors and views; each pass sets its tolerances anew.
+
+    `modes` are deflated: those of `overlap_modes`, or a number to find, or all in `modes_file`.
+    With none of these it finds as many as pay, which for a single solve is mostly none.
     """
 
     def __init__(
@@ -101,16 +113,43 @@ class OverlapSolver:
         method: str | None = None,
         options: Mapping[str, object] | None = None,
         prefix: str = "",
+        modes: OverlapModes | int | None = None,
+        modes_file: PathLike | None = None,
     ) -> None:
         self._sign, self._prefix = wilson_sign(sign), prefix
         require_instance("the options", options or {}, Mapping)
         own = {name.lstrip("-"): str(value) for name, value in (options or {}).items()}
         with defaults((shipped_options(method) if method else {}) | own, prefix):
             self.ksp, self.method = configure(self._sign.comm, prefix)
+            given, count = (modes, None) if isinstance(modes, OverlapModes) else (None, modes)
+            file = MODES_FILE.get(prefix, modes_file)
+            self.choice = ModeChoice(given, MODES.get(prefix, count), MODES_TOL.get(prefix), file)
             if unread := [name for name in own if not was_read(prefix + name)]:
                 raise InputError(f"this solver reads no option '{unread[0]}'")
         self.formulation = self._preferred = Formulation(self._sign, rho, self.ksp, self.method)
         self._stalled_on: Hashable = None
+        self._planned_for: Hashable = None
+        if count is not None:
+            require_count("the number of overlap modes", count, 0)
+        if given is not None:
+            given_basis(self._sign, given)
+
+    @property
+    def basis(self) -> ModeBasis | None:
+        return self._preferred.basis
+
+    def set_up(self, solves: float = 1) -> None:
+        """Find the sign function's window and the modes, for about so many `solves`."""
+        sign, signs_ahead = self._sign, solves * self.method.signs_per_solve
+        if self._planned_for != sign.q.state:
+            if self._planned_for is not None:  # modes of the old operator are of no use
+                self.choice = replace(self.choice, given=None, file=None)
+            automatic = 0 if self.method.named else solves
+            self._preferred.deflate(
+                modes_for_solves(sign, self.choice, self.rho, automatic, signs_ahead)
+            )
+            self._planned_for = sign.q.state
+        sign.set_up(signs_ahead)
 
     @property
     def rho(self) -> float:
@@ -133,7 +172,7 @@ class OverlapSolver:
         unit = 1.0 if 1e-8 < peak < 1e8 or peak == 0 else 2.0 ** round(math.log2(peak))
         rhs, start = rhs / unit, None if start is None else start / unit
         started = time.perf_counter()
-        sign.set_up(self.method.signs_per_solve)
+        self.set_up()
         ready, signs, products = time.perf_counter(), sign.applications, sign.q.applications
         b_norm = norm(comm, rhs)
         target = max(self.method.rtol * b_norm, self.method.atol / unit)
@@ -168,24 +207,28 @@ class OverlapSolver:
             "overlap_mixed_precision": method.mixed_precision,
             "ksp_type": method.ksp_type,
             "preconditioner": method.preconditioner,
+            "overlap_modes": len(self.basis or ()),
             "ksp_rtol": self.method.rtol,
             "ksp_atol": self.method.atol,
             "ksp_max_it": self.method.max_it,
             **self._sign.settings(sign_tolerance(method, self.rho, self.method.rtol)),
         }
 
-    def solve_rows(self, b: Array, target: float, guess: Array | None = None) -> Outcome:
-        """Bring the residual of each row of b below `target`, all in one Krylov space."""
+    def solve_rows(
+        self, b: Array, target: float, guess: Array | None = None, known: Residual | None = None
+    ) -> Outcome:
+        """Bring the residual of each row of b below `target`, all in one Krylov space.
+
+        `known` is the residual of the guess, if that has been taken.
+        """
         if self._stalled_on != (self._sign.q.state, self.rho):
             self.formulation = self._preferred
         x = np.zeros_like(b) if guess is None else guess
-        outcome, amplification = Outcome(x, self._check(true_residual, b, x, target)), 1.0
+        outcome, amplification = Outcome(x, known or self._check(true_residual, b, x, target)), 1.0
         while not outcome.failure and not outcome.residual.meets(target):
             formulation, before = self.formulation, outcome.residual
             budget = self.method.max_it - outcome.iterations
-            # Rows converge nearly alike, so their joint norm may end above each one's target.
-            rows = max(1.0, ROW_MARGIN * before.size / before.norms.max())
-            aim = formulation.aim(before.size, rows * max(target - before.uncertainty, target / 2))
+            aim = formulation.aim(before.size, before.joint_target(target))
             step = formulation.correction(before.vectors, aim, budget, amplification)
             outcome.iterations += formulation.iterations
             outcome.passes += 1
@@ -237,3 +280,4 @@ class OverlapSolver:
         self._stalled_on = self._sign.q.state, self.rho
         method = replace(method, krylov=f"{method.krylov} (after {stalled} stalled)")
         self.formulation = Formulation(self._sign, self.rho, ksp, method)
+        self.formulation.deflate(self.basis)

@@ -1,6 +1,6 @@
 """SLEPc on our shell Mats: one way to set up an EPS, check it, and take its pairs out."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -10,8 +10,8 @@ from petsc4py import PETSc
 from petsc_overlap.operators.shell import Shell
 from petsc_overlap.runtime.errors import ConvergenceError, InputError
 from petsc_overlap.runtime.progress import Progress
-from petsc_overlap.runtime.ranks import Comm
-from petsc_overlap.runtime.vectors import Array, vec_from
+from petsc_overlap.runtime.ranks import Comm, on_root
+from petsc_overlap.runtime.vectors import COMPLEX_PETSC, Array, row_norms, vec_from
 
 slepc4py.init()
 from slepc4py import SLEPc  # noqa: E402
@@ -20,6 +20,15 @@ Which = SLEPc.EPS.Which
 MOST_RESTARTS = 1000
 DIVIDE_AND_CONQUER = 2  # among the methods of SLEPc's dense Hermitian solver
 COLUMN_BATCH = 6
+PRECONDITIONED = ("gd", "jd", "lobpcg", "rqcg")
+
+
+class _ArrayPC:
+    def __init__(self, operator: Shell, precondition: Callable[[Array], Array]) -> None:
+        self._operator, self._precondition = operator, precondition
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._operator.rows(y, write=True)[:] = self._precondition(self._operator.rows(x))
 
 
 def eigenpairs(
@@ -33,6 +42,7 @@ def eigenpairs(
     basis: int | None = None,
     absolute: bool = False,
     progress: Progress | None = None,
+    precondition: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, Array, Array]:
     """`count` eigenvalues, their vectors as rows, and SLEPc's residual norms.
 
@@ -54,6 +64,11 @@ def eigenpairs(
             raise InputError(f"-{prefix}eps_nev asks for {wanted} of {size} eigenvalues")
         if chosen_basis <= 0:
             eps.setDimensions(wanted, min(max(basis or count + 16, 2 * wanted), size))
+        if precondition and eps.getType() in PRECONDITIONED:
+            transform = eps.getST()
+            transform.setPreconditionerMat(eps.getOperators()[0])
+            transform.getKSP().getPC().setType(PETSc.PC.Type.PYTHON)
+            transform.getKSP().getPC().setPythonContext(_ArrayPC(operator, precondition))
         if progress:
             eps.setMonitor(lambda _, its, found, *__: progress.update(found / wanted))
         values, vectors = _solve(eps, operator, wanted)
@@ -63,6 +78,11 @@ def eigenpairs(
 
 def all_eigenpairs(operator: Shell, prefix: str) -> tuple[Array, Array]:
     """The whole spectrum, through SLEPc's dense solver: every rank holds the matrix."""
+    if not COMPLEX_PETSC:  # SLEPc would see every eigenvalue beside its conjugate
+        matrix = np.vstack(operator.comm.allgather(_own_rows(operator)))
+        solve = np.linalg.eigh if operator.hermitian else np.linalg.eig
+        values, vectors = on_root(operator.comm, lambda: tuple(solve(matrix)))
+        return values, np.ascontiguousarray(vectors[_own_range(operator)[0]].T)
     with _solver(operator, _dense_mat(operator), prefix) as (eps, size):
         if operator.hermitian:
             eps.getDS().setMethod(DIVIDE_AND_CONQUER)
@@ -80,18 +100,29 @@ def rehearse_eigensolver(comm: Comm, prefix: str) -> None:
     eps.destroy()
 
 
-def _dense_mat(operator: Shell) -> PETSc.Mat:
-    """The operator's entries. Given a shell, SLEPc's dense solver ignores its symmetry."""
+def _own_range(operator: Shell) -> tuple[Array, int]:
+    """The numbers of this rank's rows, and the number of all."""
     sizes = operator.comm.allgather(operator.size)
-    size, own = sum(sizes), sum(sizes[: operator.comm.rank]) + np.arange(operator.size)
-    mat = PETSc.Mat().createDense(((operator.size, size),) * 2, comm=operator.comm)
-    mat.setUp()
+    return sum(sizes[: operator.comm.rank]) + np.arange(operator.size), sum(sizes)
+
+
+def _own_rows(operator: Shell) -> Array:
+    own, size = _own_range(operator)
+    rows = np.empty((operator.size, size), operator.dtype, order="F")
     with Progress(operator.comm, f"assembling {operator.describe()[0]}") as progress:
         for start in range(0, size, COLUMN_BATCH):
             units = np.arange(start, size)[:COLUMN_BATCH, None] == own
-            images = operator.apply(units.astype(operator.dtype))
-            mat.getDenseArray()[:, start : start + COLUMN_BATCH] = images.T
+            rows[:, start : start + COLUMN_BATCH] = operator.apply(units.astype(operator.dtype)).T
             progress.update(start / size)
+    return rows
+
+
+def _dense_mat(operator: Shell) -> PETSc.Mat:
+    """The operator's entries. Given a shell, SLEPc's dense solver ignores its symmetry."""
+    rows = _own_rows(operator)
+    mat = PETSc.Mat().createDense((rows.shape,) * 2, comm=operator.comm)
+    mat.setUp()
+    mat.getDenseArray()[:] = rows
     mat.assemble()
     return mat
 
@@ -118,8 +149,14 @@ def _solve(eps: SLEPc.EPS, operator: Shell, count: int) -> tuple[Array, Array]:
         )
     values = np.array([eps.getEigenvalue(i) for i in range(count)], complex)
     vectors = np.empty((count, operator.size), operator.dtype)
-    vec = eps.getOperators()[0].createVecRight()
+    vec, imaginary = eps.getOperators()[0].createVecs()
     for i in range(count):
-        eps.getEigenvector(i, vec)
+        eps.getEigenvector(i, vec, imaginary)
         vectors[i] = operator.rows(vec)[0]
+        if values[i].imag and not (COMPLEX_PETSC or operator.hermitian):
+            # On pairs of reals, the eigenvector belongs to the value or to its conjugate.
+            both = vectors[i] + np.array([[1j], [-1j]]) * operator.rows(imaginary)
+            lengths = row_norms(operator.comm, both)
+            vectors[i] = both[lengths.argmax()] / lengths.max()
+            values[i] = values[i].conjugate() if lengths.argmax() else values[i]
     return values.real if operator.hermitian else values, vectors

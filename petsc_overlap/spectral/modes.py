@@ -8,8 +8,9 @@ import numpy as np
 from petsc_overlap.operators.shell import Shell
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.vectors import Array, norm, overlaps
+from petsc_overlap.spectral.blocks import hermitian_eigenpairs, orthonormalise, rotate
 
-ROTATION_CHUNK = 4096
+IMAGE_BATCH = 12
 
 
 @dataclass(frozen=True)
@@ -50,33 +51,16 @@ class Modes:
             result += (amplitudes * np.sign(self.values)) @ self.vectors
 
 
-def _rotate(vectors: Array, rotation: Array) -> Array:
-    """rotation^T vectors, in the storage of `vectors`: they may fill most of the memory."""
-    count = rotation.shape[1]
-    for start in range(0, vectors.shape[1], ROTATION_CHUNK):
-        part = vectors[:, start : start + ROTATION_CHUNK]
-        part[:count] = rotation.T @ part
-    return vectors[:count]
-
-
-def orthonormalise(comm: Comm, vectors: Array) -> Array:
-    """An orthonormal basis of nearly orthogonal unit vectors, in place.
-
-    Repeats are dropped: to a real-scalar SLEPc, v and i v are two eigenvectors.
-    """
-    gram = np.array([overlaps(comm, vectors, row[None])[0] for row in vectors]).T
-    weights, directions = comm.bcast(np.linalg.eigh(gram))
-    independent = weights > 0.1
-    return _rotate(vectors, directions[:, independent] / np.sqrt(weights[independent]))
-
-
 def rayleigh_ritz(q: Shell, vectors: Array, most: int, residual_limit: float) -> Modes:
     """The lowest eigenpairs of Q in the span of `vectors`, which are overwritten."""
-    basis = orthonormalise(q.comm, vectors)
-    projected = np.array([overlaps(q.comm, basis, q.apply(row[None]))[0] for row in basis]).T
-    values, rotation = q.comm.bcast(np.linalg.eigh((projected + projected.conj().T) / 2))
+    # Repeats are dropped: to a real-scalar SLEPc, v and i v are two eigenvectors.
+    basis = orthonormalise(q.comm, vectors, 0.1)
+    batches = np.split(basis, range(IMAGE_BATCH, len(basis), IMAGE_BATCH))
+    images = (np.vstack([q.apply(row[None]) for row in batch]) for batch in batches)
+    projected = np.vstack([overlaps(q.comm, basis, batch) for batch in images]).T
+    values, rotation = hermitian_eigenpairs(q.comm, projected)
     order = np.argsort(np.abs(values))
-    values, basis = values[order], _rotate(basis, rotation[:, order])
+    values, basis = values[order], rotate(basis, rotation[:, order])
     residuals = residual_norms(q, values, basis)
     good = np.flatnonzero(residuals <= residual_limit)[:most]
     for place, index in enumerate(good):

@@ -7,7 +7,7 @@ import numpy as np
 from petsc_overlap.operators.hermitian import Hermitian
 from petsc_overlap.runtime.errors import ConvergenceError, InputError
 from petsc_overlap.runtime.events import event
-from petsc_overlap.runtime.memory import GIB, memory_per_rank
+from petsc_overlap.runtime.memory import memory_per_rank
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.spectral.density import Density, estimate_density
 from petsc_overlap.spectral.eigensolver import Which, eigenpairs
@@ -18,8 +18,7 @@ WIDEST_RATIO = 1e7
 SINGULAR = 1e-11  # of the largest |eigenvalue|
 MODE_TOLERANCE = 1e-14
 MODE_RESIDUAL_LIMIT = 1e-12
-# An automatic count stays within 200 modes and 1.5 GiB, or 48 modes where the memory allows.
-MOST_MODES, MODE_BYTES, MODES_IF_ROOM = 200, 1.5 * GIB, 48
+MOST_MODES, MEMORY_SHARE = 1000, 0.4  # for an automatic count
 VECTORS_PER_MODE = 3  # during the search
 OFF_CENTRE = 0.0213  # of the cutoff
 
@@ -81,9 +80,8 @@ class _Search:
         """As many modes as pay for themselves and fit in memory, and a lower bound of the rest."""
         q, density, modes = self._q, self.density, Modes.none(self._q)
         mode_bytes = VECTORS_PER_MODE * q.global_size * q.dtype.itemsize
-        room = memory_per_rank(q.comm) * q.comm.size / 2 / mode_bytes
-        wished = min(max(MODE_BYTES / mode_bytes, MODES_IF_ROOM), MOST_MODES)
-        most = int(min(wished, max(room, 4), q.global_size // 4))
+        room = MEMORY_SHARE * memory_per_rank(q.comm) * q.comm.size / mode_bytes
+        most = int(min(MOST_MODES, max(room, 4), q.global_size // 4))
         count = density.worthwhile_modes(float(density.level(0)), self.high, signs_ahead, most)
         if not count:  # unless an isolated small eigenvalue escaped the rough count
             low = self.lowest(modes)

@@ -12,11 +12,13 @@ from petsc_overlap.formats.output import require_writable
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.eigenpairs import write_eigenpairs
 from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lowmodes.finding import admit_modes, provide_modes
+from petsc_overlap.lowmodes.search import Request
 from petsc_overlap.overlap.operator import LARGEST_RHO, wilson_of, wilson_sign
 from petsc_overlap.overlap.problem import kernel_settings, mass_settings, require_room
 from petsc_overlap.runtime.errors import InputError, require_between, require_choice, require_count
 from petsc_overlap.runtime.results import Result, full_report
-from petsc_overlap.runtime.vectors import COMPLEX_BUILD_COMMAND, COMPLEX_PETSC, Array
+from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.studies.chiral_blocks import block_pairs
 from petsc_overlap.studies.lemmas import lemma_pairs
 from petsc_overlap.studies.statements import violations
@@ -25,8 +27,8 @@ from petsc_overlap.studies.wilson_spectrum import m_spectrum, q_spectrum
 RANGES = ("ends", "all")
 MOST_SITES, MOST_EIGENVALUES = 512, 1000
 DEFAULT_COUNT, DEFAULT_VIOLATION = 4, 1e-6
-SIGNS_FOR_ENDS = 800
-SIGN_TOLERANCE = 1e-12
+SIGNS_FOR_ENDS = 400
+SIGN_TOLERANCE, LOW_TOLERANCE = 1e-12, 1e-9
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,10 @@ class Statement(Result):
 
 @dataclass(frozen=True)
 class Spectrum(Result):
-    """The keys of the `spectrum` report. `eigenvalues` and `residuals` go by operator."""
+    """The keys of the `spectrum` report. `eigenvalues` and `residuals` go by operator.
+
+    `rough` marks the entries of D_u, D_h and D_n that only locate the top of the spectrum.
+    """
 
     abs_q_min: float
     abs_q_max: float
@@ -49,13 +54,12 @@ class Spectrum(Result):
     statements: list[Statement]
     eigenvalues: dict[str, Array]
     residuals: dict[str, Array]
+    rough: Array
     settings: dict[str, Any]
 
 
 def admit_spectrum(lattice: Lattice, range: str, count: int, deflate: int | None) -> None:
     """Refuse what cannot be done, before any long work."""
-    if not COMPLEX_PETSC:
-        raise InputError(f"spectrum needs a PETSc with complex scalars: {COMPLEX_BUILD_COMMAND}")
     require_choice("the range of the spectrum", range, RANGES)
     require_count("the number of eigenvalues", count, 1, MOST_EIGENVALUES)
     if range == "all" and lattice.volume > MOST_SITES:
@@ -63,6 +67,10 @@ def admit_spectrum(lattice: Lattice, range: str, count: int, deflate: int | None
             f"-spectrum_range all takes dense matrices, and at most {MOST_SITES} sites "
             f"(4x4x4x8); this lattice has {lattice.volume}"
         )
+    if range == "ends":
+        if count > 6 * lattice.volume:
+            raise InputError(f"-eps_nev asks for {count} of {6 * lattice.volume} eigenvalues")
+        admit_modes(lattice, count)
     require_room(lattice, 130 + 10 * count, deflate)
 
 
@@ -94,7 +102,9 @@ def overlap_spectrum(
     with context.by_default(SIGN_TOLERANCE):
         pairs = {"M": m_spectrum(q, whole)} if wilson_m else {}
         pairs["Q"] = q_spectrum(context, whole)
-        blocks = [block_pairs(context, c, None if whole else count) for c in (1, -1)]
+        request = Request(count, LOW_TOLERANCE, beyond_zero=True, eps_prefix="")
+        low = None if whole else provide_modes(context, request, None)
+        blocks = [block_pairs(context, c, low) for c in (1, -1)]
         lemmas = lemma_pairs(context, rho, blocks, vectors_file is not None)
         statements = [
             Statement(text, float(value), float(tol - value), bool(value <= tol))
@@ -103,7 +113,7 @@ def overlap_spectrum(
         settings = kernel_settings(q.lattice, q.kappa, q.bc) | context.settings()
     pairs |= lemmas.pairs
     settings |= mass_settings(q.kappa, rho)
-    positive, negative = (block.zero_modes for block in blocks)
+    positive, negative = (low.zero_modes(b.chirality) if low else b.zero_modes for b in blocks)
     spectrum = Spectrum(
         abs_q_min=float(np.abs(pairs["Q"].values).min()),
         abs_q_max=float(np.abs(pairs["Q"].values).max()),
@@ -113,6 +123,7 @@ def overlap_spectrum(
         statements=statements,
         eigenvalues={name: found.values for name, found in pairs.items()},
         residuals={name: found.residuals for name, found in pairs.items()},
+        rough=lemmas.rough,
         settings=settings | {"spectrum_range": range, "eps_nev": count, "spectrum_tol": tol},
     )
     if vectors_file is not None:

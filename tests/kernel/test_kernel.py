@@ -164,7 +164,7 @@ def test_the_kernel_refuses_tables_that_point_outside():
     with pytest.raises(ValueError, match="short"):
         _loops.faces(np.zeros(8), field, links, np.zeros((1, 2), np.int32), crossings + 1)
     with pytest.raises(ValueError, match="range"):
-        _loops.transpose(field, np.zeros((1, 4, 24)), np.full((2, 2), 4, np.int32), 1.0, True)
+        _loops.transpose(field, np.zeros((1, 4, 24)), np.full((2, 2), 4, np.int32), 0, (1, 1), True)
     with pytest.raises(ValueError, match="outside"):
         _loops.combine(aligned_zeros((2, 64), float), np.array([[0, 2]], np.int32), np.ones(1), 2)
     with pytest.raises(ValueError, match="shape"):

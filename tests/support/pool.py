@@ -63,6 +63,7 @@ def run_command(*words):
 
 
 def serve(link):
+    importlib.import_module("mpi4py.MPI")  # MPICH yields its core only at this level of threading
     from petsc_overlap.runtime.ranks import as_comm
 
     link.send(as_comm().rank)

@@ -12,6 +12,7 @@ COMMANDS = {
     "spectrum": "eigenvalues, zero modes, and the verdict on the spectral bounds",
     "gauge": "inspect, convert or generate a gauge field",
     "propagator": "quark propagators for a list of masses, and meson correlators",
+    "modes": "the lowest modes of the overlap operator, its zero modes and its index",
     "bench": "time the stencil and the sign function",
 }
 

@@ -5,7 +5,6 @@ from petsc_overlap.cli.common import outputs, problem, source
 from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.measure.solving import (
-    MULTIMASS_FROM,
     STRATEGIES,
     admit_propagator,
     solve_propagator,
@@ -15,6 +14,7 @@ from petsc_overlap.overlap.problem import mass_list_settings
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import (
     PATH,
+    SWITCH,
     Option,
     choice,
     count,
@@ -27,7 +27,7 @@ FILE = Option("propagator_file", PATH, "the propagators as HDF5; a killed run re
 STRATEGY = Option(
     "propagator_method",
     choice(*STRATEGIES),
-    f"one Krylov space for all masses (auto: from {MULTIMASS_FROM} masses on), or one each",
+    "one search space for all masses (auto, unless a KSP is named), or one each",
     "auto",
 )
 COLUMNS = Option(
@@ -35,6 +35,9 @@ COLUMNS = Option(
     or_automatic(count(1, 12)),
     "sources solved together, in one pass over the links",
     default_text="from the local volume",
+)
+AVERAGE = Option(
+    "low_mode_average", SWITCH, "average the low modes' part of the mesons over all sources", False
 )
 
 
@@ -62,13 +65,14 @@ def _run(call: Call) -> str | None:
         keep=False,
         strategy=STRATEGY.get(),
         columns=COLUMNS.get(),
+        low_mode_average=AVERAGE.get(),
         record=known,
     )
     outputs.publish(call, propagator.report(), known, text.propagator_text, plots.propagator_figure)
     return None if propagator.converged else f"not converged: {propagator.reason}"
 
 
-OWN_OPTIONS = (FILE, STRATEGY, COLUMNS, outputs.REPORT_FILE, outputs.PLOT_FILE)
+OWN_OPTIONS = (FILE, STRATEGY, COLUMNS, AVERAGE, outputs.REPORT_FILE, outputs.PLOT_FILE)
 SOLVER_OPTIONS = tuple(option for option in method.METHOD_OPTIONS if option != method.ATOL)
 COMMAND = Command(
     "propagator",

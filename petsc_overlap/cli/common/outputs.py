@@ -12,6 +12,7 @@ from petsc_overlap.reports.files import PLOT_SUFFIXES, Draw, write_json, write_p
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import PATH, Option
 from petsc_overlap.runtime.results import Report, full_report
+from petsc_overlap.solvers.method import MODES_FILE
 
 REPORT_FILE = Option("report_file", PATH, "the results as JSON")
 PLOT_FILE = Option("plot_file", PATH, f"the results as a picture: {', '.join(PLOT_SUFFIXES)}")
@@ -19,12 +20,13 @@ PLOT_FILE = Option("plot_file", PATH, f"the results as a picture: {', '.join(PLO
 
 def require_outputs(call: Call, *own: Option) -> None:
     """Refuse, before any work, an output that cannot be written or would replace another file."""
-    inputs = [o.get() for o in (field.FILE, source.FILE, problem.MODES_FILE) if o.given()]
-    inputs += call.given.files
-    taken = {os.path.realpath(problem.MODES_FILE.get() or os.devnull): problem.MODES_FILE}
-    for option in (*own, REPORT_FILE, PLOT_FILE):
+    kept = [option for option in (problem.MODES_FILE, MODES_FILE) if option.given()]
+    inputs = [o.get() for o in (field.FILE, source.FILE, *kept) if o.given()] + call.given.files
+    taken: dict[str, Option] = {}
+    for option in (*kept, *own, REPORT_FILE, PLOT_FILE):
         if option.given():
-            require_writable(call.comm, option.get(), inputs)
+            if option not in kept:  # those may be read-only, and are checked when they are opened
+                require_writable(call.comm, option.get(), inputs)
             target = os.path.realpath(option.get())
             if taken.setdefault(target, option) != option and target != os.devnull:
                 raise InputError(f"-{taken[target].name} and -{option.name} name the same file")

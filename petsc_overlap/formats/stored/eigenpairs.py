@@ -20,12 +20,17 @@ def write_eigenpairs(
     path: Path, lattice: Lattice, settings: Mapping[str, object], pairs: Mapping[str, Pairs]
 ) -> None:
     with hdf5.writing(path, lattice, KIND, VERSION, settings) as writer:
-        for operator, (values, vectors, residuals) in pairs.items():
-            writer.array(f"{operator}/values", values)
-            writer.array(f"{operator}/residuals", residuals)
-            writer.reserve(f"{operator}/vectors", (len(vectors),))
-            for index, vector in enumerate(vectors):
-                writer.spinor(f"{operator}/vectors", (index,), vector)
+        for operator, group in pairs.items():
+            write_group(writer, operator, group)
+
+
+def write_group(writer: hdf5.Writer, name: str, pairs: Pairs) -> None:
+    values, vectors, residuals = pairs
+    writer.array(f"{name}/values", values)
+    writer.array(f"{name}/residuals", residuals)
+    writer.reserve(f"{name}/vectors", (len(vectors),))
+    for index, vector in enumerate(vectors):
+        writer.spinor(f"{name}/vectors", (index,), vector)
 
 
 def read_eigenpairs(

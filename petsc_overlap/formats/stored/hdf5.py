@@ -15,7 +15,7 @@ import numpy as np
 from petsc_overlap.formats.output import whole_file
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.ranks import together
+from petsc_overlap.runtime.ranks import Comm, on_root, together
 from petsc_overlap.runtime.vectors import Array
 
 
@@ -30,16 +30,16 @@ class Writer:
             if self._file is not None:
                 self._file[name] = values
 
-    def reserve(self, name: str, leading: tuple[int, ...]) -> None:
-        """Make a dataset of shape (*leading, T, Z, Y, X, 4, 3)."""
+    def reserve(self, name: str, leading: tuple[int, ...], spins: int = 4) -> None:
+        """Make a dataset of shape (*leading, T, Z, Y, X, spins, 3)."""
         with together(self._lattice.comm):
             if self._file is not None:
-                shape = (*leading, *self._lattice.dims[::-1], 4, 3)
+                shape = (*leading, *self._lattice.dims[::-1], spins, 3)
                 self._file.create_dataset(name, shape, complex)
 
     def spinor(self, name: str, index: tuple[int, ...], local: Array) -> None:
         lattice, comm = self._lattice, self._lattice.comm
-        block = np.array(local, complex).reshape(*lattice.local_dims[::-1], 4, 3)
+        block = np.array(local, complex).reshape(*lattice.local_dims[::-1], -1, 3)
         for rank in range(comm.size):
             if rank and comm.rank == rank:
                 comm.Send(block, dest=0)
@@ -91,4 +91,36 @@ def reading(path: Path, kind: str, newest_version: int) -> Iterator[tuple[Any, d
 def local_spinors(dataset: Any, index: tuple[Any, ...], lattice: Lattice) -> Array:
     """This rank's part of dataset[index], with each spinor flat."""
     block = dataset[(*index, *lattice.block_of(lattice.comm.rank))]
-    return block.reshape(*block.shape[:-6], 12 * lattice.local_volume)
+    return block.reshape(*block.shape[:-6], 3 * block.shape[-2] * lattice.local_volume)
+
+
+def difference(saved: Mapping[str, Any], identity: Mapping[str, Any]) -> str | None:
+    """The first of the settings in `identity` that the `saved` ones do not share."""
+    for name, ours in identity.items():
+        if saved.get(name) != ours:
+            if name.endswith("_fingerprint"):
+                return {"gauge": "another gauge field or smearing", "source": "another source"}[
+                    name.split("_")[0]
+                ]
+            return f"another {name} ({saved.get(name)}, not {ours})"
+    return None
+
+
+def parts_folder(comm: Comm, path: Path) -> Path:
+    """Where the finished parts of `path` wait."""
+    folder = path.with_name(path.name + ".parts")
+    if on_root(comm, lambda: folder.exists() and not folder.is_dir()):
+        raise InputError(f"{folder}: is in the way of the folder for finished parts")
+    return folder
+
+
+def remove_parts(comm: Comm, folder: Path, pattern: str) -> None:
+    """Remove our files of that pattern, and the folder if nothing else is in it."""
+
+    def remove() -> None:
+        for path in [*folder.glob(pattern), *folder.glob(".partial-*.h5")]:
+            path.unlink()
+        if folder.is_dir() and not any(folder.iterdir()):
+            folder.rmdir()
+
+    on_root(comm, remove)

@@ -1,0 +1,45 @@
+"""petsc-overlap modes"""
+
+from dataclasses import replace
+
+from petsc_overlap.cli.common import outputs, problem
+from petsc_overlap.cli.common.command import Call, Command
+from petsc_overlap.lowmodes import finding
+from petsc_overlap.reports import plots, text
+from petsc_overlap.runtime.options import Option, count
+from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.solvers.method import MODES_FILE, MODES_TOL
+from petsc_overlap.spectral.eigensolver import rehearse_eigensolver
+
+COUNT = Option(
+    "overlap_modes",
+    count(1),
+    "the lowest modes to find; a zero mode counts one, and so does a pair",
+    finding.DEFAULT_COUNT,
+)
+TOLERANCE = replace(MODES_TOL, default=finding.DEFAULT_TOLERANCE, default_text="")
+
+
+def _rehearse(comm: Comm) -> None:
+    rehearse_eigensolver(comm, "")
+    problem.rehearse_sign(comm)
+
+
+def _run(call: Call) -> str | None:
+    outputs.require_outputs(call)
+    kernel = problem.load_kernel(
+        call.comm, lambda lattice: finding.admit_modes(lattice, COUNT.get())
+    )
+    known = outputs.record(call, kernel.settings())
+    call.print(text.problem_text(known))
+    modes = finding.overlap_modes(
+        kernel.sign(), COUNT.get(), tol=TOLERANCE.get(), file=MODES_FILE.get(), record=known
+    )
+    outputs.publish(call, modes.report(), known, text.modes_text, plots.modes_figure)
+    if modes.converged:
+        return None
+    return f"not converged: a mode's true residual stays at {modes.residuals.max():.1e}"
+
+
+OWN_OPTIONS = (COUNT, TOLERANCE, MODES_FILE, outputs.REPORT_FILE, outputs.PLOT_FILE)
+COMMAND = Command("modes", (*problem.KERNEL_OPTIONS, *OWN_OPTIONS), _rehearse, _run)

@@ -1,0 +1,1 @@
+"""The lowest modes of the massless overlap operator: found, checked, stored and applied."""

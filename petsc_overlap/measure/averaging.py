@@ -1,0 +1,101 @@
+"""Low-mode averaging (DeGrand and Schaefer, hep-lat/0401011; Giusti et al., hep-lat/0402002).
+
+With L = sum of g_i v_i v_i^H the modes' part of the subtracted propagator S, a correlator becomes
+C[S] - C[L] at the source, plus the mean of C[L] over all source positions. That mean is
+    -sum over i, j and t0 of g_i conj(g_j) A_ji(t0 + t) B_ij(t0) / volume,
+where A and B are the sink's and the source's spin matrix between two modes, summed over a slice.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.sources import diluted
+from petsc_overlap.lattice.spin import GAMMA5
+from petsc_overlap.lowmodes.basis import ModeBasis
+from petsc_overlap.lowmodes.finding import DEFAULT_COUNT, DEFAULT_TOLERANCE
+from petsc_overlap.lowmodes.planning import ModeChoice
+from petsc_overlap.measure.correlators import (
+    BY_COLOUR,
+    CHANNELS,
+    Correlators,
+    MassCorrelators,
+    vertices,
+)
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.ranks import Comm, on_root, total
+from petsc_overlap.runtime.vectors import Array
+
+
+def averaging_choice(choice: ModeChoice, comm: Comm) -> ModeChoice:
+    """Modes that are yet to be found are as many and as accurate as those of `overlap_modes`."""
+    if choice.count == 0:
+        raise InputError("low-mode averaging needs at least one overlap mode")
+    if choice.given or (choice.file and on_root(comm, Path(choice.file).exists)):
+        return choice
+    count, tolerance = choice.count or DEFAULT_COUNT, choice.tolerance or DEFAULT_TOLERANCE
+    return replace(choice, count=count, tolerance=tolerance)
+
+
+def averaged(
+    lattice: Lattice,
+    basis: ModeBasis,
+    pattern: Array,
+    source_time: int,
+    masses: list[MassCorrelators],
+) -> list[MassCorrelators]:
+    """The results with their averaged correlators. `pattern` is a point source."""
+    factors = [_factors(basis, mass.mu) for mass in masses]
+    at_source = [Correlators(lattice, mass.mu, source_time) for mass in masses]
+    for spins in BY_COLOUR:
+        sources = diluted(pattern, spins)
+        amplitudes = basis.amplitudes(sources)
+        for mass, sums, g in zip(masses, at_source, factors, strict=True):
+            sums.add_colour(sources + (1 - mass.mu) * basis.expand(amplitudes, g), sources)
+    means, results = _means(lattice, basis, factors), []
+    for place, (mass, sums) in enumerate(zip(masses, at_source, strict=True)):
+        mesons = {n: mass.mesons[n] - sums.channel(n) + means[n][place] for n in CHANNELS}
+        results.append(replace(mass, pion_averaged=mesons["pseudoscalar"], mesons_averaged=mesons))
+    return results
+
+
+def _factors(basis: ModeBasis, mu: float) -> Array:
+    """The eigenvalues of (D_mu^-1 - 1) / (1 - mu)."""
+    return (1 - basis.values / 2) / (mu + (1 - mu) * basis.values / 2)
+
+
+def _means(lattice: Lattice, basis: ModeBasis, factors: list[Array]) -> dict[str, Array]:
+    """For each channel, the mean of C[L] over all source positions, indexed [mass, t]."""
+    extent, weights = lattice.dims[3], np.tile(np.where(basis.chiralities, 0.5, 1), 2)
+    g = np.array([np.concatenate([each, each.conj()]) for each in factors]) * weights
+    means = {}
+    for name, matrices in CHANNELS.items():
+        spectrum = np.zeros((len(g), extent), complex)
+        for matrix in matrices:
+            # R is L^H up to a sign, which makes the sum over t0 an autocorrelation.
+            left, right = vertices(matrix, matrix)
+            power = np.abs(np.fft.fft(_between_modes(lattice, basis, left), axis=0)) ** 2
+            sign = np.trace(left @ right).real / 4
+            spectrum += sign * np.einsum("mj,kjm->mk", g.conj(), power @ g.T)
+        means[name] = -np.fft.ifft(spectrum, axis=1).real / (lattice.volume * len(matrices))
+    return means
+
+
+def _between_modes(lattice: Lattice, basis: ModeBasis, matrix: Array) -> Array:
+    """v_j^H matrix v_i on each slice, indexed [t, j, i], with the partners after the modes."""
+    count, chirality = len(basis), GAMMA5.diagonal()
+    slices = basis.vectors.reshape(count, lattice.local_dims[3], -1, 4, 3)
+    halves = np.zeros((lattice.dims[3], 2, count, count), complex)  # by the sink's chirality
+    columns = np.abs(matrix).argmax(axis=1)
+    for local in range(lattice.local_dims[3]):
+        for spin, column in enumerate(columns):
+            sink, source = (slices[:, local, :, s].reshape(count, -1) for s in (spin, column))
+            halves[lattice.origin[3] + local, spin // 2] += matrix[spin, column] * (
+                sink.conj() @ source.T
+            )
+    upper, lower = total(lattice.comm, halves).swapaxes(0, 1)
+    flips = chirality[columns[0]]  # -1 if the matrix swaps the chiralities
+    plain, mixed = upper + lower, upper - lower
+    return np.block([[plain, flips * mixed], [mixed, flips * plain]])

@@ -1,0 +1,96 @@
+"""An approximate inverse of D_u from the Wilson operator.
+
+Near its small eigenvalues, D_u is a multiple of a Wilson operator M' with a kappa of its own.
+Elsewhere the real part of D_u^-1 is close to 1/2. So  D_u^-1 ~ W = a + b M'^-1,  and a, b and the
+kappa are fitted on one noise vector.
+
+M'^-1 is a fixed number of even-odd Gauss-Seidel sweeps in single precision, with no reductions.
+Where the sub-lattices have odd extents, the sweeps are Jacobi's.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from petsc_overlap.kernel.packed import aligned_zeros
+from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.overlap.polynomial_sign import PolynomialSign
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.events import event
+from petsc_overlap.runtime.vectors import Array, overlaps
+
+TRIAL_KAPPAS = np.arange(0.104, 0.25, 0.007).tolist()  # upward, until the fit gets worse
+SWEEPS = 12
+
+
+class Fit(NamedTuple):
+    kappa: float
+    a: float
+    b: float
+
+
+class WilsonInverse:
+    def __init__(self, q: Wilson, sweeps: int = SWEEPS) -> None:
+        self._q, self.sweeps = q, sweeps
+        self._fields: list[Array] = []
+
+    def apply(self, x: Array, fit: Fit) -> Array:
+        """W x."""
+        stencil, source, out = self._q.packing(single=True), self._source(len(x)), np.empty_like(x)
+        with event("WilsonPC"):
+            stencil.pack(source, x)
+            self._invert(fit)
+            stencil.unpack(out, source, fit.b)
+        return out
+
+    def squared_block(self, x: Array, half: int, fit: Fit) -> Array:
+        """W W^H = W gamma5 W gamma5 on half spinors of the upper (0) or lower (1) spins."""
+        stencil, result = self._q.packing(single=True), np.empty_like(x)
+        with event("WilsonPC"):
+            for rows, images in zip(self._q.batches(x), self._q.batches(result), strict=True):
+                source = self._source(len(rows))
+                stencil.pack_half(source, rows, half)
+                self._invert(fit)
+                source[:, :, 12 - 12 * half : 24 - 12 * half] *= -1
+                self._invert(fit)
+                stencil.unpack_half(images, source, half, fit.b**2)
+        return result
+
+    def fit(self, sign: PolynomialSign, rho: float, given_kappa: float | None = None) -> Fit:
+        """The kappa, a and b that best recover noise from D_u times that noise."""
+        comm, noise = self._q.comm, self._q.random("wilson pc")
+        basis = np.vstack([sign.unitary(noise, rho)] * 2)
+        best, fitted = -np.inf, Fit(np.nan, np.nan, np.nan)
+        for kappa in [given_kappa] if given_kappa else TRIAL_KAPPAS:
+            basis[1:] = self.apply(basis[:1], Fit(kappa, 0.0, 1.0))
+            gram, target = overlaps(comm, basis, basis).real, overlaps(comm, basis, noise).real
+            if not np.isfinite(gram).all():
+                raise InputError(f"the Wilson sweeps diverge at kappa {kappa:g}; lower it")
+            a, b = comm.bcast(np.linalg.lstsq(gram, target[0], rcond=None)[0]).tolist()
+            explained = a * target[0, 0] + b * target[0, 1]
+            if explained <= best:
+                break
+            best, fitted = explained, Fit(kappa, a, b)
+        return fitted
+
+    def _source(self, columns: int) -> Array:
+        stencil = self._q.packing(single=True)
+        if not self._fields or self._fields[0].shape != stencil.shape(columns):
+            self._fields = [aligned_zeros(stencil.shape(columns), stencil.dtype) for _ in range(3)]
+        return self._fields[0]
+
+    def _invert(self, fit: Fit) -> None:
+        """Replace the source by W source / b."""
+        stencil, (source, current, spare) = self._q.packing(single=True), self._fields
+        latest, update = source, ((0, 0), (fit.kappa, fit.kappa), (1.0, source))
+        for _ in range(self.sweeps):
+            if stencil.layout.has_parity:
+                stencil.hop(current, latest, *update, parity=0)
+                stencil.hop(current, current, *update, parity=1)
+            else:
+                current, spare = spare, current
+                stencil.hop(current, latest, *update)
+            latest = current
+        source *= fit.a / fit.b
+        source += current
+        self._q.applications += self.sweeps * source.shape[1]

@@ -1,0 +1,155 @@
+"""D_u x = b for many masses in one flexible search space.
+
+A preconditioner spoils the shifted structure of a Krylov space. But with the directions Z and
+Y = (1 + gamma5 sign(Q)) Z, the products D_u Z = Y + (rho - 1) Z are known for every mass, and each
+mass has a small least-squares problem of its own. The next direction is the preconditioned
+residual of the mass that lags most.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from petsc_overlap.lattice.spin import gamma5
+from petsc_overlap.lowmodes.basis import ModeBasis
+from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.runtime.events import event
+from petsc_overlap.runtime.ranks import total
+from petsc_overlap.runtime.vectors import Array, norm, row_norms
+from petsc_overlap.solvers.check import Residual, shared_residuals
+from petsc_overlap.solvers.formulation import KSP_SHARE, Formulation
+from petsc_overlap.solvers.relaxation import LOOSEST
+
+MOST_DIRECTIONS = 32  # of one pass
+SIGN_SHARE, LOW_SHARE = 0.7, 0.3  # of a pass's aim
+LEAST_GAIN, MOST_PASSES = 0.1, 8
+LARGEST_UNCERTAINTY = 0.3  # of the target
+
+
+def solve_shared(
+    sign: Sign,
+    formulation: Formulation,
+    rhos: Sequence[float],
+    b: Array,
+    target: float,
+    max_it: int,
+) -> tuple[Array, list[Residual | None], int]:
+    """Solutions indexed [mass, row of b], their true residuals, and the number of directions.
+
+    It goes in passes, each ending in one check for all masses. It stops early if a pass gains
+    little, and then the checked solve of each mass must take over.
+    """
+    x, iterations = np.zeros((len(rhos), *b.shape), complex), 0
+    residuals = [Residual(b, row_norms(sign.comm, b), 0.0)] * len(rhos)
+    for _ in range(MOST_PASSES):
+        open_masses = [m for m, residual in enumerate(residuals) if not residual.meets(target)]
+        if not open_masses or iterations >= max_it:
+            break
+        before, masses = [residuals[m] for m in open_masses], [rhos[m] for m in open_masses]
+        aims = np.array([formulation.aim(r.size, r.joint_target(target)) for r in before])
+        space = _Space(sign, formulation, masses, np.array([r.vectors for r in before]), aims)
+        iterations += space.grow(min(MOST_DIRECTIONS, max_it - iterations))
+        steps = space.steps()
+        del space
+        if not np.isfinite(norm(sign.comm, steps)):
+            break
+        with event("TrueResidual"):
+            after = shared_residuals(sign, masses, before, steps, target)
+        for m, step, old, new in zip(open_masses, steps, before, after, strict=True):
+            if new.size < old.size:
+                x[m] += step
+                residuals[m] = new
+        worst, uncertainty = max(r.size for r in after), max(r.uncertainty for r in after)
+        if worst > LEAST_GAIN * max(r.size for r in before) or uncertainty > target / 2:
+            break
+    usable = [r.meets(target) or r.uncertainty < LARGEST_UNCERTAINTY * target for r in residuals]
+    return x, [r if use else None for r, use in zip(residuals, usable, strict=True)], iterations
+
+
+class _Space:
+    """One pass. The rows of a right-hand side are stacked, and share their coefficients."""
+
+    def __init__(
+        self, sign: Sign, formulation: Formulation, rhos: list[float], rhs: Array, aims: Array
+    ) -> None:
+        self._sign, self._formulation, self._comm = sign, formulation, sign.comm
+        self._rhos, self._aims, self._shape = rhos, KSP_SHARE * aims, rhs.shape[1:]
+        self._low = self._take_low_modes(formulation.basis, rhs) if formulation.basis else None
+        self._rhs = rhs.reshape(len(rhs), -1)
+        self._pairs = np.empty((MOST_DIRECTIONS, 2, self._rhs.shape[1]), complex)  # z and y
+        self._gram = np.zeros((2 * MOST_DIRECTIONS,) * 2, complex)
+        self._loads = np.zeros((2 * MOST_DIRECTIONS, len(rhs)), complex)
+        self._first = self._norms = row_norms(self._comm, self._rhs)
+        self._coefficients = np.zeros((len(rhs), 0), complex)
+        self._count = 0
+
+    def _take_low_modes(self, basis: ModeBasis, rhs: Array) -> Array:
+        """Solve on the modes that are accurate enough, and remove them from `rhs`.
+
+        Their part changes quickly with the mass, and would take many directions.
+        """
+        amplitudes = basis.amplitudes(rhs.reshape(-1, rhs.shape[-1]))
+        inverses = np.repeat([basis.inverses(rho) for rho in self._rhos], rhs.shape[1], axis=0)
+        errors = np.abs(amplitudes * inverses).sum(axis=0) * basis.residuals
+        allowed = LOW_SHARE * np.repeat(self._aims, rhs.shape[1])[:, None]
+        amplitudes *= (errors * (len(basis) * rhs.shape[1]) ** 0.5 < allowed).all(axis=0)
+        rhs -= basis.expand(amplitudes).reshape(rhs.shape)
+        return basis.expand(amplitudes, inverses).reshape(rhs.shape)
+
+    def grow(self, most: int) -> int:
+        """Add directions until every mass has reached its aim, and return their number."""
+        while self._count < most and (lags := self._norms / self._aims).max() > 1:
+            mass = int(lags.argmax())
+            residual = self._residual(mass)
+            residual /= norm(self._comm, residual)
+            z = self._formulation.precondition(
+                residual.reshape(self._shape), self._rhos[mass]
+            ).ravel()
+            before, older = norm(self._comm, z), self._pairs[: self._count, 0]
+            z -= total(self._comm, older @ z.conj()).conj() @ older
+            if not 1e-12 * before < (length := norm(self._comm, z)) < np.inf:
+                break
+            self._add(z / length, min(SIGN_SHARE / (lags.max() * max(length, 1)), LOOSEST))
+        return self._count
+
+    def _residual(self, mass: int) -> Array:
+        weights = np.outer(self._coefficients[mass], [self._rhos[mass] - 1, 1]).ravel()
+        return self._rhs[mass] - weights @ self._rows()
+
+    def _rows(self) -> Array:
+        return self._pairs[: self._count].reshape(2 * self._count, self._rhs.shape[1])
+
+    def _add(self, z: Array, tolerance: float) -> None:
+        comm, method, sign = self._comm, self._formulation.method, self._sign
+        tolerance = tolerance if method.relax else min(tolerance, (self._aims / self._first).min())
+        signs = sign.apply(
+            z.reshape(self._shape),
+            max(tolerance, sign.tol or 0),
+            allow_single=method.mixed_precision,
+        )
+        pair = self._pairs[self._count]
+        pair[0], pair[1] = z, z + gamma5(signs).ravel()
+        self._count += 1
+        size, conjugate = 2 * self._count, pair.conj()
+        new = slice(size - 2, size)
+        self._gram[new, :size] = total(comm, conjugate @ self._rows().T)
+        self._gram[:size, new] = self._gram[new, :size].conj().T
+        self._loads[new] = total(comm, conjugate @ self._rhs.T)
+        self._coefficients, self._norms = comm.bcast(self._least_squares())
+
+    def _least_squares(self) -> tuple[Array, Array]:
+        size = 2 * self._count
+        coefficients, squares = np.empty((len(self._rhos), self._count), complex), self._first**2
+        for mass, rho in enumerate(self._rhos):
+            weights = np.kron(np.eye(self._count), [rho - 1, 1])
+            normal, load = (
+                weights @ self._gram[:size, :size] @ weights.T,
+                weights @ self._loads[:size, mass],
+            )
+            coefficients[mass] = np.linalg.lstsq(normal, load, rcond=1e-15)[0]
+            squares[mass] -= np.vdot(load, coefficients[mass]).real
+        return coefficients, np.sqrt(np.maximum(squares, 0))
+
+    def steps(self) -> Array:
+        steps = (self._coefficients @ self._pairs[: self._count, 0]).reshape(-1, *self._shape)
+        return steps if self._low is None else steps + self._low
