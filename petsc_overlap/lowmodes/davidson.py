@@ -11,9 +11,9 @@ from petsc_overlap.lowmodes.sector import Sector
 from petsc_overlap.runtime.vectors import Array, overlaps, row_norms
 from petsc_overlap.spectral.blocks import hermitian_eigenpairs, orthonormalise, project_out
 
-STEPS = 8
+STEPS = 9
 GAIN = 3e-3
-LOOSEST_SIGN = 0.02
+LOOSEST_SIGN = 0.04
 DEPENDENT = 1e-4  # a squared length, below which a unit direction brings nothing new
 
 

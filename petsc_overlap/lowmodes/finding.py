@@ -26,7 +26,7 @@ from petsc_overlap.lowmodes.search import (
     search_modes,
 )
 from petsc_overlap.lowmodes.slepc_start import is_configured, slepc_start
-from petsc_overlap.lowmodes.subspace import Subspace
+from petsc_overlap.lowmodes.subspace import BLOCK, Subspace
 from petsc_overlap.overlap.operator import wilson_of, wilson_sign
 from petsc_overlap.overlap.problem import SPINOR_BYTES, WORK_SPINORS, kernel_settings
 from petsc_overlap.overlap.sign import Sign
@@ -38,7 +38,7 @@ from petsc_overlap.runtime.vectors import Array
 DEFAULT_COUNT, DEFAULT_TOLERANCE = 12, 1e-8
 LOOSEST_TOLERANCE = 1e-2  # a rougher search could take a zero mode for a pair
 SIGNS_PER_DIGIT = 1.5  # a mode's cost, in sign applications at full accuracy
-SPINORS_PER_VECTOR, DAVIDSON_SPINORS = 2.6, 80
+SPINORS_PER_VECTOR, SPINORS_PER_BLOCK_VECTOR = 2.3, 8
 
 
 def overlap_modes(
@@ -83,7 +83,10 @@ def admit_modes(lattice: Lattice, count: int) -> None:
     if block_size(count) > LARGEST_SHARE * 6 * lattice.volume:
         _require_dense_room(lattice)
     else:
-        _require_room(lattice, count, DAVIDSON_SPINORS + SPINORS_PER_VECTOR * block_size(count))
+        size = block_size(count)
+        _require_room(
+            lattice, count, SPINORS_PER_VECTOR * size + SPINORS_PER_BLOCK_VECTOR * min(size, BLOCK)
+        )
 
 
 def _require_room(lattice: Lattice, count: int, spinors: float) -> None:

@@ -17,10 +17,10 @@ from petsc_overlap.runtime.errors import InputError, require_instance
 
 # A preconditioned solve costs about the same for any least |eigenvalue| of D_u above EASY, and
 # below that grows with the logarithm. A rough mode costs two thirds of such an easy solve.
-EASY, HEAVY = 0.17, 0.035
-MODES_PER_SOLVE_AND_LOG, MOST_AUTOMATIC = 0.18, 200
+EASY, HEAVY = 0.27, 0.035
+MODES_PER_SOLVE_AND_LOG, MOST_AUTOMATIC = 0.16, 200
 SOLVES_IF_SAVED = 12
-TOLERANCE_PER_MASS, ROUGH_TOLERANCES = 0.05, (1e-7, 1e-3)
+TOLERANCE_PER_MASS, ROUGH_TOLERANCES = 0.01, (1e-7, 1e-3)
 SMALLEST_VOLUME = 256  # below it, there are too few low modes to gain from
 
 
@@ -60,9 +60,12 @@ def modes_for_solves(
     tolerance = choice.tolerance or float(
         np.clip(TOLERANCE_PER_MASS * (rho - 1), *ROUGH_TOLERANCES)
     )
+    shift = math.inf if choice.tolerance else max(rho - 1, 1e-5)
     if count:
         admit_modes(lattice, count)
-        return provide_modes(sign, Request(count, tolerance), file, None, signs_ahead).lowest(count)
+        return provide_modes(
+            sign, Request(count, tolerance, shift=shift), file, None, signs_ahead
+        ).lowest(count)
     solves = max(solves, SOLVES_IF_SAVED) if file else solves
     count = int(MODES_PER_SOLVE_AND_LOG * solves * math.log(EASY / max(rho - 1, 1e-4)))
     if rho - 1 > HEAVY or count < 2 or lattice.volume < SMALLEST_VOLUME:
@@ -72,7 +75,9 @@ def modes_for_solves(
         count //= 2
     if not count:
         return None
-    return provide_modes(sign, Request(count, tolerance, EASY), file, None, signs_ahead) or None
+    return (
+        provide_modes(sign, Request(count, tolerance, EASY, shift), file, None, signs_ahead) or None
+    )
 
 
 def _fits(sign: Sign, count: int) -> bool:

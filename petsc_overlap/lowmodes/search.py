@@ -22,9 +22,9 @@ from petsc_overlap.spectral.blocks import gram
 
 GUARD_SHARE, LEAST_GUARDS = 0.25, 2  # further vectors, which open a gap above the wanted ones
 LARGEST_SHARE = 0.25  # of a sector's dimension; beyond it dense algebra is cheaper
-MOST_CYCLES, STALLED_CYCLES, MOST_ROUNDS = 60, 4, 4
-SIGN_ERROR_PER_GAP, SIGN_ERRORS = 0.4, (3e-5, 3e-3)
-FINEST_RESIDUAL = 2e-14
+MOST_CYCLES, STALLED_CYCLES, MOST_ROUNDS = 60, 5, 4
+SIGN_ERROR_PER_GAP, SIGN_ERRORS = 1.2, (3e-5, 5e-3)
+FINEST_RESIDUAL, ROUGHEST = 2e-14, 3e-3
 DEGENERATE = 1e-6  # eigenvalues of H this close to the last wanted one are copies of it
 Keep = Callable[[Subspace, Array | None], None]  # sees each new block, or None after a rotation
 
@@ -43,6 +43,7 @@ class Request:
     count: int
     tolerance: float
     ceiling: float = math.inf
+    shift: float = math.inf  # rho - 1: modes above it may be rougher, in proportion
     beyond_zero: bool = False  # whether the count leaves out the zero modes
     eps_prefix: str | None = None
 
@@ -70,7 +71,7 @@ def search_modes(sign: Sign, request: Request, known: Array, keep: Keep) -> list
         small = int((upper.sigmas[:count] < SMALL_SIGMA).sum())
         lower = Subspace(other_sector, upper.crossed[small:count] / upper.sigmas[small:count, None])
         top = upper.values[count - 1] - DEGENERATE if count >= request.count else limit
-        found = _converge(lower, request, lower.sector.dimension, top, lambda *_: None, small)
+        found = _converge(lower, request, lower.sector.dimension, top, lambda *_: None)
         near = int((lower.sigmas[:found] < 2 * SMALL_SIGMA).sum())
         partners = lower.crossed[near:found] / lower.sigmas[near:found, None]
         if found == near or not request.thorough:
@@ -89,23 +90,22 @@ def search_modes(sign: Sign, request: Request, known: Array, keep: Keep) -> list
     ]
 
 
-def _converge(
-    space: Subspace, request: Request, most: int, limit: float, keep: Keep, expected: int = 0
-) -> int:
+def _converge(space: Subspace, request: Request, most: int, limit: float, keep: Keep) -> int:
     """Converge up to `most` vectors with values below `limit`, and all with a small sigma.
 
     Returns their number. An exhausted accuracy ends the search too, and shows in the residuals.
     """
-    wanted = most if limit == math.inf else expected
-    worst: list[float] = []  # each cycle's largest residual over its target, since the last growth
-    spare, label = 0, f"overlap modes of chirality {1 - 2 * space.sector.half:+d}"
+    wanted, spare = most if limit == math.inf else 0, 0
+    digits: list[float] = []  # for each cycle since the last growth, those that are missing
+    least_cycles = 0 if limit == math.inf else 1 + request.thorough  # to show what lies below
+    label = f"overlap modes of chirality {1 - 2 * space.sector.half:+d}"
     with Progress(space.comm, label) as progress:
         for _ in range(MOST_CYCLES):
             if (missing := block_size(wanted) + spare - len(space)) > 0:
                 if len(space) + missing > LARGEST_SHARE * space.sector.dimension:
                     raise TooManyModes
                 space.extend(space.sector.noise(missing))
-                worst = []
+                digits = []
             space.rayleigh_ritz()
             keep(space, None)
             values = space.values
@@ -113,35 +113,28 @@ def _converge(
             allowed = most + small * request.beyond_zero
             wanted = max(min(int((values < limit).sum()), allowed), small)
             if wanted == len(space):  # with no guard above them, many more may follow
-                wanted = min(2 * wanted, allowed) if wanted < allowed else 2 * wanted
+                wanted = max(2 * wanted, request.count if most == request.count else 0)
                 continue
-            targets = _targets(space, wanted, request, limit if wanted < most else -math.inf)
+            open_end = wanted < allowed
+            targets = _targets(space, wanted, request, limit if open_end else -math.inf)
             excess = (space.residuals + space.errors) / targets
-            excess[:wanted][
-                space.sigmas[:wanted] + 2 * space.errors[:wanted]
-                < min(request.tolerance, SMALL_SIGMA) / 2
-            ] = 0
-            undecided = excess[: wanted + (wanted < most)].max(initial=0)
-            worst.append(undecided)
-            settled = len(worst) > 1 + (request.thorough and limit < math.inf)
-            if undecided <= 1 and (settled or limit == math.inf):
+            excess[space.sigmas + 2 * space.errors < min(request.tolerance, SMALL_SIGMA) / 2] = 0
+            digits.append(float(np.log10(np.maximum(excess[: wanted + open_end], 1)).sum()))
+            if len(digits) <= least_cycles:
+                targets = np.clip(space.residuals / 300, FINEST_RESIDUAL, targets)
+                excess[wanted:] = np.inf
+            elif digits[-1] == 0:
                 break
-            if len(worst) > STALLED_CYCLES and undecided > worst[-STALLED_CYCLES] / 10:
+            elif len(digits) > STALLED_CYCLES and digits[-1] > 0.7 * digits[-STALLED_CYCLES]:
                 if space.residuals[:wanted].max(initial=1) < 100 * FINEST_RESIDUAL:
                     break
                 spare += max(len(space) // 2, 4)  # a cluster reaches past the guards
                 continue
-            progress.update(
-                1 - math.log(max(undecided, 1)) / math.log(max(worst[0], 2)),
-                f"{len(space)} vectors",
-            )
-            if not settled:
-                targets = np.minimum(targets, np.maximum(space.residuals / 300, FINEST_RESIDUAL))
-                excess[wanted:] = np.inf
-            gap = values[-1] - values[max(wanted - 1, 0)] if wanted else values[0]
+            gap = values[-1] - (values[wanted - 1] if wanted else 0)
             sign_error = float(np.clip(SIGN_ERROR_PER_GAP * gap, *SIGN_ERRORS))
             for block in space.improve(blocks_of(np.flatnonzero(excess > 1)), targets, sign_error):
                 keep(space, block)
+                progress.update(1 - digits[-1] / max(*digits, 1), f"{len(space)} vectors")
     return min(wanted, len(space))
 
 
@@ -150,7 +143,10 @@ def _targets(space: Subspace, wanted: int, request: Request, limit: float) -> Ar
     values, sigmas = space.values, space.sigmas
     # A pair's residual is about 2 / sigma times that of its chiral half.
     least = sigmas[sigmas >= SMALL_SIGMA].min(initial=1)
-    targets = request.tolerance / (3 + 2 * sigmas) * np.where(sigmas < SMALL_SIGMA, least / 3, sigmas)
+    targets = (
+        request.tolerance / (3 + 2 * sigmas) * np.where(sigmas < SMALL_SIGMA, least / 3, sigmas)
+    )
+    targets *= np.clip(sigmas / request.shift, 1, max(ROUGHEST / request.tolerance, 1))
     # Guards must only keep clear of the wanted values. The first must show its side of the limit.
     top = values[wanted - 1] if wanted else 0.0
     targets[wanted:] = np.maximum(0.3 * (values[wanted:] - top), 0.02 * values[wanted:])

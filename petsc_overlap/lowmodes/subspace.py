@@ -15,7 +15,7 @@ from petsc_overlap.spectral.blocks import (
     rotate,
 )
 
-BLOCK = 16
+BLOCK = 32
 ROUGHEST_IMAGE, FINEST_SINGLE = 1e-3, 5e-6
 IMAGE_SHARE = 0.3  # of the expected residual
 
@@ -97,9 +97,9 @@ class Subspace:
             return
         # Once single precision is too rough, go to the final accuracy at once.
         needed = IMAGE_SHARE * expected
-        tolerances = np.maximum(
-            np.where(needed > FINEST_SINGLE / 10, np.maximum(needed, FINEST_SINGLE), 0), goals / 4
-        )
+        serves = (needed > FINEST_SINGLE / 10) & (self.errors[block] > FINEST_SINGLE)
+        rough = np.where(serves | (needed > FINEST_SINGLE), np.maximum(needed, FINEST_SINGLE), 0)
+        tolerances = np.maximum(rough, goals / 4)
         self._images[block], self.crossed[block], self.errors[block] = self._signs(
             self.vectors[block], tolerances
         )

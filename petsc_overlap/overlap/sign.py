@@ -160,8 +160,20 @@ class Sign(Shell):
                 result, error = np.zeros_like(x), rest_norm
             else:
                 inner_tolerance = max(tolerance - rational.error, tolerance / 4)
-                result, bound = self._solver(single, len(x), len(rational.shifts)).apply(
-                    rational, rest, rest_norm, inner_tolerance * x_norm / rest_norm, self.max_it
+                size, tail = (len(x), len(rational.shifts)), None
+                if allow_single and not single:  # what remains is rich in low modes
+                    enrichment = max(window.high / window.low / 4, 1)
+                    tail = (
+                        self._solver(True, *size),
+                        enrichment * self._rounding(window, np.float32),
+                    )
+                result, bound = self._solver(single, *size).apply(
+                    rational,
+                    rest,
+                    rest_norm,
+                    inner_tolerance * x_norm / rest_norm,
+                    self.max_it,
+                    tail,
                 )
                 rounding = self._rounding(window, np.float32 if single else np.float64)
                 error = rest_norm * (rational.error + bound + rounding)

@@ -43,15 +43,24 @@ def sign_weight(form: str, rho: float) -> float:
 
 
 def updated_residual(
-    sign: Sign, rho: float, form: str, before: Residual, step: Array, x: Array, target: float
+    sign: Sign,
+    rho: float,
+    form: str,
+    before: Residual,
+    step: Array,
+    x: Array,
+    target: float,
+    mixed: bool,
 ) -> Residual:
     """The residual of x = x_before + step, by linearity: a short step needs fewer digits."""
-    after = true_residual(sign, rho, form, before.vectors, step, target)
+    after = true_residual(sign, rho, form, before.vectors, step, target, mixed)
     rounding = np.finfo(float).eps * (rho + 1) ** 2 * norm(sign.comm, x)
     return replace(after, uncertainty=before.uncertainty + after.uncertainty + float(rounding))
 
 
-def true_residual(sign: Sign, rho: float, form: str, b: Array, x: Array, target: float) -> Residual:
+def true_residual(
+    sign: Sign, rho: float, form: str, b: Array, x: Array, target: float, mixed: bool = False
+) -> Residual:
     """The residual, accurate enough to tell whether it is below `target`."""
     amplified = sign_weight(form, rho) * norm(sign.comm, x)
     if amplified == 0:
@@ -60,7 +69,7 @@ def true_residual(sign: Sign, rho: float, form: str, b: Array, x: Array, target:
     errors = []
 
     def accurate_sign(vectors: Array) -> Array:
-        result = sign.apply(vectors, tolerance, checking=True)
+        result = sign.apply(vectors, tolerance, checking=True, allow_single=mixed)
         errors.append(sign.error)
         return result
 
@@ -69,7 +78,12 @@ def true_residual(sign: Sign, rho: float, form: str, b: Array, x: Array, target:
 
 
 def shared_residuals(
-    sign: Sign, rhos: Sequence[float], before: list[Residual], steps: Array, target: float
+    sign: Sign,
+    rhos: Sequence[float],
+    before: list[Residual],
+    steps: Array,
+    target: float,
+    mixed: bool,
 ) -> list[Residual]:
     """The residuals under D_u after one step for each mass, by linearity.
 
@@ -86,7 +100,7 @@ def shared_residuals(
         weights = total(comm, left @ longest.conj())
         tolerance = min(allowed / length, (sign.tol or 1e-2) / 10)
         rows = longest.reshape(steps.shape[1:])
-        image = gamma5(sign.apply(rows, tolerance, checking=True, allow_single=True))
+        image = gamma5(sign.apply(rows, tolerance, checking=True, allow_single=mixed))
         for mass, weight in enumerate(weights):
             vectors[mass] -= weight * image
             left[mass] -= weight * longest

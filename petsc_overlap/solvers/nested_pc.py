@@ -12,10 +12,11 @@ from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.options import SWITCH, Option, count, or_automatic
 from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.solvers.deflation import Deflating
-from petsc_overlap.solvers.wilson_pc import WilsonPC, unitary_overlap
+from petsc_overlap.solvers.wilson_pc import SWEEPS, WilsonPC, unitary_overlap
 
 INNER_RTOL = 0.05
 INNER_MAX_IT = 16
+SHARED_RTOL, DEFLATED_SWEEPS = 0.12, 7
 
 DEGREE = Option(
     "pc_nested_degree",
@@ -56,6 +57,7 @@ class NestedPC(Deflating):
         self.relax = RELAX.default
         self.ksp: PETSc.KSP = None
         self._built_for: Hashable = None
+        self._sizes: tuple[int, int] | None = None
         self._polynomial: PolynomialSign | None = None
 
     def create(self, pc: PETSc.PC) -> None:
@@ -73,6 +75,15 @@ class NestedPC(Deflating):
             self._first_residual = residual or 1.0
         if self._polynomial and self.relax:
             self._polynomial.relax(residual / self._first_residual)
+
+    def serve_many_masses(self) -> None:
+        """A direction fits only one of them, so it should cost less. The user's choices stay."""
+        pc = self.ksp.getPC()
+        if self.ksp.rtol == INNER_RTOL:
+            self.ksp.setTolerances(rtol=SHARED_RTOL)
+        wilson = pc.getPythonContext() if pc.getType() == PETSc.PC.Type.PYTHON else None
+        if self.basis and isinstance(wilson, WilsonPC) and wilson.sweeps == SWEEPS.default:
+            wilson.sweeps = DEFLATED_SWEEPS
 
     def destroy(self, pc: PETSc.PC) -> None:
         self.ksp.destroy()
@@ -92,7 +103,9 @@ class NestedPC(Deflating):
         if self._built_for != overlap.sign.q.state:
             self._polynomial = PolynomialSign(overlap.sign, self.degree)
             self._cheap = CheapOverlap(overlap.sign, overlap.rho, self._polynomial)
-            self.ksp.reset()  # the number of columns may have changed
+            if self._sizes not in (None, x.getSizes()):  # only then: it drops the viewers
+                self.ksp.reset()
+            self._sizes = x.getSizes()
             self.ksp.setOperators(self._cheap.as_mat(len(overlap.rows(x))))
             self._rhs = x.duplicate()
             self._built_for = overlap.sign.q.state

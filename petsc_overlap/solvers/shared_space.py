@@ -21,7 +21,9 @@ from petsc_overlap.solvers.formulation import KSP_SHARE, Formulation
 from petsc_overlap.solvers.relaxation import LOOSEST
 
 MOST_DIRECTIONS = 32  # of one pass
-SIGN_SHARE, LOW_SHARE = 0.7, 0.3  # of a pass's aim
+# The first digits take the fewest directions, so a pass goes as far as single precision does.
+PASS_GAIN, LAST_GAIN = 1e-5, 3e-6
+SIGN_SHARE, LOW_SHARE = 0.7, 1.0  # of a pass's aim
 LEAST_GAIN, MOST_PASSES = 0.1, 8
 LARGEST_UNCERTAINTY = 0.3  # of the target
 
@@ -46,7 +48,12 @@ def solve_shared(
         if not open_masses or iterations >= max_it:
             break
         before, masses = [residuals[m] for m in open_masses], [rhos[m] for m in open_masses]
-        aims = np.array([formulation.aim(r.size, r.joint_target(target)) for r in before])
+        aims = np.array([r.joint_target(target) for r in before])
+        if formulation.method.mixed_precision:
+            sizes = np.array([r.size for r in before])
+            aims = np.where(
+                aims < LAST_GAIN * sizes, np.maximum(PASS_GAIN * sizes, 30 * aims), aims
+            )
         space = _Space(sign, formulation, masses, np.array([r.vectors for r in before]), aims)
         iterations += space.grow(min(MOST_DIRECTIONS, max_it - iterations))
         steps = space.steps()
@@ -54,7 +61,9 @@ def solve_shared(
         if not np.isfinite(norm(sign.comm, steps)):
             break
         with event("TrueResidual"):
-            after = shared_residuals(sign, masses, before, steps, target)
+            after = shared_residuals(
+                sign, masses, before, steps, target, formulation.method.mixed_precision
+            )
         for m, step, old, new in zip(open_masses, steps, before, after, strict=True):
             if new.size < old.size:
                 x[m] += step
@@ -92,7 +101,7 @@ class _Space:
         inverses = np.repeat([basis.inverses(rho) for rho in self._rhos], rhs.shape[1], axis=0)
         errors = np.abs(amplitudes * inverses).sum(axis=0) * basis.residuals
         allowed = LOW_SHARE * np.repeat(self._aims, rhs.shape[1])[:, None]
-        amplitudes *= (errors * (len(basis) * rhs.shape[1]) ** 0.5 < allowed).all(axis=0)
+        amplitudes *= (errors < allowed).all(axis=0)
         rhs -= basis.expand(amplitudes).reshape(rhs.shape)
         return basis.expand(amplitudes, inverses).reshape(rhs.shape)
 

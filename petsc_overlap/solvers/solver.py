@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from numbers import Integral
 
 import numpy as np
 from petsc4py import PETSc
@@ -250,7 +249,7 @@ class OverlapSolver:
     def _check(self, measure: Callable[..., Residual], *arguments: object) -> Residual:
         form = "normal" if self.method.system == "squared" else "unitary"
         with event("TrueResidual"):
-            return measure(self._sign, self.rho, form, *arguments)
+            return measure(self._sign, self.rho, form, *arguments, self.method.mixed_precision)
 
     def _obstacle(self, outcome: Outcome, before: Residual, target: float) -> str | None:
         """Why another pass would not help, or None if it may."""

@@ -45,11 +45,11 @@ class Density:
 def estimate_density(q: Hermitian) -> Density:
     """Gauss quadrature of one noise vector's spectral measure, by Lanczos on Q^2."""
     packing = q.packing(single=True)
-    *ring, scratch = (aligned_zeros(packing.shape(1), packing.dtype) for _ in range(4))
+    fields = [aligned_zeros(packing.shape(1), packing.dtype) for _ in range(4)]
     noise = q.random("density")
-    packing.pack(ring[0], noise, 1 / norm(q.comm, noise))
+    packing.pack(fields[0], noise, 1 / norm(q.comm, noise))
     alphas, betas = [], []
-    for alpha, beta in lanczos(q, ring, scratch):
+    for alpha, beta in lanczos(q, fields):
         alphas.append(alpha)
         betas.append(beta)
         exhausted = beta <= 1e-6 * alphas[0] or len(alphas) == q.global_size

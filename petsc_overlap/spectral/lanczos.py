@@ -9,15 +9,17 @@ from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array
 
 
-def lanczos(q: Hermitian, ring: Sequence[Array], scratch: Array) -> Iterator[tuple[float, float]]:
-    """Yield alpha_k and beta_k+1 for k = 0, 1, ..., from a unit vector in ring[0].
+def lanczos(q: Hermitian, fields: Sequence[Array]) -> Iterator[tuple[float, float]]:
+    """Yield alpha_k and beta_k+1 for k = 0, 1, ..., from a unit vector in fields[0].
 
-    ring[k % len(ring)] holds beta_k v_k. The vectors stay unnormalised, so that their norm
-    and the next alpha travel in the same reduction. Ends at an invariant subspace.
+    The last field is scratch, and the others form a ring whose entry k holds beta_k v_k. They stay
+    unnormalised, so that their norm and the next alpha travel in the same reduction. Between two
+    steps the fields may be swapped for copies of another precision. Ends at an invariant subspace.
     """
-    alpha = float(total(q.comm, q.step(scratch, ring[0], measure=True)))
+    alpha = float(total(q.comm, q.step(fields[-1], fields[0], measure=True)))
     beta, previous_beta, k = 1.0, math.inf, 0
     while True:
+        *ring, scratch = fields
         before, current, after = (ring[(k + offset) % len(ring)] for offset in (-1, 0, 1))
         older = (-beta / previous_beta, before if k else None)
         own = q.step(after, scratch, 1 / beta, (-alpha / beta, current), older, measure=True)
