@@ -13,4 +13,5 @@ dependencies:
   - scipy
   - h5py
   - matplotlib-base
+  - pyyaml
   - pip

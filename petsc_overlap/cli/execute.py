@@ -1,5 +1,6 @@
 """What every command does around its own work: help, option checks, and ending all ranks."""
 
+import re
 import signal
 import sys
 import time
@@ -12,9 +13,9 @@ from petsc4py import PETSc
 from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.cli.spelling import refuse_foreign_options, review_unused_options
 from petsc_overlap.runtime.errors import ConvergenceError, InputError
-from petsc_overlap.runtime.options import defaults
+from petsc_overlap.runtime.options import overriding
 from petsc_overlap.runtime.options_file import GivenOptions
-from petsc_overlap.runtime.progress import show_progress
+from petsc_overlap.runtime.progress import show_progress, warn
 from petsc_overlap.runtime.ranks import Comm, as_comm
 
 SUCCESS, FAILURE, BAD_INPUT = 0, 1, 2
@@ -37,7 +38,7 @@ def execute(
     wants_help: bool,
     mistake: InputError | None,
 ) -> int:
-    """Run a command. A PETSc that `was_running` has not seen the options, and gets them now."""
+    """Run a command. A PETSc that `was_running` gets the options now, over any that it has."""
     comm = as_comm()
     emergency = comm.Dup()  # stays usable while other ranks wait inside a collective of `comm`
     PETSc.Sys.popSignalHandler()
@@ -47,7 +48,7 @@ def execute(
     try:
         if mistake:
             raise mistake
-        with defaults(given.values if was_running else {}):
+        with overriding(given.values if was_running else {}):
             if wants_help:
                 _help(load(), comm)
             elif failure := _run(load(), comm, given):
@@ -64,6 +65,8 @@ def execute(
 
 def _run(command: Command, comm: Comm, given: GivenOptions) -> str | None:
     refuse_foreign_options(command.name, command.options, given.values)
+    for path in given.empty:
+        warn(comm, f"{path} holds no options")
     for option in command.options:
         option.get()
     try:
@@ -96,6 +99,13 @@ def _root_cause(error: BaseException) -> BaseException:
     return error
 
 
+def _petsc_cause(error: PETSc.Error) -> str:
+    """The whole message on one line, without the calls that led to it."""
+    lines = [re.sub(r"^\[\d+\] ", "", line).strip() for line in str(error).splitlines()]
+    causes = [line for line in lines[1:] if line and not re.match(r"\w+\(\) (at|line) ", line)]
+    return "; ".join(causes or lines[:1])
+
+
 def _verdict(error: BaseException) -> tuple[int, str]:
     if isinstance(error, Stopped):
         return 128 + error.args[0], f"stopped by {signal.Signals(error.args[0]).name}"
@@ -106,11 +116,8 @@ def _verdict(error: BaseException) -> tuple[int, str]:
     if isinstance(error, MemoryError):
         return BAD_INPUT, "out of memory; use more nodes, a smaller lattice or fewer low modes"
     if isinstance(error, PETSc.Error):
-        last_line = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
-        return (
-            FAILURE if error.ierr in PETSC_CONVERGENCE_CODES else BAD_INPUT,
-            f"PETSc: {last_line}",
-        )
+        status = FAILURE if error.ierr in PETSC_CONVERGENCE_CODES else BAD_INPUT
+        return status, f"PETSc: {_petsc_cause(error)}"
     return FAILURE, "".join(traceback.format_exception(error)).rstrip()
 
 

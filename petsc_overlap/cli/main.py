@@ -62,8 +62,6 @@ def _launch(command: Callable[[], "Command"], arguments: Sequence[str]) -> int:
         given = parse_options(arguments)
     except InputError as error:
         mistake = error
-    except OSError as error:
-        mistake = InputError(f"{error.filename}: {error.strerror}")
     wants_help = any(name in given.values for name in HELP)
     given.values = {name: value for name, value in given.values.items() if name not in HELP}
     is_running = "petsc4py.PETSc" in sys.modules

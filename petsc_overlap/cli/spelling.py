@@ -1,19 +1,15 @@
 """Names misspelt, misplaced and unused options before the work starts."""
 
-import difflib
 import re
 from collections.abc import Iterable, Mapping
 
 from petsc_overlap.cli.commands import COMMANDS, load_command
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.options import Option, was_read
-from petsc_overlap.runtime.progress import notice
+from petsc_overlap.runtime.options import Option, unread_names
+from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.runtime.spelling import OURS, likely_meant
 
-OURS = re.compile(
-    "(bench|compare|gauge|lattice|low_mode|matrix|overlap|plot|propagator|report|sign|solution|source|spectrum|"
-    "stout|wilson)_(?!.*(eps|bv|ds|st)_)"
-)
 # PETSc reads these at its end, or when it makes an object that the rehearsal does not.
 READ_LATER = re.compile(
     "(log_(view|trace|sync|exclude)|options_(left|view)|(memory|malloc)_view|malloc_dump|citations|"
@@ -37,7 +33,6 @@ COMMON = [
     *(prefix + name for prefix in KSP_PREFIXES for name in COMMON_KSP),
     *(prefix + name for prefix in EPS_PREFIXES for name in COMMON_EPS),
 ]
-LIKENESS = 0.8
 
 
 def refuse_foreign_options(command: str, own: Iterable[Option], given: Mapping[str, str]) -> None:
@@ -50,13 +45,18 @@ def refuse_foreign_options(command: str, own: Iterable[Option], given: Mapping[s
 
 
 def review_unused_options(comm: Comm, own: Iterable[Option], given: Mapping[str, str]) -> None:
-    """After the rehearsal: refuse what looks misspelt, and warn of the rest."""
+    """After the rehearsal: refuse what looks misspelt, and warn of the rest.
+
+    Options from PETSC_OPTIONS or from the program that started PETSc may be meant for others. So
+    they are never refused, and get a warning only if they look like ours.
+    """
     known = [option.name for option in own] + COMMON
-    for name in given:
-        if was_read(name) or READ_LATER.match(name):
+    for name in unread_names():
+        if READ_LATER.match(name):
             continue
-        nearest = difflib.get_close_matches(name, known, 1, 0)[0]
-        is_close = difflib.SequenceMatcher(None, name, nearest).ratio() >= LIKENESS
-        if nearest != name and (is_close or OURS.match(name)):
-            raise InputError(f"there is no option -{name}; did you mean -{nearest}?")
-        notice(comm, f"warning: nothing in this run reads -{name}")
+        meant = likely_meant(name, known)
+        if meant and name in given:
+            raise InputError(f"there is no option -{name}; did you mean -{meant}?")
+        if meant or name in given or name in known:
+            hint = f"; did you mean -{meant}?" if meant else ""
+            warn(comm, f"nothing in this run reads -{name}{hint}")

@@ -15,7 +15,7 @@ from petsc_overlap.runtime.ranks import Comm, on_root, together
 
 
 @contextmanager
-def _writing(path: PathLike) -> Iterator[None]:
+def writing_to(path: PathLike) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -31,21 +31,21 @@ def _standard_stream(path: PathLike) -> int | None:
     return None
 
 
-def _is_stream(path: PathLike) -> bool:
+def is_stream(path: PathLike) -> bool:
     """Devices, pipes and redirected output are written to; renaming would destroy them."""
     return os.path.exists(path) and (not os.path.isfile(path) or bool(_standard_stream(path)))
 
 
 def _create_temporary(path: PathLike) -> Path:
     target = Path(os.path.realpath(as_path(path)))
-    with _writing(path):
+    with writing_to(path):
         if os.path.isdir(target) or os.fspath(path).endswith(os.sep):
             raise OSError("it is a directory")
         with suppress(FileNotFoundError):
             os.stat(path)  # finds a loop of links, or a name that is too long
             if not (_standard_stream(path) or os.access(path, os.W_OK)):
                 raise OSError("no permission")
-        folder = Path(tempfile.gettempdir()) if _is_stream(path) else target.parent
+        folder = Path(tempfile.gettempdir()) if is_stream(path) else target.parent
         if not folder.is_dir():
             raise OSError(f"the folder {folder} does not exist")
         # The suffix stays, since some writers choose their format by it.
@@ -55,8 +55,8 @@ def _create_temporary(path: PathLike) -> Path:
 
 
 def _publish(temporary: Path, path: PathLike) -> None:
-    with _writing(path), open(temporary, "rb") as finished:
-        if _is_stream(path):
+    with writing_to(path), open(temporary, "rb") as finished:
+        if is_stream(path):
             sys.stdout.flush()
             descriptor = _standard_stream(path)
             with open(descriptor or path, "wb", closefd=not descriptor) as stream:
@@ -88,7 +88,7 @@ def whole_file(comm: Comm, path: PathLike) -> Iterator[Path]:
     """
     temporary = on_root(comm, lambda: _create_temporary(path))
     try:
-        with together(comm), _writing(path):
+        with together(comm), writing_to(path):
             yield temporary
         on_root(comm, lambda: _publish(temporary, path))
     finally:

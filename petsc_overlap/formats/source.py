@@ -70,7 +70,7 @@ class Source:
 @contextmanager
 def open_source(path: PathLike) -> Iterator[Source]:
     try:
-        mode = os.stat(path).st_mode
+        mode = os.stat(as_path(path)).st_mode
         if not stat.S_ISREG(mode):  # opening a pipe could wait for ever
             kind = "a directory" if stat.S_ISDIR(mode) else "a pipe or a device"
             raise InputError(f"this is {kind}, not a file")

@@ -102,6 +102,13 @@ class GaugeField:
             defects.append((su3.unitarity_defect(links) * links.any(axis=(-1, -2))).max())
         return largest(self.lattice.comm, np.max(defects))
 
+    def open_slice(self) -> int | None:
+        """The time slice whose time links are all zero, if the boundary is open."""
+        lattice, linked = self.lattice, np.zeros(self.lattice.dims[3], int)
+        own = self.links[:, 3].any(axis=(1, 2)).reshape(lattice.local_dims[3], -1).any(axis=1)
+        linked[lattice.block_of(lattice.comm.rank)[0]] = own
+        return next(iter(np.flatnonzero(total(lattice.comm, linked) == 0).tolist()), None)
+
     def fingerprint(self) -> str:
         """A hash of every bit of the links, the same on any rank count."""
         return fingerprint(self.lattice, self.links)

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from petsc_overlap.runtime.errors import InputError, require_count
 from petsc_overlap.runtime.ranks import as_comm
-from petsc_overlap.runtime.vectors import Array, vec_from
+from petsc_overlap.runtime.vectors import Array, require_indexable, vec_from
 
 Dims = tuple[int, ...]
 
@@ -125,6 +125,11 @@ class Lattice:
         for start in range(0, self.local_volume, CHUNK_SITES):
             yield np.arange(start, min(start + CHUNK_SITES, self.local_volume))
 
+    def require_indexable(self, columns: int = 1) -> None:
+        what = "a spinor field" if columns == 1 else f"a block of {columns} spinor fields"
+        require_indexable(12 * self.volume * columns, f"{what} on {format_dims(self.dims)} sites")
+
     def create_spinor(self) -> PETSc.Vec:
         """A zero spinor field."""
+        self.require_indexable()
         return vec_from(np.zeros(12 * self.local_volume, complex), self.comm)

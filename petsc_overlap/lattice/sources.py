@@ -61,6 +61,7 @@ def make_source(
     """
     require_count("the source's spin", spin, 0, 3)
     require_count("the source's colour", colour, 0, 2)
+    lattice.require_indexable()
     pattern = source_pattern(lattice, kind, position, seed)
     values = pattern if kind == "random" else diluted(pattern, [3 * spin + colour])
     return vec_from(values, lattice.comm)

@@ -19,6 +19,7 @@ from petsc_overlap.runtime.errors import InputError, require_instance
 # below that grows with the logarithm. A rough mode costs two thirds of such an easy solve.
 EASY, HEAVY = 0.27, 0.035
 MODES_PER_SOLVE_AND_LOG, MOST_AUTOMATIC = 0.16, 200
+MASSLESS_TOLERANCE = 1e-6
 SOLVES_IF_SAVED = 12
 TOLERANCE_PER_MASS, ROUGH_TOLERANCES = 0.01, (1e-7, 1e-3)
 SMALLEST_VOLUME = 256  # below it, there are too few low modes to gain from
@@ -44,7 +45,27 @@ def given_basis(sign: Sign, modes: OverlapModes) -> ModeBasis:
 def modes_for_solves(
     sign: Sign, choice: ModeChoice, rho: float, solves: float, signs_ahead: float
 ) -> ModeBasis | None:
-    """`rho` is the lightest. `solves` counts the work that automatic modes would speed up."""
+    """`rho` is the lightest. `solves` counts the work that automatic modes would speed up.
+
+    A massless solve needs the lowest mode in any case, to see whether it has a solution.
+    """
+    basis = _chosen_modes(sign, choice, rho, solves, signs_ahead)
+    if rho == 1:
+        lowest = basis or provide_modes(
+            sign, Request(1, MASSLESS_TOLERANCE), None, None, signs_ahead
+        )
+        if count := int((lowest.values == 0).sum()):
+            raise InputError(
+                f"the massless system is singular: the overlap operator has {count} zero mode(s); "
+                "give the quark a mass"
+            )
+        basis = lowest if solves and choice.count != 0 else basis
+    return basis
+
+
+def _chosen_modes(
+    sign: Sign, choice: ModeChoice, rho: float, solves: float, signs_ahead: float
+) -> ModeBasis | None:
     if choice.count == 0:
         return None
     if choice.given:

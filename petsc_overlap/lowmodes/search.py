@@ -21,6 +21,7 @@ from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.spectral.blocks import gram
 
 GUARD_SHARE, LEAST_GUARDS = 0.25, 2  # further vectors, which open a gap above the wanted ones
+GUARD_SLACK = 0.02  # of its value: the residual at which a guard may rest
 LARGEST_SHARE = 0.25  # of a sector's dimension; beyond it dense algebra is cheaper
 MOST_CYCLES, STALLED_CYCLES, MOST_ROUNDS = 60, 5, 4
 SIGN_ERROR_PER_GAP, SIGN_ERRORS = 1.2, (3e-5, 5e-3)
@@ -97,6 +98,7 @@ def _converge(space: Subspace, request: Request, most: int, limit: float, keep: 
     """
     wanted, spare = most if limit == math.inf else 0, 0
     digits: list[float] = []  # for each cycle since the last growth, those that are missing
+    slack, worst = GUARD_SLACK, math.inf
     least_cycles = 0 if limit == math.inf else 1 + request.thorough  # to show what lies below
     label = f"overlap modes of chirality {1 - 2 * space.sector.half:+d}"
     with Progress(space.comm, label) as progress:
@@ -116,10 +118,13 @@ def _converge(space: Subspace, request: Request, most: int, limit: float, keep: 
                 wanted = max(2 * wanted, request.count if most == request.count else 0)
                 continue
             open_end = wanted < allowed
-            targets = _targets(space, wanted, request, limit if open_end else -math.inf)
+            targets = _targets(space, wanted, request, limit if open_end else -math.inf, slack)
             excess = (space.residuals + space.errors) / targets
             excess[space.sigmas + 2 * space.errors < min(request.tolerance, SMALL_SIGMA) / 2] = 0
             digits.append(float(np.log10(np.maximum(excess[: wanted + open_end], 1)).sum()))
+            before, worst = worst, space.residuals[:wanted][excess[:wanted] > 1].max(initial=0)
+            if before / 5 < worst < slack * values[-1] / 10:  # a rough guard lies too near
+                slack /= 100
             if len(digits) <= least_cycles:
                 targets = np.clip(space.residuals / 300, FINEST_RESIDUAL, targets)
                 excess[wanted:] = np.inf
@@ -138,7 +143,7 @@ def _converge(space: Subspace, request: Request, most: int, limit: float, keep: 
     return min(wanted, len(space))
 
 
-def _targets(space: Subspace, wanted: int, request: Request, limit: float) -> Array:
+def _targets(space: Subspace, wanted: int, request: Request, limit: float, slack: float) -> Array:
     """For each vector, the residual under H that is enough."""
     values, sigmas = space.values, space.sigmas
     # A pair's residual is about 2 / sigma times that of its chiral half.
@@ -149,7 +154,7 @@ def _targets(space: Subspace, wanted: int, request: Request, limit: float) -> Ar
     targets *= np.clip(sigmas / request.shift, 1, max(ROUGHEST / request.tolerance, 1))
     # Guards must only keep clear of the wanted values. The first must show its side of the limit.
     top = values[wanted - 1] if wanted else 0.0
-    targets[wanted:] = np.maximum(0.3 * (values[wanted:] - top), 0.02 * values[wanted:])
+    targets[wanted:] = np.maximum(0.3 * (values[wanted:] - top), slack * values[wanted:])
     if limit > 0:
         clearance = max(values[wanted] - limit, 0)
         sure = clearance / 2 if request.thorough else math.sqrt(clearance * limit) + limit / 10

@@ -97,7 +97,7 @@ class Subspace:
             return
         # Once single precision is too rough, go to the final accuracy at once.
         needed = IMAGE_SHARE * expected
-        serves = (needed > FINEST_SINGLE / 10) & (self.errors[block] > FINEST_SINGLE)
+        serves = (needed > FINEST_SINGLE / 2) & (self.errors[block] > FINEST_SINGLE)
         rough = np.where(serves | (needed > FINEST_SINGLE), np.maximum(needed, FINEST_SINGLE), 0)
         tolerances = np.maximum(rough, goals / 4)
         self._images[block], self.crossed[block], self.errors[block] = self._signs(

@@ -1,52 +1,48 @@
-"""The 12 columns of D_mu^-1 b for a list of masses, each checked, and their correlators."""
+"""Solves a block of a propagator's columns for a list of masses, each checked."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from petsc_overlap.formats.stored.propagator import PropagatorFile
-from petsc_overlap.lattice.sources import diluted
-from petsc_overlap.measure.correlators import BY_COLOUR, Correlators
+from petsc_overlap.formats.stored.propagator import Column
 from petsc_overlap.overlap.masses import rho_as_given
 from petsc_overlap.overlap.operator import wilson_of
 from petsc_overlap.overlap.sign import Sign
-from petsc_overlap.runtime.progress import Progress, notice
 from petsc_overlap.runtime.vectors import Array, row_norms
-from petsc_overlap.solvers.check import Residual
+from petsc_overlap.solvers.check import Residual, true_residual
+from petsc_overlap.solvers.every_slice import refine_slices
 from petsc_overlap.solvers.method import Method
 from petsc_overlap.solvers.multimass import solve_masses
 from petsc_overlap.solvers.shared_space import solve_shared
 from petsc_overlap.solvers.solver import OverlapSolver
 
 
-@dataclass
-class Tally:
-    """`residuals` is indexed [mass, column]. `failure` is that of the first column to miss."""
+class ColumnSolver:
+    """Solves each mass by itself, or all together and then mends each that needs it.
 
-    correlators: list[Correlators]
-    residuals: Array
-    resumed: list[int] = field(default_factory=list)
-    iterations: int = 0
-    failure: str | None = None
-    spinors: Array | None = None  # [mass, column], if they are kept
-
-
-class PropagatorSolver:
-    """Solves each mass by itself, or all in one Krylov space and then checks and mends each."""
+    `failure` is that of the first solve to miss. With `every_slice`, `slice_squares` sums the
+    squared residuals of all columns, indexed [mass, t].
+    """
 
     def __init__(
-        self, sign: Sign, solver: OverlapSolver, mus: Sequence[float], multimass: bool
+        self,
+        sign: Sign,
+        solver: OverlapSolver,
+        mus: Sequence[float],
+        multimass: bool,
+        every_slice: bool,
     ) -> None:
-        self._sign = sign
-        self._mus, self._multimass = mus, multimass
-        self._rhos = list(map(rho_as_given, mus))
-        self.solver = solver
+        self._sign, self._solver, self._rhos = sign, solver, list(map(rho_as_given, mus))
+        self._multimass, self.every_slice = multimass, every_slice
+        self.slice_squares = np.zeros((len(mus), wilson_of(sign).lattice.dims[3]))
+        self.iterations = 0
+        self.failure: str | None = None
 
     @property
     def method(self) -> Method:
         """What solves the columns. After a stall it is the fallback."""
-        method = self.solver.formulation.method
+        method = self._solver.formulation.method
         if not self._multimass:
             return method
         if self._shares:
@@ -57,82 +53,55 @@ class PropagatorSolver:
 
     @property
     def _shares(self) -> bool:
-        method = self.solver.formulation.method
+        method = self._solver.formulation.method
         return bool(self._multimass and method.preconditioner and method.form == "unitary")
 
-    def set_up(self) -> None:
-        count = len(self._rhos)
-        self.solver.set_up(12 * (count**0.5 if self._multimass else count))
+    def set_up(self, open_solves: Array) -> None:
+        """For the work that is left, which is marked by [mass, column]."""
+        counts = open_solves.sum(axis=0)
+        self._solver.set_up(max((counts**0.5 if self._multimass else counts).sum(), 1))
 
-    def run(
-        self,
-        pattern: Array,
-        source_time: int,
-        together: int,
-        file: PropagatorFile | None,
-        keep: bool,
-    ) -> Tally:
-        """Solve the columns of `pattern`, `together` at a time, except those that `file` has."""
-        lattice = wilson_of(self._sign).lattice
-        correlators = [Correlators(lattice, mu, source_time) for mu in self._mus]
-        result = Tally(correlators, np.zeros((len(self._rhos), 12)))
-        if keep:
-            result.spinors = np.empty((len(self._mus), 12, self._sign.size), complex)
-        result.resumed = file.finished if file else []
-        if result.resumed:
-            notice(lattice.comm, f"note: resuming with {len(result.resumed)} of 12 columns done")
-        held: dict[int, Array] = {}
-        fresh = self._columns(pattern, together, file, result)
-        for spins in BY_COLOUR:
-            for column in spins:
-                if file and column in result.resumed:
-                    held[column], result.residuals[:, column] = file.load_column(column)
-                else:
-                    held[column] = next(fresh)
-                if result.spinors is not None:
-                    result.spinors[:, column] = held[column]
-            for mass, sums in enumerate(correlators):
-                sums.add_colour(np.array([held[c][mass] for c in spins]), diluted(pattern, spins))
-            held.clear()
-        return result
-
-    def _columns(
-        self, pattern: Array, together: int, file: PropagatorFile | None, result: Tally
-    ) -> Iterator[Array]:
-        """Each missing column in turn, as one spinor for each mass."""
-        missing = [c for spins in BY_COLOUR for c in spins if c not in result.resumed]
-        done = len(result.resumed)
-        with Progress(self._sign.comm, "propagator", done / 12) as progress:
-            for start in range(0, len(missing), together):
-                block = missing[start : start + together]
-                spinors, residuals, failure = self._solve(diluted(pattern, block), result)
-                result.residuals[:, block] = residuals
-                result.failure = result.failure or failure
-                if file and not failure:
-                    for row, column in enumerate(block):
-                        file.save_column(column, spinors[:, row], residuals[:, row])
-                done += len(block)
-                progress.update(done / 12, f"{done} of 12 columns")
-                yield from spinors.swapaxes(0, 1)
-
-    def _solve(self, b: Array, result: Tally) -> tuple[Array, Array, str | None]:
+    def improve(self, b: Array, columns: list[Column], targets: Array) -> None:
+        """Bring each mass of each column below that row's relative target, from what it holds."""
         norms = row_norms(self._sign.comm, b)[:, None]
-        b, rtol = b / np.where(norms, norms, 1), self.solver.method.rtol
-        spinors = np.zeros((len(self._rhos), *b.shape), complex)
-        known: list[Residual | None] = [None] * len(self._rhos)
-        if self._shares:
-            shared = self.solver.formulation, self._rhos, b, rtol, self.solver.method.max_it
-            spinors, known, iterations = solve_shared(self._sign, *shared)
-            result.iterations += iterations
-        elif self._multimass:
-            spinors, iterations = solve_masses(self._sign, self._rhos, b, rtol, self.method)
-            result.iterations += iterations
-        residuals, failure = np.empty((len(self._rhos), len(b))), None
+        b, target = b / np.where(norms, norms, 1), targets.min()
+        bounds = np.array([column.bounds for column in columns]).T
+        together = self._solve_together(b, np.flatnonzero(np.isinf(bounds).all(axis=1)), target)
         for mass, rho in enumerate(self._rhos):
-            self.solver.rho = rho
-            outcome = self.solver.solve_rows(b, rtol, spinors[mass], known[mass])
-            spinors[mass] = outcome.x * (norms * (rho + 1))  # D_mu = D_u / (rho + 1)
-            residuals[mass] = outcome.residual.norms
-            result.iterations += outcome.iterations
-            failure = failure or outcome.failure
-        return spinors, residuals, failure
+            if (bounds[mass] <= targets).all() and not self.every_slice:
+                continue
+            self._solver.rho, scale = rho, norms * (rho + 1)  # D_mu = D_u / (rho + 1)
+            stored = np.array([column.spinors[mass] for column in columns])
+            guess, known = together.pop(mass, None) or (stored / np.where(scale, scale, 1), None)
+            outcome = self._solver.solve_rows(b, target, guess, known)
+            x, residual, failure = outcome.x, outcome.residual, outcome.failure
+            if self.every_slice and not failure:
+                slices = refine_slices(self._sign, self._solver, b, x, target)
+                self.slice_squares[mass] += ((slices * norms) ** 2).sum(axis=0)
+                residual = true_residual(self._sign, rho, "unitary", b, x, target)
+                if not residual.meets(target):
+                    failure = "the corrections of the small slices spoilt the residual"
+            self.iterations += outcome.iterations
+            self.failure = self.failure or failure
+            for row, column in enumerate(columns):
+                bound = residual.norms[row] + residual.uncertainty
+                if not (failure and column.bounds[mass] < bound):
+                    column.spinors[mass] = x[row] * scale[row]
+                    column.residuals[mass], column.bounds[mass] = residual.norms[row], bound
+
+    def _solve_together(
+        self, b: Array, masses: Array, target: float
+    ) -> dict[int, tuple[Array, Residual | None]]:
+        """Solutions for those masses, with their true residuals where these are known."""
+        rhos, solver = [self._rhos[mass] for mass in masses], self._solver
+        if not self._multimass or len(masses) < 1 + self._shares:
+            return {}
+        known: list[Residual | None] = [None] * len(rhos)
+        if self._shares:
+            x, known, iterations = solve_shared(
+                self._sign, solver.formulation, rhos, b, target, solver.method.max_it
+            )
+        else:
+            x, iterations = solve_masses(self._sign, rhos, b, target, self.method)
+        self.iterations += iterations
+        return dict(zip(masses.tolist(), zip(x, known, strict=True), strict=True))

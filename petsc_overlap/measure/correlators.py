@@ -10,6 +10,7 @@ import numpy as np
 
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.spin import GAMMA, GAMMA5
+from petsc_overlap.measure.slice_errors import pion_error, undecided
 from petsc_overlap.overlap.masses import rho_as_given
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.results import Result
@@ -41,6 +42,8 @@ class MassCorrelators(Result):
     rho: float
     true_residual: float
     pion: Array
+    pion_error: Array
+    undecided_slices: list[int]
     pion_unsubtracted: Array
     effective_mass: Array
     ward_identity_mass: Array
@@ -58,7 +61,7 @@ class Correlators:
     """Sums over source colours for one mass. Times count from `source_time`."""
 
     def __init__(self, lattice: Lattice, mu: float, source_time: int) -> None:
-        self._lattice, self._mu = lattice, mu
+        self._lattice, self._mu, self._source_time = lattice, mu, source_time
         extent = lattice.dims[3]
         self._times = (lattice.origin[3] + np.arange(lattice.local_dims[3]) - source_time) % extent
         # [t, sink spin, source spin, and the same two of the conjugate]
@@ -91,16 +94,27 @@ class Correlators:
         with np.errstate(divide="ignore", invalid="ignore"):
             return (np.roll(mixed, -1) - np.roll(mixed, 1)) / (4 * self.channel("pseudoscalar"))
 
-    def result(self, residuals: Array) -> MassCorrelators:
+    def result(
+        self, residuals: Array, spinor_errors: Array, open_slice: int | None
+    ) -> MassCorrelators:
+        """`open_slice` is the one before an open boundary, across which no difference is taken."""
         pion = self.channel("pseudoscalar")
+        error, masses = (
+            pion_error(pion, self._mu, spinor_errors),
+            np.array([effective_mass(pion), self.ward_identity_mass()]),
+        )
+        if open_slice is not None:
+            masses[:, (open_slice - self._source_time + np.arange(2)) % len(pion)] = np.nan
         return MassCorrelators(
             mu=self._mu,
             rho=rho_as_given(self._mu),
             true_residual=float(residuals.max()),
             pion=pion,
+            pion_error=error,
+            undecided_slices=undecided(pion, error),
             pion_unsubtracted=self.pion_unsubtracted,
-            effective_mass=effective_mass(pion),
-            ward_identity_mass=self.ward_identity_mass(),
+            effective_mass=masses[0],
+            ward_identity_mass=masses[1],
             mesons={name: self.channel(name) for name in CHANNELS},
         )
 

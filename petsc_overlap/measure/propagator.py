@@ -15,10 +15,11 @@ from petsc_overlap.formats.stored.propagator import StoredPropagator
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.sources import diluted
 from petsc_overlap.measure.correlators import BY_COLOUR, Correlators, MassCorrelators
+from petsc_overlap.measure.sources import column_norms, occupied_slices
 from petsc_overlap.overlap.problem import SPINOR_BYTES
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.memory import require_memory
-from petsc_overlap.runtime.ranks import as_comm, on_root
+from petsc_overlap.runtime.ranks import as_comm
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array
 
@@ -104,33 +105,36 @@ def read_propagator(
     reads its own. The correlators are contracted afresh from the stored spinors.
     """
     comm, path = as_comm(comm), Path(as_path(path))
-    stored = on_root(comm, lambda: StoredPropagator.describe(path))
+    stored = StoredPropagator.open(path, comm)
     lattice, saved = Lattice(stored.dims, comm, rank_grid), stored.settings
-    if missing := [key for key in (*RUN_KEYS, "source_position") if key not in saved]:
+    if missing := [key for key in (*RUN_KEYS, "source_position", "masses") if key not in saved]:
         raise InputError(f"{path}: its settings lack '{missing[0]}'")
     places = list(range(len(stored.mus))) if mu is None else [place_of(mu, stored.mus)]
+    mus = tuple(stored.mus[place] for place in places)
     spinors = 12 * (2 + keep * len(places))
     require_memory(comm, spinors * SPINOR_BYTES * lattice.local_volume, f"reading {path}")
-
-    def column(mass: int, number: int) -> Array:
-        return stored.column(lattice, places[mass], number)
-
+    source: ColumnSource = partial(stored_column, stored, lattice, mus)
     if keep:
-        held = [[column(mass, number) for number in range(12)] for mass in range(len(places))]
-    source = partial(held_column, held) if keep else column
-    pattern, masses = stored.source(lattice), []
+        source = partial(held_column, [[source(m, c) for c in range(12)] for m in range(len(mus))])
+    pattern, time, masses = stored.source(lattice), saved["source_position"][3], []
+    # Release c602bcb counted from slice 0 for a source from a file, wherever that lay.
+    if "source_position" not in saved.get("options", ["source_position"]):
+        time = slices[0] if len(slices := occupied_slices(lattice, pattern)) == 1 else time
     for mass, place in enumerate(places):
-        sums = Correlators(lattice, stored.mus[place], saved["source_position"][3])
+        sums = Correlators(lattice, mus[mass], time)
         for spins in BY_COLOUR:
             sums.add_colour(np.array([source(mass, c) for c in spins]), diluted(pattern, spins))
-        masses.append(_with_averages(sums.result(stored.residuals[place]), saved, place))
+        error = np.linalg.norm(stored.bounds[place] * column_norms(lattice, pattern))
+        errors = np.full(lattice.dims[3], error / (mus[mass] or math.nan))
+        result = sums.result(stored.residuals[place], errors, saved.get("open_slice"))
+        masses.append(_with_reported(result, saved["masses"][place]))
     own = (*RUN_KEYS, "masses", "converged", "reason")
     settings = {key: value for key, value in saved.items() if key not in own}
     for key in settings.keys() & {"overlap_mu", "overlap_rho", "quark_mass"}:
         settings[key] = [settings[key][place] for place in places]
     return Propagator(
         lattice=lattice,
-        mus=tuple(stored.mus[place] for place in places),
+        mus=mus,
         true_residuals=stored.residuals[places],
         converged=saved.get("converged", False),
         reason=f"read from {path}",
@@ -141,12 +145,21 @@ def read_propagator(
     )
 
 
-def _with_averages(mass: MassCorrelators, saved: dict[str, Any], place: int) -> MassCorrelators:
-    """Low-mode averages need the modes, so they come from the stored report."""
-    if not saved.get("low_mode_average"):
-        return mass
-    mesons = {n: np.array(v, float) for n, v in saved["masses"][place]["mesons_averaged"].items()}
-    return replace(mass, pion_averaged=mesons["pseudoscalar"], mesons_averaged=mesons)
+def _with_reported(mass: MassCorrelators, reported: dict[str, Any]) -> MassCorrelators:
+    """Low-mode averages and the finer error bounds need the operator, so they are taken over."""
+    if reported.get("mesons_averaged"):
+        mesons = {name: np.array(v, float) for name, v in reported["mesons_averaged"].items()}
+        mass = replace(mass, pion_averaged=mesons["pseudoscalar"], mesons_averaged=mesons)
+    if "pion_error" in reported:
+        error = np.array(reported["pion_error"], float)
+        mass = replace(mass, pion_error=error, undecided_slices=reported["undecided_slices"])
+    return mass
+
+
+def stored_column(
+    stored: StoredPropagator, lattice: Lattice, mus: Sequence[float], mass: int, column: int
+) -> Array:
+    return stored.column(lattice, stored.mus.index(mus[mass]), column)
 
 
 def held_column(held: Any, mass: int, column: int) -> Array:

@@ -11,20 +11,27 @@ from petsc_overlap.formats.stored.spinor import read_field
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.sources import source_pattern
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.ranks import largest, together
+from petsc_overlap.runtime.progress import warn
+from petsc_overlap.runtime.ranks import largest, together, total
 from petsc_overlap.runtime.vectors import Array, entries, scalar_count
+from petsc_overlap.solvers.every_slice import slice_norms
 
 WIDEST = 1e100  # beyond it a correlator overflows or underflows
 Source: TypeAlias = str | Array | PETSc.Vec
 
 
 def propagator_pattern(
-    lattice: Lattice, source: Source, file: PathLike | None, position: Sequence[int], seed: int
+    lattice: Lattice,
+    source: Source,
+    file: PathLike | None,
+    position: Sequence[int] | None,
+    seed: int,
 ) -> Array:
     """Shape (local sites, 12). An array or a file holds a spinor, or one number a site for all."""
     named = isinstance(source, str)
     if file is not None and not (named and source == "point"):
         raise InputError("give a source or a source file, not both")
+    position = (0, 0, 0, 0) if position is None else position
     pattern = source_pattern(lattice, str(source) if named else "point", position, seed)
     if file is not None:
         pattern[:] = read_field(file, lattice, [(4, 3), ()]).reshape(lattice.local_volume, -1)
@@ -48,3 +55,31 @@ def _own_block(lattice: Lattice, source: Source) -> Array:
     if values.shape not in (block, (*block, 4, 3)) or values.dtype.kind not in "biufc":
         raise InputError(f"a source array holds numbers of shape {block} or {(*block, 4, 3)}")
     return values.reshape(lattice.local_volume, -1)
+
+
+def occupied_slices(lattice: Lattice, pattern: Array) -> list[int]:
+    return np.flatnonzero(slice_norms(lattice, (pattern != 0).reshape(1, -1))[0]).tolist()
+
+
+def source_position(
+    lattice: Lattice, pattern: Array, position: Sequence[int] | None, generated: bool
+) -> tuple[int, ...]:
+    """From where times count. A source of the user's own shows that itself, if it has one slice."""
+    slices = [] if generated else occupied_slices(lattice, pattern)
+    if position is not None:
+        if len(slices) == 1 and position[3] != slices[0]:
+            warn(
+                lattice.comm,
+                f"the source lies at t = {slices[0]}, and times count from {position[3]}",
+            )
+        return tuple(map(int, position))
+    if len(slices) > 1:
+        raise InputError(
+            f"the source lies on {len(slices)} time slices; give -source_position (in Python, "
+            "position) to say from which one times count"
+        )
+    return 0, 0, 0, slices[0] if slices else 0
+
+
+def column_norms(lattice: Lattice, pattern: Array) -> Array:
+    return np.sqrt(total(lattice.comm, (np.abs(pattern) ** 2).sum(axis=0)))

@@ -22,6 +22,7 @@ class Shell:
     size: int
     dtype: np.dtype = np.dtype(complex)
     hermitian = True
+    transpose_is_adjoint = not COMPLEX_PETSC  # as it is on pairs of reals
 
     def apply(self, x: Array) -> Array:
         raise NotImplementedError
@@ -53,10 +54,10 @@ class Shell:
         self.rows(y, write=True)[:] = self.apply_adjoint(self.rows(x))
 
     def multTranspose(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        if COMPLEX_PETSC:
-            self.rows(y, write=True)[:] = self.apply_adjoint(self.rows(x).conj()).conj()
-        else:  # on pairs of reals, the transpose is the complex adjoint
+        if self.transpose_is_adjoint:
             self.multHermitian(mat, x, y)
+        else:
+            self.rows(y, write=True)[:] = self.apply_adjoint(self.rows(x).conj()).conj()
 
     def view(self, mat: PETSc.Mat, viewer: PETSc.Viewer) -> None:
         view_lines(viewer, self.describe())

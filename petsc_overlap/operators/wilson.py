@@ -49,6 +49,7 @@ class Wilson(Hermitian):
         self.gauge, self.bc, self.simd = gauge, bc, simd
         self.kappa = kappa
         self.lattice = gauge.lattice
+        self.lattice.require_indexable()
         self.comm = self.lattice.comm
         self.size, self.global_size = 12 * self.lattice.local_volume, 12 * self.lattice.volume
         self._stencils: dict[int, Stencil] = {}

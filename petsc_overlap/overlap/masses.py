@@ -5,26 +5,26 @@ from petsc_overlap.runtime.errors import require_between
 
 def rho_from_mu(mu: float) -> float:
     """rho = (1 + mu) / (1 - mu)."""
-    require_between("mu", mu, 0, 1)
+    require_between("mu", mu, 0, 1, or_equal=True)
     return (1 + mu) / (1 - mu)
 
 
 def mu_from_rho(rho: float) -> float:
     """mu = (rho - 1) / (rho + 1)."""
-    require_between("rho", rho, 1)
+    require_between("rho", rho, 1, or_equal=True)
     return (rho - 1) / (rho + 1)
 
 
 def quark_mass(rho: float, kappa: float) -> float:
     """The fermion mass of Arnold et al.: 2 mu / (kappa (1 - mu)) = (rho - 1) / kappa."""
-    require_between("rho", rho, 1)
+    require_between("rho", rho, 1, or_equal=True)
     require_between("kappa", kappa, 0)
     return (rho - 1) / kappa
 
 
 def rho_from_quark_mass(mass: float, kappa: float) -> float:
     """The inverse of `quark_mass`."""
-    require_between("the quark mass", mass, 0)
+    require_between("the quark mass", mass, 0, or_equal=True)
     require_between("kappa", kappa, 0)
     return 1 + kappa * mass
 

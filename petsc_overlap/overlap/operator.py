@@ -84,7 +84,7 @@ class Overlap(Shell):
 
     @rho.setter
     def rho(self, value: float) -> None:
-        require_between("rho", value, 1, LARGEST_RHO)
+        require_between("rho", value, 1, LARGEST_RHO, or_equal=True)
         self._rho = float(value)
 
     def apply(self, x: Array) -> Array:

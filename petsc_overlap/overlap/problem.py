@@ -39,3 +39,4 @@ def require_room(lattice: Lattice, spinors: float, deflate: int | None) -> None:
     modes = min(deflate or 0, 3 * lattice.volume)
     needed = max(spinors + modes, 3 * modes) * SPINOR_BYTES * lattice.local_volume
     require_memory(lattice.comm, needed, f"this run on a {format_dims(lattice.dims)} lattice")
+    lattice.require_indexable()

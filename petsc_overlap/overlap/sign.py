@@ -10,6 +10,8 @@ from petsc4py import PETSc
 
 from petsc_overlap.operators.hermitian import AnyHermitian, Hermitian
 from petsc_overlap.operators.shell import Shell, python_context
+from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.overlap.masses import wilson_mass_from_kappa
 from petsc_overlap.overlap.mode_cache import RESIDUAL_LIMIT, ModeCache
 from petsc_overlap.overlap.multishift import Multishift
 from petsc_overlap.overlap.zolotarev import MOST_POLES, Zolotarev, poles_needed, zolotarev
@@ -20,7 +22,7 @@ from petsc_overlap.runtime.errors import (
     require_count,
 )
 from petsc_overlap.runtime.events import event
-from petsc_overlap.runtime.progress import notice
+from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.vectors import Array, norm
 from petsc_overlap.spectral.modes import Modes, rayleigh_ritz
 from petsc_overlap.spectral.window import Window, find_window
@@ -56,7 +58,21 @@ def sign_mat(
     """
     context = python_context(q) if isinstance(q, PETSc.Mat) else None
     operator = context if isinstance(context, Hermitian) else AnyHermitian(q)
+    if isinstance(operator, Wilson):
+        _review_kernel_mass(operator)
     return Sign(operator, tol, poles, deflate, interval, max_it, modes_file, prefix).as_mat()
+
+
+def _review_kernel_mass(q: Wilson) -> None:
+    mass = wilson_mass_from_kappa(q.kappa)
+    if -2 < mass < 0:
+        return
+    if mass < 0:
+        meaning = "unless the field is rough, the overlap operator then has light doublers"
+    else:
+        meaning = "the overlap operator then has no light quark"
+        meaning += f"; for the domain-wall height M0 = {mass:g}, give -{mass:g}" * (0 < mass < 2)
+    warn(q.comm, f"the Wilson mass {mass:.4g} (kappa {q.kappa:.4g}) is outside (-2, 0): {meaning}")
 
 
 class Sign(Shell):
@@ -182,6 +198,21 @@ class Sign(Shell):
             self.error = error / x_norm if x_norm else 0.0
             self._check_unitary(x_norm, norm(self.comm, result))
         return result
+
+    def apply_locally(self, x: Array, tolerance: float, widening: float = 1.0) -> Array:
+        """sign(Q) x with errors that fall off away from x, and may lie far below its rounding.
+
+        Projection would spread rounding over the lattice, so no mode is projected. The stencil's
+        own rounding, and the error of the rational function, are as local as sign(Q) itself.
+        A `widening` of the interval gives other such errors, and so shows their size.
+        """
+        window, x_norm = self.set_up(), norm(self.comm, x)
+        low = CHECK_MARGINS[0] * np.abs(window.modes.values).min(initial=window.low) / widening
+        high = CHECK_MARGINS[1] * window.high * widening
+        rational = zolotarev(low, high, poles_needed(low, high, FINEST_TOLERANCE))
+        self.applications += len(x)
+        solver = self._solver(False, len(x), len(rational.shifts))
+        return solver.apply(rational, x, x_norm, tolerance, self.max_it)[0]
 
     def settings(self, automatic_tolerance: float = DEFAULT_TOLERANCE) -> dict[str, object]:
         """The values in use, by their options' names."""

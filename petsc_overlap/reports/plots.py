@@ -109,7 +109,8 @@ def solve_figure(figure: Any, report: Report) -> None:
     axes.plot(work, residual, label="the KSP's residual", **_style(0))
     final = report["wilson_applications"], report["true_residual"]
     axes.plot(*final, label="true residual", ls="", **_style(1))
-    axes.axhline(report["ksp_rtol"], color=GUIDE, ls="--", lw=0.9, label="tolerance")
+    if report["ksp_rtol"]:
+        axes.axhline(report["ksp_rtol"], color=GUIDE, ls="--", lw=0.9, label="tolerance")
     _label_work(axes)
     axes.legend(fontsize="small")
     axes.set_title(f"{report['method']}\n{_caption(report)}", fontsize="medium")
@@ -118,9 +119,15 @@ def solve_figure(figure: Any, report: Report) -> None:
 def propagator_figure(figure: Any, report: Report) -> None:
     figure.set_size_inches(10, 4.2)
     left, right = figure.subplots(1, 2, sharex=True)
+    flagged = False
     for index, mass in enumerate(report["masses"]):
         style = {"label": rf"$\mu = {mass['mu']:.4g}$", "lw": 0.8, **_style(index)}
         left.plot(mass["pion"], **style)
+        for axes, key in (left, "pion"), (right, "effective_mass"):
+            times = mass["undecided_slices"]
+            label = "undecided by the residual" if times and not flagged else None
+            axes.plot(times, np.array(mass[key], float)[times], "x", color="k", ms=8, label=label)
+        flagged |= bool(mass["undecided_slices"])
         if mass.get("pion_averaged"):
             hollow = {
                 "label": None if index else "low-mode averaged",

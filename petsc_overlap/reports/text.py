@@ -106,13 +106,17 @@ def propagator_text(report: Report) -> str:
 def _mass_table(mass: Report) -> str:
     columns = {
         "pion": ("pion", ".8e"),
+        "error bound": ("pion_error", ".0e"),
         "effective mass": ("effective_mass", ".5f"),
         "Ward identity mass": ("ward_identity_mass", ".5f"),
     }
     if mass["pion_averaged"]:
         columns["averaged pion"] = "pion_averaged", ".8e"
     body = [
-        [f"t = {t}", *(_number(mass[key][t], format) for key, format in columns.values())]
+        [
+            f"t = {t}" + " UNDECIDED" * (t in mass["undecided_slices"]),
+            *(_number(mass[key][t], format) for key, format in columns.values()),
+        ]
         for t in range(len(mass["pion"]))
     ]
     return table([f"mu {mass['mu']:.6g}", *columns], body)

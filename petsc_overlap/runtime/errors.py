@@ -13,12 +13,15 @@ class ConvergenceError(RuntimeError):
     """An iteration missed its tolerance or met a NaN. Commands exit with status 1."""
 
 
-def require_between(name: str, value: float, above: float, below: float = math.inf) -> None:
-    """Refuse a value outside the open interval, NaN included."""
+def require_between(
+    name: str, value: float, above: float, below: float = math.inf, *, or_equal: bool = False
+) -> None:
+    """Refuse a value outside the open interval, NaN included. `or_equal` admits its lower end."""
     if not isinstance(value, Real):
         raise InputError(f"{name} must be a real number, not a {type(value).__name__}")
-    if not above < value < below:
-        limits = f"above {above:g}" if below == math.inf else f"between {above:g} and {below:g}"
+    if not (above < value < below or (or_equal and value == above)):
+        limits = f"of at least {above:g}" if or_equal else f"above {above:g}"
+        limits += "" if below == math.inf else f" and below {below:g}"
         raise InputError(f"{name} must be a finite number {limits}, not {value:g}")
 
 

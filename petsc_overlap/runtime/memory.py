@@ -1,5 +1,6 @@
 """How much memory and cache a rank may use, and the refusal of work that needs more."""
 
+import math
 import os
 import resource
 import sys
@@ -11,17 +12,33 @@ from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import Comm
 
 GIB = 2**30
-CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+OWN_GROUPS, GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 L3_SIZE_FILE = Path("/sys/devices/system/cpu/cpu0/cache/index3/size")  # such as "8192K"
 LARGEST_CACHE = 32 * 2**20  # a larger one is shared among many cores
 
 
+def group_limit() -> float:
+    """The least memory limit of this process's control group and those above it.
+
+    A container sets it on the root, and Slurm on the job's own group.
+    """
+    limits = [math.inf]
+    lines = OWN_GROUPS.read_text().splitlines() if os.access(OWN_GROUPS, os.R_OK) else []
+    for line in ["0::/", "0:memory:/", *lines]:
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        own = Path(group.lstrip("/"))
+        for path in (GROUP_ROOT / controllers / place / name for place in (own, *own.parents)):
+            if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdigit():
+                limits.append(int(limit))
+    return min(limits)
+
+
 def memory_per_rank(comm: Comm) -> float:
     """The bytes of the rank that has the fewest: its share of the node, or its own limit."""
-    node_bytes = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in map(Path, CONTAINER_LIMITS):
-        if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdigit():
-            node_bytes = min(node_bytes, int(limit))
+    node_bytes = min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), group_limit())
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     share = node_bytes / node.size
     node.Free()

@@ -2,11 +2,14 @@
 
 import ctypes
 import math
+import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.runtime.errors import InputError
@@ -29,14 +32,14 @@ def _checked(value: Any, holds: bool) -> Any:
     return value
 
 
-def number(above: float = -math.inf, below: float = math.inf) -> Kind:
-    limits = [
-        f"{word} {x:g}" for word, x in (("above", above), ("below", below)) if abs(x) < math.inf
-    ]
+def number(above: float = -math.inf, below: float = math.inf, *, or_equal: bool = False) -> Kind:
+    """With `or_equal`, the lower limit itself is allowed."""
+    ends = ("of at least" if or_equal else "above", above), ("below", below)
+    limits = [f"{word} {x:g}" for word, x in ends if abs(x) < math.inf]
 
     def parse(text: str) -> float:
         value = float(text.lower().replace("d", "e"))
-        return _checked(value, above < value < below)
+        return _checked(value, above < value < below or (or_equal and value == above))
 
     return Kind("X", f"a finite number {' and '.join(limits)}".strip(), parse)
 
@@ -77,6 +80,14 @@ SWITCH = Kind(
 )
 
 
+def switch_or(kind: Kind) -> Kind:
+    return Kind(
+        f"[{kind.placeholder}]",
+        f"true, false or {kind.requirement}",
+        lambda text: (SWITCH if text.lower() in TRUE + FALSE else kind).parse(text),
+    )
+
+
 @dataclass(frozen=True)
 class Option:
     """`default_text` describes a default that is decided later, and is None until then."""
@@ -94,7 +105,7 @@ class Option:
         """The value in the database, else `otherwise` if that is not None, else the default."""
         if not self.given(prefix):
             return self.default if otherwise is None else otherwise
-        text = PETSc.Options(prefix or None).getString(self.name, "") or ""
+        text = whole_text((prefix or "") + self.name)
         try:
             return self.kind.parse(text)
         except ValueError:
@@ -129,10 +140,49 @@ def defaults(values: Mapping[str, str], prefix: str = "") -> Iterator[None]:
             database.delValue(name)
 
 
+@contextmanager
+def overriding(values: Mapping[str, str | None]) -> Iterator[None]:
+    """Within the block, the database holds all `values` as unread. None takes one out."""
+    database = PETSc.Options()
+    before = {name: whole_text(name) for name in values if database.hasName(name)}
+    for name, value in values.items():
+        database.delValue(name)
+        if value is not None:
+            database.setValue(name, value or None)
+    try:
+        yield
+    finally:
+        for name in values:
+            database.delValue(name)
+        for name, value in before.items():
+            database.setValue(name, value or None)
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    return ctypes.CDLL(PETSc.__file__)
+
+
+def whole_text(name: str) -> str:
+    """An option's value. petsc4py's getString would cut it at 1,024 characters."""
+    value, found = ctypes.c_char_p(), ctypes.c_int()
+    _library().PetscOptionsFindPair(
+        None, None, f"-{name}".encode(), ctypes.byref(value), ctypes.byref(found)
+    )
+    return os.fsdecode(value.value or b"")
+
+
+def unread_names() -> list[str]:
+    """The options in the database that nothing has asked for, wherever they came from."""
+    index = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+    count, names, values = index(), *(ctypes.POINTER(ctypes.c_char_p)() for _ in range(2))
+    arguments = None, *map(ctypes.byref, (count, names, values))
+    _library().PetscOptionsLeftGet(*arguments)
+    unread = [os.fsdecode(names[i]).lower() for i in range(count.value)]
+    _library().PetscOptionsLeftRestore(*arguments)
+    return unread
+
+
 def was_read(name: str) -> bool:
     """Whether anything has asked the database for this option, even only if it is there."""
-    if hasattr(PETSc.Options, "used"):
-        return PETSc.Options().used(name)
-    used = ctypes.c_int()  # older petsc4py does not wrap this call
-    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
-    return bool(used.value)
+    return name.lower() not in unread_names()

@@ -5,6 +5,7 @@ The library is silent until a command, or the user's program, calls `show_progre
 
 import sys
 import time
+import warnings
 
 from petsc_overlap.runtime.ranks import Comm
 
@@ -24,6 +25,18 @@ def show_progress(shown: bool = True) -> None:
 def notice(comm: Comm, message: str) -> None:
     if _shown and comm.rank == 0:
         print(CLEAR_LINE * sys.stderr.isatty() + message, file=sys.stderr, flush=True)
+
+
+def warn(comm: Comm, message: str) -> None:
+    """Like a notice, but never silent: a program that shows none gets a Python warning."""
+    if _shown:
+        notice(comm, f"warning: {message}")
+    elif comm.rank == 0:
+        warnings.warn(message, stacklevel=3)
+
+
+def is_shown() -> bool:
+    return _shown
 
 
 def duration(seconds: float) -> str:

@@ -43,6 +43,15 @@ def scalar_count(count: int, dtype: DTypeLike = complex) -> int:
     return count * np.dtype(dtype).itemsize // np.dtype(PETSc.ScalarType).itemsize
 
 
+def require_indexable(count: int, what: str) -> None:
+    """Refuse a Vec of `count` complex numbers whose length PETSc's integers cannot hold."""
+    if scalar_count(count) > np.iinfo(PETSc.IntType).max:
+        raise InputError(
+            f"{what} has {scalar_count(count):.3g} entries, too many for this PETSc's "
+            f"{np.iinfo(PETSc.IntType).bits}-bit indices; build it --with-64-bit-indices"
+        )
+
+
 def vec_from(values: Array, comm: Comm) -> PETSc.Vec:
     """A new Vec that holds a copy of each rank's `values`."""
     vec = PETSc.Vec().create(comm)

@@ -1,6 +1,7 @@
 """One pass of a solve: the KSP solves that a system takes in a given form."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,6 +16,7 @@ from petsc_overlap.runtime.vectors import Array, norm, vec_from
 from petsc_overlap.solvers.check import sign_weight
 from petsc_overlap.solvers.deflation import Deflating, low_solution
 from petsc_overlap.solvers.method import Method
+from petsc_overlap.solvers.nested_pc import NestedPC
 from petsc_overlap.solvers.relaxation import RelaxedOverlap
 
 KSP_SHARE = 0.85  # of a pass's target; the inexact products have the rest
@@ -22,6 +24,7 @@ SIGN_SHARE = 0.1
 # A preconditioned solve has few products, and each errs about five times less than its bound.
 PRECONDITIONED_SIGN_SHARE = 1.5
 SINGLE_PRECISION_GAIN = 2e-5
+NORMAL_EQUATIONS = ("cgne", "cgls")  # some versions take the transpose where they mean the adjoint
 STALL_ITERATIONS, STALL_GAIN = 20, 2.0
 
 
@@ -38,6 +41,7 @@ class Watch:
         self._sign, self._stop_stalls = sign, stop_stalls
         self.trace: list[tuple[float, float]] = []  # applications of Q, residual
         self._history: list[float] = []
+        self._progress = Progress(sign.comm, "solve")
         self.stalled = False
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
@@ -62,36 +66,53 @@ class Watch:
 class Formulation:
     """Finds corrections with one KSP. `failure` is the KSP's reason if it diverged."""
 
-    def __init__(self, sign: Sign, rho: float, ksp: PETSc.KSP, method: Method) -> None:
-        self._sign, self.ksp, self.method = sign, ksp, method
+    def __init__(
+        self,
+        sign: Sign,
+        rho: float,
+        ksp: PETSc.KSP,
+        method: Method,
+        another: Callable[[], PETSc.KSP],
+    ) -> None:
+        """`another` makes a KSP like the first, since each serves only one number of columns."""
+        self._sign, self.ksp, self.method, self._another = sign, ksp, method, another
         self.operator = RelaxedOverlap(
             sign, rho, method.form, method.chiral != "off", method.mixed_precision
         )
-        self.watch = Watch(sign, stop_stalls=method.preconditioner is not None)
-        self._columns = 1
+        self.operator.transpose_is_adjoint |= method.ksp_type in NORMAL_EQUATIONS
+        drifts = method.ksp_type.startswith("pipe")  # and then gains by a restart
+        self.watch = Watch(sign, stop_stalls=drifts or method.preconditioner is not None)
         self.basis: ModeBasis | None = None
+        self._columns: int | None = None  # of the KSP, once it has been used
         self._iterations_left = 0
         self._amplification = 1.0
         self.iterations = self.passes = 0
         self.failure: int | None = None
-        ksp.setOperators(self.operator.as_mat())
-        ksp.setMonitor(self.watch)
-        if method.relax:
-            ksp.setMonitor(self.operator.monitor)
+        self._attach(1)
+
+    def _attach(self, columns: int) -> None:
+        self.ksp.setOperators(self.operator.as_mat(columns))
+        self.ksp.setMonitor(self.watch)
+        if self.method.relax:
+            self.ksp.setMonitor(self.operator.monitor)
+        self.deflate(self.basis)
 
     @property
-    def deflates_inside(self) -> bool:
+    def _own_pc(self) -> Deflating | None:
         pc = self.ksp.getPC()
-        return pc.getType() == PETSc.PC.Type.PYTHON and isinstance(pc.getPythonContext(), Deflating)
+        context = pc.getPythonContext() if pc.getType() == PETSc.PC.Type.PYTHON else None
+        return context if isinstance(context, Deflating) else None
 
     def deflate(self, basis: ModeBasis | None) -> None:
         self.basis = basis
-        if self.deflates_inside:
-            self.ksp.getPC().getPythonContext().basis = basis
+        if pc := self._own_pc:
+            pc.basis = basis
 
     def precondition(self, r: Array, rho: float) -> Array:
         """The KSP's own PC, for another Krylov method and any mass."""
         self._take_columns(len(r))
+        if isinstance(pc := self._own_pc, NestedPC):
+            pc.serve_many_masses()
         before, self.operator.rho = self.operator.rho, rho
         x, y = vec_from(r, self._sign.comm), vec_from(r, self._sign.comm)
         self.ksp.getPC().apply(x, y)
@@ -100,10 +121,12 @@ class Formulation:
         return result
 
     def _take_columns(self, count: int) -> None:
-        if count != self._columns:
-            self.ksp.reset()
+        if self._columns not in (None, count):
+            self.ksp = self._another()
+            self._attach(count)
+        elif self._columns is None and count > 1:
             self.ksp.setOperators(self.operator.as_mat(count))
-            self._columns = count
+        self._columns = count
 
     def aim(self, residual: float, target: float) -> float:
         """The next pass's target. A preconditioned solve loses little by a restart, so it goes
@@ -149,7 +172,7 @@ class Formulation:
         return adjoint.apply(z)
 
     def _run_ksp(self, b: Array, target: float) -> Array:
-        if not self.basis or self.deflates_inside:
+        if not self.basis or self._own_pc:
             return self._iterate(b, target)
         # The residual of the modes' part is computed, not assumed, so rough modes do no harm.
         low, operator = low_solution(self.basis, self.operator, b), self.operator
@@ -161,12 +184,12 @@ class Formulation:
         return low + self._iterate(b - exact.apply(low), target)
 
     def _iterate(self, b: Array, target: float) -> Array:
-        ksp, comm = self.ksp, self._sign.comm
+        comm = self._sign.comm
         b_norm = norm(comm, b)
         if b_norm == 0 or self.failure is not None:
             return np.zeros_like(b)
         self._take_columns(len(b))
-        rtol = min(target / b_norm, 0.5)
+        ksp, rtol = self.ksp, min(target / b_norm, 0.5)
         automatic = sign_tolerance(self.method, self.operator.rho, rtol / self._amplification)
         self.operator.tolerance = self._sign.tol or automatic
         ksp.setTolerances(rtol=KSP_SHARE * rtol, atol=0.0, max_it=self._iterations_left)

@@ -20,6 +20,7 @@ from petsc_overlap.runtime.options import (
 from petsc_overlap.runtime.options_file import shipped_options
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.solvers import nested_pc, sumr, wilson_pc
+from petsc_overlap.solvers.monitors import set_from_options
 from petsc_overlap.solvers.nested_pc import NestedPC
 from petsc_overlap.solvers.sumr import SUMR
 from petsc_overlap.solvers.wilson_pc import WilsonPC
@@ -60,8 +61,8 @@ KSP_TYPE = Option(
 PC_TYPE = Option(
     "pc_type", NAME, "none, or python with -pc_python_type", default_text="none if a KSP is named"
 )
-RTOL = Option("ksp_rtol", number(0, 1), "the true relative residual to reach", 1e-8)
-ATOL = Option("ksp_atol", number(-1e-300), "or the true absolute residual", 0.0)
+RTOL = Option("ksp_rtol", number(0, 1, or_equal=True), "the true relative residual to reach", 1e-8)
+ATOL = Option("ksp_atol", number(0, or_equal=True), "or the true absolute residual", 0.0)
 MAX_IT = Option("ksp_max_it", count(0), "the limit on iterations, over all passes", 10_000)
 MODES = Option(
     "overlap_modes",
@@ -80,7 +81,10 @@ METHOD_OPTIONS = (
 )
 PIECE_OPTIONS = (nested_pc.DEGREE, nested_pc.RELAX, wilson_pc.KAPPA, wilson_pc.SWEEPS, sumr.VERIFY)
 
-NEEDS_DEFINITE = ("cg", "fcg", "groppcg", "pipecg", "pipecg2", "pipecgrr", "pipefcg", "pipelcg")
+NEEDS_DEFINITE = (
+    *("cg", "fcg", "groppcg", "pipecg", "pipecg2", "pipecgrr", "pipefcg", "pipelcg", "pipeprcg"),
+    *("nash", "stcg", "gltr", "qcg"),
+)
 NEEDS_HERMITIAN = ("minres", "symmlq", "cr", "pipecr")
 FLEXIBLE = ("fgmres", "pipefgmres", "gcr", "pipegcr", "fbcgs", "richardson", "preonly")
 MATRIX_FREE_PCS = ("none", "python", "ksp", "composite")
@@ -103,6 +107,7 @@ class Method:
     krylov: str
     preconditioner: str | None
     named: bool  # whether the user chose the KSP
+    raises: bool  # whether a miss is an exception
 
     def __str__(self) -> str:
         name = FORMS[self.form].split()[0]
@@ -130,6 +135,8 @@ def configure(comm: Comm, prefix: str) -> tuple[PETSc.KSP, Method]:
     named = KSP_TYPE.given(prefix)
     with defaults(_unstated_options(prefix), prefix):
         rtol, atol, max_it = RTOL.get(prefix), ATOL.get(prefix), MAX_IT.get(prefix)
+        if rtol == atol == 0:
+            raise InputError("-ksp_rtol 0 needs a positive -ksp_atol")
         if (pc_type := PC_TYPE.get(prefix)) not in MATRIX_FREE_PCS:
             raise InputError(
                 f"-pc_type {pc_type} cannot serve the overlap operator, which has no stored "
@@ -138,7 +145,10 @@ def configure(comm: Comm, prefix: str) -> tuple[PETSc.KSP, Method]:
         ksp = PETSc.KSP().create(comm)
         ksp.setOptionsPrefix(prefix or None)
         ksp.setTolerances(rtol=rtol, max_it=max_it)
-        ksp.setFromOptions()
+        set_from_options(ksp)
+        # It is for the checked solve as a whole, which may go on after one KSP has missed.
+        raises = ksp.getErrorIfNotConverged()
+        ksp.setErrorIfNotConverged(False)
         krylov, forms = _krylov_and_forms(ksp)
         form, chiral = FORM.get(prefix, forms[0]), CHIRAL.get(prefix)
         if form not in forms:
@@ -165,6 +175,7 @@ def configure(comm: Comm, prefix: str) -> tuple[PETSc.KSP, Method]:
         krylov,
         preconditioner,
         named,
+        raises,
     )
 
 

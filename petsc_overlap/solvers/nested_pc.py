@@ -12,10 +12,15 @@ from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.options import SWITCH, Option, count, or_automatic
 from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.solvers.deflation import Deflating
+from petsc_overlap.solvers.monitors import set_from_options
 from petsc_overlap.solvers.wilson_pc import SWEEPS, WilsonPC, unitary_overlap
 
 INNER_RTOL = 0.05
 INNER_MAX_IT = 16
+UNFIT = {  # PETSc's other types that do not fit say so themselves; these crash or never end
+    "pipelcg": "a positive definite operator",
+    **dict.fromkeys(("redistribute", "kaczmarz"), "a matrix with stored entries"),
+}
 SHARED_RTOL, DEFLATED_SWEEPS = 0.12, 7
 
 DEGREE = Option(
@@ -56,6 +61,7 @@ class NestedPC(Deflating):
         self.degree: int | None = None
         self.relax = RELAX.default
         self.ksp: PETSc.KSP = None
+        self._first_residual = 1.0
         self._built_for: Hashable = None
         self._sizes: tuple[int, int] | None = None
         self._polynomial: PolynomialSign | None = None
@@ -92,7 +98,10 @@ class NestedPC(Deflating):
         self.degree = DEGREE.get(pc.getOptionsPrefix(), self.degree)
         self.relax = RELAX.get(pc.getOptionsPrefix(), self.relax)
         self.ksp.setOptionsPrefix((pc.getOptionsPrefix() or "") + "nested_")
-        self.ksp.setFromOptions()
+        set_from_options(self.ksp)
+        for kind in self.ksp.getType(), self.ksp.getPC().getType():
+            if kind in UNFIT:
+                raise InputError(f"NestedPC cannot use {kind}, which needs {UNFIT[kind]}")
 
     def setUp(self, pc: PETSc.PC) -> None:
         unitary_overlap(pc, "NestedPC")

@@ -4,12 +4,10 @@ A product's error enters the final residual weighted by the residual of its own 
 the sign function's tolerance may grow as the residual falls.
 """
 
-import math
-
 from petsc4py import PETSc
 
 from petsc_overlap.overlap.operator import Overlap
-from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.overlap.sign import DEFAULT_TOLERANCE, Sign
 from petsc_overlap.runtime.vectors import Array
 
 LOOSEST = 0.1
@@ -24,7 +22,7 @@ class InexactSign:
     """Sign at the accuracy that a solver asks for at the moment."""
 
     def __init__(self, sign: Sign, allow_single: bool) -> None:
-        self.tolerance = math.nan
+        self.tolerance = DEFAULT_TOLERANCE
         self._sign, self._allow_single = sign, allow_single
 
     def __call__(self, x: Array) -> Array:
@@ -43,7 +41,7 @@ class RelaxedOverlap(Overlap):
     ) -> None:
         self._inexact = InexactSign(sign, allow_single)
         super().__init__(sign, rho, form, self._inexact, use_chirality)
-        self.tolerance = math.nan
+        self.tolerance = DEFAULT_TOLERANCE
         self._first_residual = 1.0
         self._reduction: float | None = None
         self._solution = 0
@@ -64,3 +62,7 @@ class RelaxedOverlap(Overlap):
             self._inexact.tolerance = relaxed(self.tolerance, self._reduction) / max(1.0, length)
         self._reduction = None
         super().mult(mat, x, y)
+
+    def apply_adjoint(self, x: Array) -> Array:
+        self._inexact.tolerance = self.tolerance
+        return super().apply_adjoint(x)

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -23,13 +24,22 @@ from petsc_overlap.runtime.errors import (
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.options import defaults, was_read
 from petsc_overlap.runtime.options_file import shipped_options
-from petsc_overlap.runtime.progress import notice
-from petsc_overlap.runtime.ranks import largest
+from petsc_overlap.runtime.progress import is_shown, notice
+from petsc_overlap.runtime.ranks import Comm, largest
 from petsc_overlap.runtime.results import Result
+from petsc_overlap.runtime.spelling import warn_of_slips
 from petsc_overlap.runtime.vectors import Array, norm, scalar_count, vec_from
 from petsc_overlap.solvers.check import Residual, true_residual, updated_residual
 from petsc_overlap.solvers.formulation import Formulation, sign_tolerance
-from petsc_overlap.solvers.method import MODES, MODES_FILE, MODES_TOL, Method, configure
+from petsc_overlap.solvers.method import (
+    METHOD_OPTIONS,
+    MODES,
+    MODES_FILE,
+    MODES_TOL,
+    PIECE_OPTIONS,
+    Method,
+    configure,
+)
 
 Reason = PETSc.KSP.ConvergedReason
 MET = "the true residual meets the tolerance"
@@ -92,6 +102,11 @@ def spinor_rows(sign: Sign, vec: PETSc.Vec, name: str) -> Array:
     return rows
 
 
+def _configured_ksp(comm: Comm, prefix: str, chosen: Mapping[str, str]) -> PETSc.KSP:
+    with defaults(chosen, prefix):
+        return configure(comm, prefix)[0]
+
+
 class OverlapSolver:
     """Solves D_u x = b, or D_n y = b with -overlap_system squared, and checks the answer.
 
@@ -118,16 +133,24 @@ class OverlapSolver:
         self._sign, self._prefix = wilson_sign(sign), prefix
         require_instance("the options", options or {}, Mapping)
         own = {name.lstrip("-"): str(value) for name, value in (options or {}).items()}
-        with defaults((shipped_options(method) if method else {}) | own, prefix):
+        chosen = (shipped_options(method) if method else {}) | own
+        with defaults(chosen, prefix):
             self.ksp, self.method = configure(self._sign.comm, prefix)
             given, count = (modes, None) if isinstance(modes, OverlapModes) else (None, modes)
             file = MODES_FILE.get(prefix, modes_file)
             self.choice = ModeChoice(given, MODES.get(prefix, count), MODES_TOL.get(prefix), file)
             if unread := [name for name in own if not was_read(prefix + name)]:
                 raise InputError(f"this solver reads no option '{unread[0]}'")
-        self.formulation = self._preferred = Formulation(self._sign, rho, self.ksp, self.method)
+        if not is_shown():  # a command has reviewed its options already
+            warn_of_slips(
+                self._sign.comm, [prefix + o.name for o in (*METHOD_OPTIONS, *PIECE_OPTIONS)]
+            )
+        another = partial(_configured_ksp, self._sign.comm, prefix, chosen)
+        self.formulation = self._preferred = Formulation(
+            self._sign, rho, self.ksp, self.method, another
+        )
         self._stalled_on: Hashable = None
-        self._planned_for: Hashable = None
+        self._planned_for: tuple[Hashable, bool] | None = None
         if count is not None:
             require_count("the number of overlap modes", count, 0)
         if given is not None:
@@ -140,14 +163,14 @@ class OverlapSolver:
     def set_up(self, solves: float = 1) -> None:
         """Find the sign function's window and the modes, for about so many `solves`."""
         sign, signs_ahead = self._sign, solves * self.method.signs_per_solve
-        if self._planned_for != sign.q.state:
-            if self._planned_for is not None:  # modes of the old operator are of no use
+        if self._planned_for != (state := (sign.q.state, self.rho == 1)):
+            if self._planned_for and self._planned_for[0] != state[0]:  # of another operator
                 self.choice = replace(self.choice, given=None, file=None)
             automatic = 0 if self.method.named else solves
             self._preferred.deflate(
                 modes_for_solves(sign, self.choice, self.rho, automatic, signs_ahead)
             )
-            self._planned_for = sign.q.state
+            self._planned_for = state
         sign.set_up(signs_ahead)
 
     @property
@@ -176,7 +199,7 @@ class OverlapSolver:
         b_norm = norm(comm, rhs)
         target = max(self.method.rtol * b_norm, self.method.atol / unit)
         outcome = self.solve_rows(rhs, target, start if b_norm else None)
-        if outcome.failure and self.ksp.getErrorIfNotConverged():
+        if outcome.failure and self.method.raises:
             raise ConvergenceError(f"not converged: {outcome.failure}")
         return Solution(
             x=vec_from(unit * outcome.x, comm),
@@ -193,10 +216,10 @@ class OverlapSolver:
             setup_seconds=ready - started,
             solve_seconds=time.perf_counter() - ready,
             history=tuple((count - products, r / b_norm) for count, r in outcome.trace),
-            settings=self.settings(self.formulation.method),
+            settings=self.settings(self.formulation.method, target / b_norm if b_norm else 1.0),
         )
 
-    def settings(self, method: Method) -> dict[str, object]:
+    def settings(self, method: Method, relative_target: float) -> dict[str, object]:
         """The choices that shape a result, automatic ones included, by their options' names."""
         return {
             "overlap_system": method.system,
@@ -210,7 +233,7 @@ class OverlapSolver:
             "ksp_rtol": self.method.rtol,
             "ksp_atol": self.method.atol,
             "ksp_max_it": self.method.max_it,
-            **self._sign.settings(sign_tolerance(method, self.rho, self.method.rtol)),
+            **self._sign.settings(sign_tolerance(method, self.rho, min(relative_target, 0.5))),
         }
 
     def solve_rows(
@@ -274,9 +297,16 @@ class OverlapSolver:
     def _fall_back(self) -> None:
         stalled, prefix = self.method.preconditioner, self._prefix + "fallback_"
         notice(self._sign.comm, f"note: {stalled} stalled; going on with SUMR")
-        with defaults({"pc_type": "none", "overlap_system": self.method.system}, prefix):
+        chosen = {"pc_type": "none", "overlap_system": self.method.system}
+        with defaults(chosen, prefix):
             ksp, method = configure(self._sign.comm, prefix)
         self._stalled_on = self._sign.q.state, self.rho
         method = replace(method, krylov=f"{method.krylov} (after {stalled} stalled)")
-        self.formulation = Formulation(self._sign, self.rho, ksp, method)
+        self.formulation = Formulation(
+            self._sign,
+            self.rho,
+            ksp,
+            method,
+            partial(_configured_ksp, self._sign.comm, prefix, chosen),
+        )
         self.formulation.deflate(self.basis)

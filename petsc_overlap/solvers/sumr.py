@@ -66,9 +66,6 @@ class SUMR:
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         view_lines(viewer, [f"SUMR on shift + scale U: shift {self.shift:g}, scale {self.scale:g}"])
 
-    def buildSolution(self, ksp: PETSc.KSP, x: PETSc.Vec) -> None:
-        ksp.getSolution().copy(x)
-
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._solve(ksp, b, x, transpose=False)
 

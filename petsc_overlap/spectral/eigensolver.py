@@ -133,6 +133,7 @@ def _solver(operator: Shell, mat: PETSc.Mat, prefix: str) -> Iterator[tuple[SLEP
     eps = SLEPc.EPS().create(operator.comm)
     eps.setOptionsPrefix(prefix or None)
     eps.setOperators(mat)
+    eps.getBV().setType(SLEPc.BV.Type.MAT)  # one long Vec, the older default, overflows 32 bits
     eps.setProblemType(kinds.HEP if operator.hermitian else kinds.NHEP)
     yield eps, mat.getSize()[0]
     eps.destroy()

@@ -46,7 +46,7 @@ def find_window(
         if deflate is None and known is None:
             modes, low = search.worthwhile(signs_ahead)
         elif deflate and deflate > len(modes):
-            modes, low = search.project(modes, deflate)
+            modes, low = search.project(modes, deflate, exact=True)
         else:
             low = search.lowest(modes)
     if low * WIDEST_RATIO < search.high:
@@ -112,16 +112,26 @@ class _Search:
                 return bound
             start, tolerance = vectors[:1], tolerance / 100
 
-    def project(self, modes: Modes, count: int) -> tuple[Modes, float]:
+    def _next(self, modes: Modes, cutoff: float) -> float:
+        """The least |lambda| outside `modes`, accurately."""
+        low_pass = LowPass(self._q, modes, cutoff, self.high)
+        start = modes.complement(self._noise())
+        values = eigenpairs(
+            low_pass, Which.LARGEST_REAL, 1, 1e-7, start, self._prefix + "interval_"
+        )[0]
+        return low_pass.distance(values[0])
+
+    def project(self, modes: Modes, count: int, exact: bool = False) -> tuple[Modes, float]:
         """The `count` lowest modes, and a lower bound of the rest.
 
         A Krylov space holds one vector of each eigenspace, so a degenerate spectrum takes
-        several rounds, each from new noise.
+        several rounds, each from new noise. Unless `exact`, a mode near the last may be left out.
         """
-        q, wanted, cutoff = self._q, count - len(modes), self._cutoff(count)
+        q, wanted, cutoff = self._q, max(count - len(modes), 1), self._cutoff(count)
         with Progress(q.comm, "low modes") as progress:
-            for _ in range(2 * count + 8):
-                low_pass = LowPass(q, modes, cutoff, self.high, centre=OFF_CENTRE * cutoff)
+            for turn in range(2 * count + 8):
+                centre = (-1) ** turn * OFF_CENTRE * cutoff  # which favours each sign in turn
+                low_pass = LowPass(q, modes, cutoff, self.high, centre=centre)
                 found = eigenpairs(
                     low_pass, Which.LARGEST_REAL, wanted, MODE_TOLERANCE,
                     modes.complement(self._noise()), self._prefix, progress=progress,
@@ -135,12 +145,20 @@ class _Search:
                         "not defined; change kappa or the boundary condition"
                     )
                 low, top = self.lowest(modes), np.abs(modes.values).max(initial=0)
-                if len(modes) == count and low > 0.85 * top:
+                whole = len(modes) == count and low > 0.85 * top
+                if whole and (
+                    not exact or low >= top or self._next(modes, cutoff) > top - 1e-9 * top
+                ):
                     return modes, low
                 if len(modes) < count and (len(modes) == before or low > 0.9 * cutoff):
                     cutoff = min(1.5 * cutoff, 0.99 * self.high)
-                wanted = max(count - len(modes), int((np.abs(modes.values) > low / 0.85).sum()))
+                wanted = max(count - len(modes), 1, int((np.abs(modes.values) > low / 0.85).sum()))
         raise ConvergenceError(
             f"the eigensolver (-{self._prefix}eps_*) found only {len(modes)} of {count} low modes "
             f"with a relative residual below {MODE_RESIDUAL_LIMIT:g}"
         )
+
+
+def exact_low_modes(q: Hermitian, modes: Modes, prefix: str) -> Modes:
+    """As many modes, or at least one, with none left out below the last."""
+    return _Search(q, prefix).project(modes, max(len(modes), 1), exact=True)[0]

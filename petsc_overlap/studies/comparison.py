@@ -10,6 +10,7 @@ from petsc_overlap.overlap.operator import wilson_of, wilson_sign
 from petsc_overlap.overlap.problem import kernel_settings, mass_settings, require_room
 from petsc_overlap.runtime.errors import InputError, require_between, require_choice, require_count
 from petsc_overlap.runtime.results import Result
+from petsc_overlap.runtime.vectors import norm
 from petsc_overlap.solvers.method import MAX_IT, RTOL
 from petsc_overlap.solvers.solver import OverlapSolver, Solution, spinor_rows
 from petsc_overlap.studies.audit import Auditor, Sweep
@@ -78,6 +79,7 @@ def compare_methods(
     methods: Sequence[str] | None = None,
     check_every: int = 1,
     rtol: float = RTOL.default,
+    atol: float = 0.0,
     max_it: int = MAX_IT.default,
     relax: bool = False,
     mixed_precision: bool = False,
@@ -91,11 +93,14 @@ def compare_methods(
     context, labels = wilson_sign(sign), chosen_methods(system, methods)
     q = wilson_of(context)
     require_count("the distance between checked iterates", check_every, 1)
-    require_between("the tolerance", rtol, 0, 1)
-    spinor_rows(context, source, "the source")
+    require_between("rho, for which the bounds exist,", rho, 1)
+    require_between("the tolerance", rtol, 0, 1, or_equal=True)
+    require_between("the absolute tolerance", atol, 0, or_equal=True)
+    eps = max(rtol, atol / (norm(q.comm, spinor_rows(context, source, "the source")) or 1))
     require_room(q.lattice, WORK_SPINORS, context.deflate)
     shared = {
         "ksp_rtol": rtol,
+        "ksp_atol": atol,
         "ksp_max_it": max_it,
         "overlap_relax": relax,
         "overlap_mixed_precision": mixed_precision,
@@ -113,7 +118,7 @@ def compare_methods(
                 **vars(replace(solution, solve_seconds=solution.solve_seconds - auditor.seconds)),
                 name=name,
                 label=label,
-                predicted_iterations=sweeps * predicted_iterations(solver.method.krylov, rho, rtol),
+                predicted_iterations=sweeps * predicted_iterations(solver.method.krylov, rho, eps),
                 bound_ratios=auditor.ratios,
                 bounds_hold=all(ratio <= 1 for ratio in auditor.ratios.values()),
                 sweeps=auditor.sweeps,

@@ -93,7 +93,7 @@ def overlap_spectrum(
     """
     context = wilson_sign(sign)
     q, whole = wilson_of(context), range == "all"
-    require_between("rho", rho, 1, LARGEST_RHO)
+    require_between("rho", rho, 1, LARGEST_RHO, or_equal=True)
     require_between("the tolerance of the statements", tol, 0, 1)
     admit_spectrum(q.lattice, range, count, context.deflate)
     if vectors_file is not None:

@@ -11,7 +11,7 @@ from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.vectors import Array, row_norms
 from petsc_overlap.spectral.eigensolver import Which, all_eigenpairs, eigenpairs
 from petsc_overlap.spectral.modes import residual_norms
-from petsc_overlap.spectral.window import find_window
+from petsc_overlap.spectral.window import exact_low_modes
 
 END_TOLERANCE = 1e-8
 
@@ -37,7 +37,8 @@ def q_spectrum(sign: Sign, whole: bool) -> Eigenpairs:
         order = np.argsort(np.abs(values))
         return _checked(q, values[order], vectors[order])
     low = sign.set_up().modes
-    low = low if len(low) else find_window(q, 1, 0, sign.prefix + "sign_").modes
+    if not sign.deflate:
+        low = exact_low_modes(q, low, sign.prefix + "sign_")
     values, vectors, _ = eigenpairs(
         q, Which.LARGEST_MAGNITUDE, 1, END_TOLERANCE, q.random("Q"), "q_"
     )

@@ -33,7 +33,6 @@ def test_correlators_do_not_depend_on_the_ranks(command):
     np.testing.assert_allclose(many["pion"], one["pion"], rtol=1e-6)
 
 
-@pytest.mark.complex_only
 @pytest.mark.parametrize("extent", ["ends", "all"])
 def test_spectra_do_not_depend_on_the_ranks(command, extent):
     options = ["-lattice_dims", "2,2,2,2", "-gauge_type", "random", "-spectrum_range", extent]

@@ -36,7 +36,7 @@ def test_files_in_and_out(small, small_options, command, tmp_path):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ("-overlap_rho 1", "-overlap_rho"),
+        ("-overlap_rho 0.99", "-overlap_rho"),
         ("-overlap_rho 1.1,1.2", "list of masses"),
         ("-overlap_mu 1", "-overlap_mu"),
         ("-wilson_kappa nan", "-wilson_kappa"),
@@ -55,7 +55,7 @@ def test_files_in_and_out(small, small_options, command, tmp_path):
         ("-sign_deflate 5000", "projected modes"),
         ("-sign_interval 0.5,3", "misses part"),
         ("-sign_poles 2 -sign_tol 1e-9", "2 poles"),
-        ("-wilson_kappa 0.125", "singular"),
+        ("-wilson_mass -1e-13", "singular"),
         ("-wilson_kappa 0.2 -wilson_mass -1", "conflict"),
         ("-overlap_rho 1.1 -overlap_mu 0.1", "conflict"),
         ("-gauge_file somewhere", "conflict"),

@@ -77,20 +77,20 @@ def test_free_field_closed_form_and_ward_identity(command):
     assert mass["effective_mass"][10] == pytest.approx(0.4, rel=0.05)
 
 
-def test_more_masses_cost_little_more_than_the_lightest(small_options, command):
-    common = [*small_options, "-propagator_method", "multimass", "-overlap_mu"]
+@pytest.mark.parametrize(("choice", "most"), [("-options_file sumr", 1.3), ("", 3)])
+def test_more_masses_cost_little_more_than_the_lightest(small_options, command, choice, most):
+    common = [*small_options, *choice.split(), "-propagator_method", "multimass", "-overlap_mu"]
     one, five = (
         command("propagator", *common, mus).report["wilson_applications"]
         for mus in ("0.02", "0.02,0.04,0.08,0.16,0.32")
     )
-    assert five < 1.3 * one
+    assert five < most * one
 
 
-@pytest.mark.parametrize(("count", "method"), [(7, "separate"), (8, "multimass")])
-def test_many_masses_share_one_krylov_space(small_options, command, count, method):
-    mus = ",".join(map(str, np.linspace(0.6, 0.9, count)))
-    run = command("propagator", *small_options, "-overlap_mu", mus, "-ksp_rtol", 1e-3)
-    assert run.report["propagator_method"] == method
+@pytest.mark.parametrize(("choice", "method"), [("-ksp_type gmres", "separate"), ("", "multimass")])
+def test_masses_share_one_space_unless_a_ksp_is_named(small_options, command, choice, method):
+    options = ["-overlap_mu", "0.8,0.9", "-ksp_rtol", 1e-3, *choice.split()]
+    assert command("propagator", *small_options, *options).report["propagator_method"] == method
 
 
 @pytest.mark.parametrize("shape", [(), (4, 3)])
@@ -98,6 +98,8 @@ def test_sources_from_a_file(small, small_options, command, shape):
     pattern = noise(48 * int(np.prod(shape))).reshape(4, 2, 3, 2, *shape)
     np.save("eta.npy", pattern)
     files = ["-source_file", "eta.npy", "-propagator_file", "p.h5"]
+    assert "-source_position" in command("propagator", *small_options, *files, status=2).err
+    files += ["-source_position", "0,0,0,0"]
     command("propagator", *small_options, "-overlap_mu", 0.2, *files)
     b = (pattern.reshape(48, -1) * np.eye(12)[7]).ravel()
     with h5py.File("p.h5") as file:

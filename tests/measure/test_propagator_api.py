@@ -33,7 +33,9 @@ def test_sources_of_the_users_own(small, form):
     values = noise(576).reshape(4, 2, 3, 2, 4, 3)
     values = values[..., 0, 0] if form == "sites" else values
     source = vec(values) if form == "Vec" else values
-    column = po.solve_propagator(small.sign_mat(), 0.8, source=source).array(0.8)[..., 2, 1]
+    column = po.solve_propagator(small.sign_mat(), 0.8, source=source, position=(0, 0, 0, 0)).array(
+        0.8
+    )[..., 2, 1]
     b = (values.reshape(48, -1) * np.eye(12)[7]).ravel()
     assert distance(small.massive(0.8) @ column.ravel(), b) < 1e-8
 
@@ -83,7 +85,7 @@ def test_the_releases_columns_and_eigenpairs_open_whole(released, tmp_path):
 def test_files_and_masses_that_are_not_there(released, tmp_path):
     path = tmp_path / "propagator.h5"
     (tmp_path / "cut.h5").write_bytes(path.read_bytes()[:50_000])
-    for name, cause in {"no.h5": "no such", "eigenpairs.h5": "format", "cut.h5": "whole"}.items():
+    for name, cause in {"no.h5": "No such", "eigenpairs.h5": "format", "cut.h5": "whole"}.items():
         with pytest.raises(po.InputError, match=cause):
             po.read_propagator(tmp_path / name)
     with pytest.raises(po.InputError, match=r"no mu 0\.2, only 0\.3, 0\.1"):

@@ -95,4 +95,4 @@ def test_mass_conversions():
     assert po.kappa_from_wilson_mass(-1.5) == pytest.approx(0.2)
     assert po.wilson_mass_from_kappa(0.2) == pytest.approx(-1.5)
     with pytest.raises(po.InputError, match="rho"):
-        po.mu_from_rho(1.0)
+        po.mu_from_rho(0.99)

@@ -40,6 +40,6 @@ def test_wrong_arguments_are_refused(small, sign):
     with pytest.raises(po.InputError, match="needs a sign_mat"):
         po.overlap_mat(po.wilson_mat(small.gauge))
     with pytest.raises(po.InputError, match="rho"):
-        po.overlap_mat(sign, 1.0)
+        po.overlap_mat(sign, 0.99)
     with pytest.raises(po.InputError, match="form"):
         po.overlap_mat(sign, 1.1, "square")

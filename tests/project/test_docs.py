@@ -31,7 +31,6 @@ def test_a_readers_own_krylov_method(tmp_path):
     assert (tmp_path / "own_krylov.png").exists()
 
 
-@pytest.mark.complex_only
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "console")], ids=lambda p: p.name)
 def test_command_examples_run(page, command):
     lines = re.findall(r"^\$ petsc-overlap (.*)", "".join(blocks(page, "console")), re.MULTILINE)
@@ -45,7 +44,6 @@ def test_example_programs(name):
     assert "converged: True" in python(f"examples/{name}.py").stdout
 
 
-@pytest.mark.complex_only
 def test_paper_figures_draws_and_resumes(small_options, tmp_path):
     line = [ROOT / "examples/paper_figures.py", "--figures", 5, "--a", small_options[1]]
     line += ["--kappa-a", 0.1]

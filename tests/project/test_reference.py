@@ -29,7 +29,6 @@ def test_dense_norms_and_iteration_counts(data, reference, name):
             assert solution.iterations == pytest.approx(known[count], rel=0.1)
 
 
-@pytest.mark.complex_only
 @pytest.mark.parametrize("name", DENSE)
 def test_spectral_ends_and_index(data, reference, command, name):
     entry = reference["dense"][name]

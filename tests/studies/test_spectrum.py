@@ -6,9 +6,7 @@ import pytest
 from dense import Dense
 
 import petsc_overlap as po
-from petsc_overlap.runtime.vectors import COMPLEX_PETSC
 
-complex_only = pytest.mark.complex_only
 TINY = ["-gauge_type", "random", "-wilson_kappa", 0.3, "-overlap_rho", 1.1]
 
 
@@ -22,7 +20,6 @@ def matrices(dense, rho):
     return {"M": dense.m, "Q": dense.q} | {n: dense.overlap(rho, f) for n, f in forms.items()}
 
 
-@complex_only
 @pytest.mark.parametrize("dims", ["2,2,2,4", "2,2,2,3"])
 def test_whole_spectra_match_dense(command, dims):
     run = command("spectrum", *TINY, "-lattice_dims", dims, "-spectrum_range", "all")
@@ -34,7 +31,6 @@ def test_whole_spectra_match_dense(command, dims):
     assert run.report["index"] == round(-np.trace(dense.sign).real / 2)
 
 
-@complex_only
 def test_ends_and_saved_vectors_match_dense(small, small_options, command):
     files = ["-spectrum_vectors_file", "v.h5", "-plot_file", "s.png"]
     report = command("spectrum", *small_options, "-options_file", "spectrum.opts", *files).report
@@ -56,7 +52,6 @@ def test_ends_and_saved_vectors_match_dense(small, small_options, command):
     assert Path("v.h5").read_bytes() == before
 
 
-@complex_only
 @pytest.mark.parametrize("options", ["", "-sign_tol 1e-7 -sign_deflate 0 -spectrum_range all"])
 def test_zero_modes_are_counted_with_multiplicity(command, options):
     free = ["-gauge_type", "unit", "-lattice_dims", "2,2,2,4"]
@@ -65,14 +60,12 @@ def test_zero_modes_are_counted_with_multiplicity(command, options):
     assert report["index"] == 0
 
 
-@complex_only
 def test_a_poor_sign_function_fails(small_options, command):
     run = command("spectrum", *small_options, "-sign_poles", 2, "-eps_nev", 1, status=1)
     assert run.report["bounds_hold"] is False
     assert "circle |z - rho| = 1" in next(line for line in run.out.splitlines() if "FAILS" in line)
 
 
-@complex_only
 def test_limits(small_options, command):
     large = ["-lattice_dims", "8,8,8,8", "-spectrum_range", "all"]
     assert "at most 512 sites" in command("spectrum", *large, status=2).err
@@ -82,12 +75,24 @@ def test_limits(small_options, command):
     assert "eigensolver" in stopped.err
 
 
-@pytest.mark.skipif(COMPLEX_PETSC, reason="only a real-scalar PETSc is refused")
-def test_real_scalars_are_refused_with_the_remedy(command):
-    assert "--with-scalar-type=complex" in command("spectrum", status=2).err
+@pytest.mark.parametrize(
+    ("options", "kappa", "bc"),
+    [
+        ("-lattice_bc antiperiodic -eps_nev 14", 0.2, "antiperiodic"),
+        ("-wilson_mass -1", 1 / 6, "periodic"),
+    ],
+)
+def test_no_copy_of_a_degenerate_eigenvalue_is_skipped_or_invented(command, options, kappa, bc):
+    free = ["-gauge_type", "unit", "-lattice_dims", "2,2,3,4", "-sign_deflate", 30]
+    report = command("spectrum", *free, *options.split()).report
+    dense = Dense(po.GaugeField(po.Lattice((2, 2, 3, 4))), kappa, bc)
+    found = np.sort(values(report, "D_n")[~np.array(report["rough"])])
+    exact = np.linalg.eigvalsh(dense.overlap(1.06, "normal"))
+    np.testing.assert_allclose(found, exact[: len(found)], atol=1e-8)
+    low = np.abs(values(report, "Q")[:-1])
+    np.testing.assert_allclose(low, np.sort(np.abs(dense.q_values))[:30], atol=1e-10)
 
 
-@complex_only
 def test_the_function_gives_what_the_command_reports(small, small_options, command):
     sign = small.sign_mat()
     spectrum = po.overlap_spectrum(sign, 1.06, count=1, wilson_m=False)

@@ -37,6 +37,19 @@ def gauge_transformed(gauge):
     return rotated, g.reshape(-1, 3, 3)
 
 
+def fluxes(dims, quanta):
+    """Abelian flux through the xy and zt planes, which gives zero modes of one chirality."""
+    gauge = po.GaugeField(po.Lattice(dims))
+    position = gauge.lattice.coordinates()
+    with gauge.edit() as links:
+        for (mu, nu), quantum in zip([(0, 1), (2, 3)], quanta, strict=True):
+            angle, colours = 2 * np.pi * quantum / (dims[mu] * dims[nu]), np.array([1, -1, 0])
+            seam = -dims[mu] * position[nu] * (position[mu] == dims[mu] - 1)
+            for direction, turns in (nu, position[mu]), (mu, seam):
+                links[:, direction] *= np.exp(1j * angle * turns[:, None] * colours)[:, None]
+    return gauge
+
+
 def hopping(gauge, rows, bc="periodic"):
     """D_W applied to each row."""
     links = grid_links(gauge, bc)

@@ -52,6 +52,23 @@ def flipped(content, bit):
     return bytes(damaged)
 
 
+def damaged(content, draw):
+    """The bytes cut, extended, or with a bit or a stretch changed, often within the header."""
+    from hypothesis import strategies as st
+
+    last = len(content) - 1
+    place = draw.draw(st.integers(0, min(last, 1500)) | st.integers(0, last))
+    junk = draw.draw(st.binary(min_size=1, max_size=9))
+    changes = [
+        flipped(content, 8 * place + junk[0] % 8),
+        content[:place],
+        content + junk,
+        content[:place] + junk + content[place + len(junk) :],
+        content[:place] + junk + content[place:],
+    ]
+    return changes[draw.draw(st.integers(0, len(changes) - 1))]
+
+
 def rotated_xors(words):
     sums = [0, 0]
     for position, word in enumerate(words):
@@ -149,6 +166,13 @@ def openqcd(links):
     return struct.pack("<4id", nt, nx, ny, nz, 3 * plaquette(links)) + raw(stored, "<f8")
 
 
+def hirep(links):
+    body = np.roll(links, 1, axis=4).swapaxes(1, 3)
+    return struct.pack(">5id", links.shape[-1], *body.shape[:4], plaquette(links)) + raw(
+        body, ">f8"
+    )
+
+
 def bridge(links, digits=16):
     return "".join(f"{n:.{digits}e}\n" for n in np.frombuffer(raw(links, float))).encode()
 
@@ -199,6 +223,7 @@ SHUFFLED = np.random.default_rng(1).permutation(math.prod(DIMS))
 
 # Name: the builder, the format that is reported, the precision, and whether there is a checksum.
 BINARY = {
+    "hirep": (hirep, "hirep", 64, False),
     "nersc": (nersc, "nersc", 64, True),
     "nersc-two-row-32": (lambda u: nersc(u, ">f4", 2), "nersc", 32, True),
     "nersc-two-row-little": (lambda u: nersc(u, "<f8", 2), "nersc", 64, True),

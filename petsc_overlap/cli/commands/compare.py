@@ -23,6 +23,7 @@ NAMES = Option(
 EVERY = Option("compare_check_every", count(1), "hold every N-th iterate against the bounds", 1)
 SHARED = (
     method.RTOL,
+    method.ATOL,
     method.MAX_IT,
     *(replace(option, default=False, default_text="") for option in (method.RELAX, method.MIXED)),
 )
@@ -48,7 +49,7 @@ def _run(call: Call) -> str | None:
     masses = mass_settings(kernel.kappa, rho, mu)
     known = outputs.record(call, kernel.settings(), masses, source_settings(SOURCE_OPTIONS))
     call.print(text.problem_text(known))
-    rtol, max_it, relax, mixed_precision = (option.get() for option in SHARED)
+    rtol, atol, max_it, relax, mixed_precision = (option.get() for option in SHARED)
     comparison = compare_methods(
         kernel.sign(),
         rho,
@@ -57,6 +58,7 @@ def _run(call: Call) -> str | None:
         methods=NAMES.get(),
         check_every=EVERY.get(),
         rtol=rtol,
+        atol=atol,
         max_it=max_it,
         relax=relax,
         mixed_precision=mixed_precision,

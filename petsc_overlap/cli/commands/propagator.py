@@ -9,7 +9,7 @@ from petsc_overlap.measure.solving import (
     admit_propagator,
     solve_propagator,
 )
-from petsc_overlap.measure.sources import propagator_pattern
+from petsc_overlap.measure.sources import propagator_pattern, source_position
 from petsc_overlap.overlap.problem import mass_list_settings
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import (
@@ -36,6 +36,12 @@ COLUMNS = Option(
     "sources solved together, in one pass over the links",
     default_text="from the local volume",
 )
+EVERY_SLICE = Option(
+    "propagator_every_slice",
+    SWITCH,
+    "solve on until each time slice is accurate by its own size",
+    False,
+)
 AVERAGE = Option(
     "low_mode_average", SWITCH, "average the low modes' part of the mesons over all sources", False
 )
@@ -43,7 +49,9 @@ AVERAGE = Option(
 
 def _admit(lattice: Lattice) -> None:
     admit_propagator(lattice, len(problem.given_mus()), COLUMNS.get(), False, problem.DEFLATE.get())
-    propagator_pattern(lattice, *(option.get() for option in source.PATTERN_OPTIONS))
+    pattern = propagator_pattern(lattice, *(option.get() for option in source.PATTERN_OPTIONS))
+    if not source.POSITION.given():
+        source_position(lattice, pattern, None, generated=not source.FILE.given())
 
 
 def _run(call: Call) -> str | None:
@@ -53,18 +61,20 @@ def _run(call: Call) -> str | None:
     kernel = problem.load_kernel(call.comm, _admit)
     masses, sources = mass_list_settings(kernel.kappa, mus), source.PATTERN_OPTIONS
     known = outputs.record(call, kernel.settings(), masses, source.source_settings(sources))
+    del known[source.POSITION.name]  # the library may take it from the source
     call.print(text.problem_text(known))
     propagator = solve_propagator(
         kernel.sign(),
         mus,
         source=source.TYPE.get(),
         source_file=source.FILE.get(),
-        position=source.POSITION.get(),
+        position=source.POSITION.get() if source.POSITION.given() else None,
         seed=source.SEED.get(),
         file=FILE.get(),
         keep=False,
         strategy=STRATEGY.get(),
         columns=COLUMNS.get(),
+        every_slice=EVERY_SLICE.get(),
         low_mode_average=AVERAGE.get(),
         record=known,
     )
@@ -72,11 +82,18 @@ def _run(call: Call) -> str | None:
     return None if propagator.converged else f"not converged: {propagator.reason}"
 
 
-OWN_OPTIONS = (FILE, STRATEGY, COLUMNS, AVERAGE, outputs.REPORT_FILE, outputs.PLOT_FILE)
-SOLVER_OPTIONS = tuple(option for option in method.METHOD_OPTIONS if option != method.ATOL)
+OWN_OPTIONS = (
+    FILE,
+    STRATEGY,
+    COLUMNS,
+    EVERY_SLICE,
+    AVERAGE,
+    outputs.REPORT_FILE,
+    outputs.PLOT_FILE,
+)
 COMMAND = Command(
     "propagator",
-    (*problem.PROBLEM_OPTIONS, *source.PATTERN_OPTIONS, *SOLVER_OPTIONS, *OWN_OPTIONS),
+    (*problem.PROBLEM_OPTIONS, *source.PATTERN_OPTIONS, *method.METHOD_OPTIONS, *OWN_OPTIONS),
     rehearse_solver,
     _run,
     method.PIECE_OPTIONS,

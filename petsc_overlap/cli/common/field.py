@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from petsc_overlap.formats.gauge.files import READ_FORMATS, GaugeInfo, read_gauge
+from petsc_overlap.formats.gauge.files import CHECKS, READ_FORMATS, GaugeInfo, read_gauge
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Lattice
 from petsc_overlap.lattice.heatbath import DEFAULT_SEED, KINDS, default_sweeps, generate_gauge
@@ -12,7 +12,6 @@ from petsc_overlap.lattice.smearing import stout_smear
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import (
     PATH,
-    SWITCH,
     Option,
     choice,
     count,
@@ -20,8 +19,8 @@ from petsc_overlap.runtime.options import (
     number,
     refuse_together,
     refuse_without,
+    switch_or,
 )
-from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.ranks import Comm
 
 FILE = Option("gauge_file", PATH, "the links", default_text="generate them")
@@ -30,8 +29,8 @@ FORMAT = Option(
 )
 IGNORE_CHECKS = Option(
     "gauge_ignore_checks",
-    SWITCH,
-    "go on past a failed checksum, plaquette or unitarity check",
+    switch_or(listing(choice(*CHECKS), "CHECK[,CHECK...]")),
+    f"go on past any failed check, or past those named: {', '.join(CHECKS)}",
     False,
 )
 TYPE = Option("gauge_type", choice(*KINDS), "the kind of generated field", "heatbath")
@@ -94,8 +93,6 @@ def load_field(comm: Comm, admit: Callable[[Lattice], object] = lambda lattice: 
             rank_grid=RANKS.get(),
             ignore_checks=IGNORE_CHECKS.get(),
         )
-        for note in info.notes:
-            notice(comm, f"note: {note}")
         admit(gauge.lattice)
         settings |= {
             FILE.name: FILE.get(),

@@ -42,13 +42,15 @@ MASS = Option("wilson_mass", number(-4), "instead of kappa = 1 / (8 + 2 mass)")
 SIMD = Option("wilson_simd", choice("auto", *SIMD_BYTES), "the stencil's instruction set", "auto")
 RHO = Option(
     "overlap_rho",
-    listing(number(1, LARGEST_RHO), "RHO[,RHO...]"),
+    listing(number(1, LARGEST_RHO, or_equal=True), "RHO[,RHO...]"),
     "the mass parameter; a list for propagator",
     (1.06,),
     "1.06",
 )
 MU = Option(
-    "overlap_mu", listing(number(0, 1), "MU[,MU...]"), "instead of rho = (1 + mu) / (1 - mu)"
+    "overlap_mu",
+    listing(number(0, 1, or_equal=True), "MU[,MU...]"),
+    "instead of rho = (1 + mu) / (1 - mu)",
 )
 SIGN_OPTIONS = (
     Option(

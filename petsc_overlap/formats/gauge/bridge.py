@@ -64,4 +64,4 @@ def read_header(source: Source, given: Dims | None) -> Header:
         raise InputError(SU2_REFUSAL)
     volume = sum(map(len, _sites(source, given))) if given else _count_sites(source)
     dims, notes = dims_for_volume(volume, given)
-    return Header("bridge", dims, 64, _load, notes=notes)
+    return Header("bridge", dims, 64, _load, notes=notes, states_dims=False)

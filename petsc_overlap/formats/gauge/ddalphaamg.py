@@ -10,6 +10,6 @@ recognises = openqcd.recognises
 
 
 def read_header(source: Source, given: Dims | None) -> Header:
-    extents, plaquette, dtype = openqcd.read_preamble(source)
-    body = BinaryLinks(openqcd.HEADER_BYTES, dtype, time_first=True)
-    return Header("ddalphaamg", extents[::-1], 64, body.load, plaquette)
+    extents, plaquette, dtype, notes = openqcd.read_preamble(source)
+    body = BinaryLinks(openqcd.HEADER_BYTES, dtype, directions=(3, 2, 1, 0))
+    return Header("ddalphaamg", extents[::-1], 64, body.load, plaquette, notes=notes)

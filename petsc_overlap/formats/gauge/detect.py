@@ -5,6 +5,7 @@ from types import ModuleType
 from petsc_overlap.formats.gauge import (
     bridge,
     ddalphaamg,
+    hirep,
     ildg,
     mat,
     matrixmarket,
@@ -18,15 +19,18 @@ from petsc_overlap.formats.source import PathLike, Source, open_source
 from petsc_overlap.lattice.geometry import Dims, format_dims
 from petsc_overlap.runtime.errors import InputError
 
-# Each has recognises(head) and read_header(source, the extents that the user gave).
+# Each has recognises(head) and read_header(source, the extents that the user gave). A .npy
+# file may have two readings.
 READERS: dict[str, ModuleType] = {
     "nersc": nersc,
     "ildg": ildg,
     "scidac": ildg,
     "milc": milc,
+    "hirep": hirep,
     "openqcd": openqcd,
     "ddalphaamg": ddalphaamg,
-    "npy": npy,
+    npy.OURS: npy,
+    npy.DIRECTION_FIRST: npy,
     "mat": mat,
     "matrixmarket": matrixmarket,
     "bridge": bridge,
@@ -44,7 +48,10 @@ ARCHIVES = {
 def _detected_headers(source: Source, dims: Dims | None) -> list[Header]:
     if not source.head:
         raise InputError("the gzip stream is empty")
-    if openqcd.recognises(source.head):  # only the plaquette can tell these two apart
+    if npy.recognises(source.head):
+        return npy.read_headers(source)
+    # Only the plaquette can tell these two apart.
+    if openqcd.recognises(source.head) and not hirep.recognises(source.head):
         first = ddalphaamg.read_header(source, dims)
         odd = any(extent % 2 for extent in first.dims)
         return [first] if odd else [first, openqcd.read_header(source, dims)]
@@ -58,10 +65,13 @@ def _detected_headers(source: Source, dims: Dims | None) -> list[Header]:
 
 
 def read_headers(path: PathLike, format: str | None, dims: Dims | None) -> list[Header]:
-    """The ways to read the file: one, or two if it may be DDalphaAMG's or openQCD's."""
+    """The ways to read the file: one, or two that only the links can tell apart."""
     with open_source(path) as source:
         if format is None:
             headers = _detected_headers(source, dims)
+        elif READERS[format] is npy and npy.recognises(source.head):
+            headers = npy.read_headers(source)
+            headers = [header for header in headers if header.format == format] or headers
         elif READERS[format].recognises(source.head):
             headers = [READERS[format].read_header(source, dims)]
         else:

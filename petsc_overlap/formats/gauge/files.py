@@ -1,6 +1,7 @@
 """The one reader and the one writer of gauge files."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,12 +9,14 @@ import numpy as np
 
 from petsc_overlap.formats.gauge import ildg_writer, nersc, npy, openqcd
 from petsc_overlap.formats.gauge.detect import READERS, read_headers
-from petsc_overlap.formats.links.header import Header, Stated, checked_dims
+from petsc_overlap.formats.links.header import WARNING, Header, checked_dims
 from petsc_overlap.formats.links.survey import NEGATED, TIME, normalise, require_finite, survey
+from petsc_overlap.formats.links.verdicts import agrees, noise_level, seam
 from petsc_overlap.formats.source import PathLike, naming
 from petsc_overlap.lattice.gauge import GaugeField
-from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.geometry import Lattice, format_dims
 from petsc_overlap.runtime.errors import InputError, require_choice
+from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.ranks import Comm, as_comm, on_root
 
 WRITERS = {"nersc": nersc, "ildg": ildg_writer, "openqcd": openqcd, "npy": npy}
@@ -21,8 +24,8 @@ READ_FORMATS = tuple(READERS)
 WRITE_FORMATS = tuple(WRITERS)
 
 VERDICTS = {True: "verified", False: "mismatch", None: "absent"}
-# How well another code's average can agree with ours, by the precision that its links had.
-AGREEMENT = {32: 5e-7, 64: 2e-12}
+CHECKS = ("checksum", "plaquette", "link_trace", "unitarity", "extents")
+Failures = list[tuple[str, str]]  # each with its check
 
 
 @dataclass(frozen=True)
@@ -50,15 +53,9 @@ def generated_info(gauge: GaugeField) -> GaugeInfo:
     return GaugeInfo("generated", 64, *measured, "absent", "absent", False, ())
 
 
-def _disagreement(name: str, stated: Stated | None, measured: float, digits: int) -> list[str]:
-    if stated is None or abs(stated.value - measured) <= stated.resolution + AGREEMENT[digits]:
-        return []
-    return [f"{name} mismatch (header {stated.value:.12g}, links {measured:.12g})"]
-
-
 def _load(
     path: PathLike, header: Header, lattice: Lattice
-) -> tuple[GaugeField, GaugeInfo, list[str]]:
+) -> tuple[GaugeField, GaugeInfo, Failures]:
     """The field, what is known of it, and the checks that it fails."""
     gauge = GaugeField(lattice)
     with gauge.edit() as stored:
@@ -66,10 +63,18 @@ def _load(
     found = survey(gauge)
     plaquette, link_trace = gauge.plaquette(), gauge.link_trace()
     digits = 32 if found.rough_share > 0.5 else header.precision
-    averages = _disagreement("plaquette", header.plaquette, plaquette, digits)
-    averages = averages or _disagreement("link trace", header.link_trace, link_trace, digits)
-    failures = found.failures(header.precision)
-    failures = ["checksum mismatch", *failures] if checksum is False else failures + averages
+    notes, averages = list(header.notes), Failures()
+    for name, stated, measured in (
+        ("plaquette", header.plaquette, plaquette),
+        ("link trace", header.link_trace, link_trace),
+    ):
+        if stated and not agrees(name, stated, measured, digits, notes):
+            cause = f"{name} mismatch (header {stated.value:.12g}, links {measured:.12g})"
+            averages.append((name.replace(" ", "_"), cause))
+    failures = [("checksum", "checksum mismatch")] if checksum is False else []
+    failures += [("unitarity", cause) for cause in found.failures(header.precision)] + averages
+    if not header.states_dims and (flaw := seam(gauge)):
+        failures.append(("extents", f"{flaw}; give the right -lattice_dims"))
     info = GaugeInfo(
         format=header.format,
         precision=header.precision,
@@ -79,14 +84,14 @@ def _load(
         checksum=VERDICTS[checksum],
         header_plaquette=VERDICTS[not averages if header.plaquette or averages else None],
         boundary_sign=found.boundary(NEGATED, TIME) is not None,
-        notes=(*header.notes, *normalise(gauge, found)),
+        notes=(*notes, *normalise(gauge, found)),
     )
     return gauge, info, failures
 
 
 def _load_fitting(
     path: PathLike, headers: list[Header], comm: Comm, rank_grid: Sequence[int] | None
-) -> tuple[GaugeField, GaugeInfo, list[str]]:
+) -> tuple[GaugeField, GaugeInfo, Failures]:
     """Read the file in the first way that gives its header's plaquette, or else the likeliest."""
     if rank_grid is not None and len(rank_grid) == 4:
         headers = [h for h in headers if not np.mod(h.dims, rank_grid).any()] or headers
@@ -103,8 +108,18 @@ def _load_fitting(
         close = header.plaquette is not None and abs(header.plaquette.value - info.plaquette) < 1e-4
         likelihoods.append((close, info.plaquette, header.format in WRITERS))
     best = headers[likelihoods.index(max(likelihoods))]
-    note = f"The format {best.format} is a guess; -gauge_format overrides it."
-    return _load_fitting(path, [replace(best, notes=(note,))], comm, rank_grid)
+    other = next(header for header in headers if header is not best)
+    plaquettes = [likelihood[1] for likelihood in likelihoods]
+    if np.ptp(plaquettes) > noise_level(6 * math.prod(best.dims)):
+        note = f"The format {best.format} was told from {other.format} by the plaquette."
+    else:
+        if best.format == npy.DIRECTION_FIRST:  # chance must not turn our own files around
+            best, other = other, best
+        note = (
+            f"{WARNING}the format {best.format} ({format_dims(best.dims)}) is a guess, and it may "
+            f"be {other.format} ({format_dims(other.dims)}); -gauge_format decides."
+        )
+    return _load_fitting(path, [replace(best, notes=(*best.notes, note))], comm, rank_grid)
 
 
 def read_gauge(
@@ -114,25 +129,42 @@ def read_gauge(
     dims: Sequence[int] | None = None,
     comm: Any = None,
     rank_grid: Sequence[int] | None = None,
-    ignore_checks: bool = False,
+    ignore_checks: bool | Collection[str] = False,
 ) -> tuple[GaugeField, GaugeInfo]:
     """Read and verify a gauge file in any of READ_FORMATS, gzipped or not. Collective.
 
     `dims` (x, y, z, t) serve a file that states none, and must agree with one that does.
-    `ignore_checks` turns a wrong checksum or plaquette, or links outside SU(3), into notes.
+    `ignore_checks` turns a wrong checksum or plaquette, or links outside SU(3), into notes. It
+    may name single checks: checksum, plaquette, link_trace, unitarity or extents.
     """
     comm = as_comm(comm)
     name = None if format is None else format.lower()
     if name is not None:
         require_choice("-gauge_format", name, READ_FORMATS)
+    waived = _waived(ignore_checks)
     given = None if dims is None else checked_dims(tuple(dims))
     with naming(path), np.errstate(all="ignore"):  # damaged numbers are reported, not warned of
         headers = on_root(comm, lambda: read_headers(path, name, given))
         gauge, info, failures = _load_fitting(path, headers, comm, rank_grid)
-        if failures and not ignore_checks:
-            raise InputError(f"{', '.join(failures[:2])}; -gauge_ignore_checks reads it anyway")
-    ignored = (f"A failed check was ignored: {failure}." for failure in failures)
-    return gauge, replace(info, notes=(*ignored, *info.notes))
+        if fatal := [failure for failure in failures if failure[0] not in waived][:2]:
+            checks, causes = dict.fromkeys(f[0] for f in fatal), ", ".join(f[1] for f in fatal)
+            raise InputError(f"{causes}; -gauge_ignore_checks {','.join(checks)} reads it anyway")
+    notes = (*(f"A failed check was ignored: {cause}." for _, cause in failures), *info.notes)
+    for note in notes:
+        if note.startswith(WARNING):
+            warn(comm, f"{path}: {note.removeprefix(WARNING)}")
+        else:
+            notice(comm, f"note: {note}")
+    return gauge, replace(info, notes=notes)
+
+
+def _waived(choice: bool | Collection[str]) -> Collection[str]:
+    if not isinstance(choice, Collection):
+        return CHECKS if choice else ()
+    names = [choice] if isinstance(choice, str) else choice
+    for name in names:
+        require_choice("a check to ignore", name, CHECKS)
+    return names
 
 
 def write_gauge(gauge: GaugeField, path: PathLike, format: str = "nersc") -> None:

@@ -6,7 +6,13 @@ from functools import partial
 from petsc_overlap.formats.links.averages import exact_link_trace, exact_plaquette
 from petsc_overlap.formats.links.binary import SU2_REFUSAL, BinaryLinks, dtype_of_links
 from petsc_overlap.formats.links.checksums import NERSC
-from petsc_overlap.formats.links.header import Header, Stated, checked_dims, whole_number
+from petsc_overlap.formats.links.header import (
+    Header,
+    Stated,
+    checked_dims,
+    stated_sums,
+    whole_number,
+)
 from petsc_overlap.formats.records import encode, write_records
 from petsc_overlap.formats.source import PathLike, Source
 from petsc_overlap.lattice.gauge import GaugeField
@@ -53,14 +59,17 @@ def read_header(source: Source, given: Dims | None) -> Header:
     names = [f"DIMENSION_{axis}" for axis in range(1, 5)]
     dims = checked_dims(tuple(whole_number(name, keys.get(name)) for name in names))
     dtype = _dtype(keys.get("FLOATING_POINT", "IEEE32"), source.head[end.end() :])
-    sums = (whole_number("CHECKSUM", keys["CHECKSUM"], 16) % 2**32,) if "CHECKSUM" in keys else ()
+    notes: list[str] = []
+    sums = stated_sums("CHECKSUM", [keys["CHECKSUM"]], notes) if "CHECKSUM" in keys else ()
     body = BinaryLinks(end.end(), dtype, ROWS[datatype], NERSC if sums else None, sums)
     body.require_rest_of(source, dims)
     plaquette, link_trace = (
-        Stated.parse(name, keys[name]) if name in keys else None
+        Stated.parse(name, keys[name], notes) if name in keys else None
         for name in ("PLAQUETTE", "LINK_TRACE")
     )
-    return Header("nersc", dims, body.precision, partial(_load, body), plaquette, link_trace)
+    return Header(
+        "nersc", dims, body.precision, partial(_load, body), plaquette, link_trace, tuple(notes)
+    )
 
 
 def write(gauge: GaugeField, path: PathLike) -> None:

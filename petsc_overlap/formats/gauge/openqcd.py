@@ -33,12 +33,14 @@ def recognises(head: bytes) -> bool:
     return _byte_order(head) is not None
 
 
-def read_preamble(source: Source) -> tuple[Dims, Stated, str]:
-    """The extents as stored, the plaquette and the numbers' type. DDalphaAMG's are the same."""
+def read_preamble(source: Source) -> tuple[Dims, Stated | None, str, tuple[str, ...]]:
+    """The extents as stored, the plaquette, the numbers' type and notes, as in DDalphaAMG."""
     order = _byte_order(source.head)
     *extents, trace = struct.unpack_from(f"{order}{HEADER}", source.head)
     BinaryLinks(HEADER_BYTES, f"{order}f8").require_rest_of(source, tuple(extents))
-    return tuple(extents), Stated(trace / 3), f"{order}f8"
+    notes: list[str] = []
+    plaquette = Stated.of_number("plaquette", trace / 3, notes)
+    return tuple(extents), plaquette, f"{order}f8", tuple(notes)
 
 
 def _require_even(dims: Dims) -> None:
@@ -70,9 +72,9 @@ def _load(dtype: str, path: PathLike, lattice: Lattice, links: Array) -> None:
 
 
 def read_header(source: Source, given: Dims | None) -> Header:
-    (t, x, y, z), plaquette, dtype = read_preamble(source)
+    (t, x, y, z), plaquette, dtype, notes = read_preamble(source)
     _require_even((x, y, z, t))
-    return Header("openqcd", (x, y, z, t), 64, partial(_load, dtype), plaquette)
+    return Header("openqcd", (x, y, z, t), 64, partial(_load, dtype), plaquette, notes=notes)
 
 
 def write(gauge: GaugeField, path: PathLike) -> None:

@@ -49,7 +49,7 @@ class BinaryLinks:
     rows: int = 3
     checksum: Checksum | None = None
     sums: Sums = ()
-    time_first: bool = False  # the directions run t, z, y, x
+    directions: tuple[int, ...] = (0, 1, 2, 3)  # the places of x, y, z and t among a site's links
 
     @property
     def records(self) -> Records:
@@ -69,7 +69,7 @@ class BinaryLinks:
         if self.rows == 2:
             third = su3.third_row(links[:, :, 0], links[:, :, 1])
             links = np.concatenate([links, third[:, :, None]], axis=2)
-        return links[:, ::-1] if self.time_first else links
+        return links[:, list(self.directions)]
 
     def load(
         self, path: PathLike, lattice: Lattice, links: Array, places: Array | None = None

@@ -14,6 +14,24 @@ from petsc_overlap.runtime.vectors import Array
 Loader = Callable[[PathLike, Lattice, Array], bool | None]
 
 
+WARNING = "Warning: "  # starts a note that no program may pass over in silence
+
+
+def unreadable(name: str, text: str | None) -> str:
+    return (
+        f"{WARNING}the header's {name} is unreadable ({(text or '')[:30]!r}), and was not checked."
+    )
+
+
+def stated_sums(name: str, texts: list[str | None], notes: list[str]) -> tuple[int, ...]:
+    """Hexadecimal checksums; none, with a note, if one is unreadable."""
+    try:
+        return tuple(int(text or "", 16) % 2**32 for text in texts)
+    except ValueError:
+        notes.append(unreadable(name, " ".join(text or "" for text in texts)))
+        return ()
+
+
 @dataclass(frozen=True)
 class Stated:
     """A number in a header, and the unit of its last digit."""
@@ -22,12 +40,24 @@ class Stated:
     resolution: float = 0.0
 
     @classmethod
-    def parse(cls, name: str, text: str) -> "Stated":
+    def of_number(cls, name: str, value: float, notes: list[str]) -> "Stated | None":
+        """None, with a note, for a NaN or an infinity, or the zero of a writer that skips it."""
+        if math.isfinite(value) and value:
+            return cls(value)
+        notes.append(unreadable(name, str(value)))
+        return None
+
+    @classmethod
+    def parse(cls, name: str, text: str, notes: list[str]) -> "Stated | None":
+        """None, with a note, for text that is no finite number."""
         try:
             number = Decimal(text.lower().replace("d", "e"))
             unit = Decimal(1).scaleb(int(number.as_tuple().exponent))
+            if not math.isfinite(number):
+                raise ValueError
         except (InvalidOperation, ArithmeticError, ValueError):
-            raise InputError(f"the header's {name} is not a number: {text[:30]!r}") from None
+            notes.append(unreadable(name, text))
+            return None
         # C and C++ print six digits and drop trailing zeros, so "1" means 1.00000.
         return cls(float(number), min(float(unit), 1e-6 if number == number.to_integral() else 1))
 
@@ -43,13 +73,14 @@ class Header:
     plaquette: Stated | None = None
     link_trace: Stated | None = None
     notes: tuple[str, ...] = ()
+    states_dims: bool = True
 
 
-def whole_number(name: str, text: str | None, base: int = 10) -> int:
+def whole_number(name: str, text: str | None) -> int:
     if text is None:
         raise InputError(f"the header lacks {name}")
     try:
-        return int(text, base)
+        return int(text)
     except ValueError:
         raise InputError(f"the header's {name} is not a whole number: {text[:30]!r}") from None
 

@@ -40,7 +40,7 @@ def read_eigenpairs(
     with together(lattice.comm), hdf5.reading(path, KIND, VERSION) as (file, settings):
         group = file[operator]
         if (dims := group["vectors"].shape[4:0:-1]) != lattice.dims:
-            raise InputError(f"{path}: these modes are for a {format_dims(dims)} lattice")
+            raise InputError(f"these modes are for a {format_dims(dims)} lattice")
         most = int(np.cumprod(group["residuals"][:most] <= residual_limit).sum())
         values = group["values"][:most]
         vectors = hdf5.local_spinors(group["vectors"], (slice(most),), lattice)

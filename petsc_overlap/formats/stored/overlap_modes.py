@@ -45,15 +45,15 @@ class ModesFile:
         if not self.path.exists():
             return None
         with hdf5.reading(self.path, KIND, VERSION) as (file, settings):
-            self._require_ours(self.path, settings)
+            self._require_ours(settings)
             columns = [file["overlap"][name][:] for name in ("values", "residuals", "chiralities")]
             if _digest(*columns) != settings["table_digest"]:
-                raise InputError(f"{self.path}: the table of eigenvalues is damaged")
+                raise InputError("the table of eigenvalues is damaged")
             return Contents(columns[0], columns[1], columns[2], len(file["Q/values"]), settings)
 
-    def _require_ours(self, path: Path, saved: Mapping[str, Any]) -> None:
+    def _require_ours(self, saved: Mapping[str, Any]) -> None:
         if difference := hdf5.difference(saved, self._identity):
-            raise InputError(f"{path}: these modes are for {difference}")
+            raise InputError(f"these modes are for {difference}")
 
     def vectors(self, group: str, count: int) -> Array:
         lattice = self._lattice
@@ -106,10 +106,10 @@ class ModesFile:
         paths = on_root(lattice.comm, lambda: sorted(self._parts.glob("search*.h5"), reverse=True))
         for path in paths if paths and paths[0].name == "search.h5" else []:
             with together(lattice.comm), hdf5.reading(path, SEARCH_KIND, VERSION) as (file, saved):
-                self._require_ours(path, saved)
+                self._require_ours(saved)
                 vectors = hdf5.local_spinors(file["vectors"], (slice(None),), lattice)
                 if not np.isfinite(vectors).all():
-                    raise InputError(f"{path}: the vectors are damaged; remove the file")
+                    raise InputError("the vectors are damaged; remove the file")
                 if halves is None:
                     halves, self._rotation = vectors, saved["rotation"]
                 elif saved["rotation"] == self._rotation:

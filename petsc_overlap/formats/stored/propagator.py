@@ -1,6 +1,6 @@
-"""Propagators in HDF5, and the finished columns that let a killed run resume."""
+"""Finished propagators in HDF5."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,11 +9,60 @@ import numpy as np
 
 from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.lattice.geometry import Dims, Lattice
+from petsc_overlap.lattice.noise import fingerprint
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import on_root, together
 from petsc_overlap.runtime.vectors import Array
 
-KIND, COLUMN_KIND, VERSION = "petsc-overlap propagator", "petsc-overlap propagator column", 1
+KIND, VERSION = "petsc-overlap propagator", 1
+
+
+@dataclass
+class Column:
+    """D_mu^-1 b for one source, with an entry for each mass. Residuals are relative to |b|.
+
+    `bounds` are the true residuals plus their uncertainty, and infinite where nothing is known.
+    """
+
+    spinors: Array
+    residuals: Array
+    bounds: Array
+
+    @classmethod
+    def empty(cls, masses: int, size: int) -> "Column":
+        return cls(np.zeros((masses, size), complex), np.ones(masses), np.full(masses, np.inf))
+
+
+def checksum(lattice: Lattice, spinor: Array, residual: float, bound: float) -> int:
+    """Of a spinor and of what is claimed for it."""
+    claims = np.array([residual, bound], "<f8").view("<u8").tolist()
+    return int(fingerprint(lattice, spinor.reshape(-1, 12)), 16) ^ claims[0] ^ claims[1] >> 1
+
+
+def read_claims(file: Any, settings: Mapping[str, Any]) -> tuple[Array, Array, Array | None]:
+    """The true residuals, their bounds, and the checksums. The oldest files have only the first."""
+    residuals = file["true_residual"][:]
+    if "checksums" not in file:
+        return residuals, np.maximum(residuals, settings["ksp_rtol"]), None
+    return residuals, file["residual_bound"][:], file["checksums"][:]
+
+
+def read_spinor(
+    path: Path, kind: str, version: int, lattice: Lattice, index: tuple[int, ...], opened: Any
+) -> Array:
+    """One checked spinor of a file that had the settings `opened`. Collective."""
+    with together(lattice.comm), hdf5.reading(path, kind, version) as (file, settings):
+        if settings != opened:
+            raise InputError("the file was replaced after it was opened")
+        spinor = hdf5.local_spinors(file["propagator"], index, lattice)
+        if spinor.shape != (12 * lattice.local_volume,) or not np.isfinite(spinor).all():
+            raise InputError("the file is damaged: it holds a NaN, an infinity or a wrong shape")
+        residuals, bounds, checksums = read_claims(file, settings)
+        claims = residuals[index], bounds[index]
+        sums = None if checksums is None else int(checksums[index])
+    if sums is not None and checksum(lattice, spinor, *claims) != sums:
+        raise InputError(f"{path}: the file is damaged: checksum mismatch")
+    return spinor
 
 
 @dataclass(frozen=True)
@@ -24,100 +73,71 @@ class StoredPropagator:
     dims: Dims
     mus: tuple[float, ...]
     residuals: Array
+    bounds: Array
     settings: dict[str, Any]
 
     @classmethod
-    def describe(cls, path: Path) -> "StoredPropagator":
-        """What the file holds, on this rank alone."""
-        with hdf5.reading(path, KIND, VERSION) as (file, settings):
-            mus, shape = tuple(file["mu"][:].tolist()), file["source"].shape
-            shapes = file["propagator"].shape, file["true_residual"].shape, shape[4:]
-            if not mus or shapes != ((len(mus), 12, *shape), (len(mus), 12), (4, 3)):
-                raise InputError(f"{path}: the shapes of its datasets do not fit together")
-            return cls(path, shape[3::-1], mus, file["true_residual"][:], settings)
+    def open(cls, path: Path, comm: Any) -> "StoredPropagator":
+        def describe() -> "StoredPropagator":
+            with hdf5.reading(path, KIND, VERSION) as (file, settings):
+                mus, dims = tuple(settings["overlap_mu"]), tuple(settings["lattice_dims"])
+                shape = (len(mus), 12, *dims[::-1], 4, 3)
+                shapes = [
+                    file[name].shape for name in ("propagator", "true_residual", "source", "mu")
+                ]
+                if shapes != [shape, shape[:2], shape[2:], shape[:1]] or tuple(file["mu"]) != mus:
+                    raise InputError("the file is damaged: its datasets do not fit its settings")
+                return cls(path, dims, mus, *read_claims(file, settings)[:2], settings)
+
+        return on_root(comm, describe)
 
     def source(self, lattice: Lattice) -> Array:
-        return self._read("source", (), lattice).reshape(-1, 12)
+        with together(lattice.comm), hdf5.reading(self.path, KIND, VERSION) as (file, _):
+            pattern = hdf5.local_spinors(file["source"], (), lattice).reshape(-1, 12)
+        if fingerprint(lattice, pattern) != self.settings.get("source_fingerprint"):
+            raise InputError(f"{self.path}: the file is damaged: its source has changed")
+        return pattern
 
     def column(self, lattice: Lattice, mass: int, column: int) -> Array:
-        return self._read("propagator", (mass, column), lattice)
-
-    def _read(self, name: str, index: tuple[int, ...], lattice: Lattice) -> Array:
-        with together(lattice.comm), hdf5.reading(self.path, KIND, VERSION) as (file, settings):
-            if settings != self.settings:
-                raise InputError(f"{self.path}: the file was replaced after it was opened")
-            spinors = hdf5.local_spinors(file[name], index, lattice)
-            if not np.isfinite(spinors).all():
-                raise InputError(f"{self.path}: the file holds a NaN or an infinity")
-        return spinors
+        return read_spinor(self.path, KIND, VERSION, lattice, (mass, column), self.settings)
 
 
-class PropagatorFile:
-    """Keeps each column in PATH.parts/ as it is finished, and joins them into PATH at the end.
+def write_columns(
+    writer: hdf5.Writer,
+    lattice: Lattice,
+    leading: tuple[int, ...],
+    column_of: Callable[..., Column],
+) -> None:
+    """The datasets that a propagator and a column share. `leading` starts with the masses."""
+    residuals, bounds = np.empty((2, *leading))
+    checksums = np.empty(leading, np.uint64)
+    writer.reserve("propagator", leading)
+    for number in np.ndindex(leading[1:]):
+        column = column_of(*number)
+        for mass, entry in enumerate(
+            zip(column.spinors, column.residuals, column.bounds, strict=True)
+        ):
+            index = (mass, *number)
+            writer.spinor("propagator", index, entry[0])
+            residuals[index], bounds[index], checksums[index] = (
+                *entry[1:],
+                checksum(lattice, *entry),
+            )
+    writer.array("true_residual", residuals)
+    writer.array("residual_bound", bounds)
+    writer.array("checksums", checksums)
 
-    `identity` names what a column depends on; one from another run is refused.
-    """
 
-    def __init__(self, path: Path, lattice: Lattice, identity: Mapping[str, Any]) -> None:
-        self.path, self._lattice, self._identity = path, lattice, dict(identity)
-        self._parts = path.with_name(path.name + ".parts")
-        self.finished = self._finished_columns()
-
-    def _finished_columns(self) -> list[int]:
-        def look() -> list[int]:
-            if self._parts.exists() and not self._parts.is_dir():
-                raise InputError(f"{self._parts}: is in the way of the finished columns' folder")
-            columns = [column for column in range(12) if self._part(column).exists()]
-            for column in columns:
-                with hdf5.reading(self._part(column), COLUMN_KIND, VERSION) as (_, saved):
-                    differing = [
-                        key for key, ours in self._identity.items() if saved.get(key) != ours
-                    ]
-                if differing:
-                    raise InputError(
-                        f"{self._parts}: holds columns of a run with another {differing[0]}; "
-                        "remove it, or name another -propagator_file"
-                    )
-            return columns
-
-        return on_root(self._lattice.comm, look)
-
-    def save_column(self, column: int, spinors: Array, residuals: Array) -> None:
-        """`spinors` and `residuals` have one entry for each mass."""
-        on_root(self._lattice.comm, lambda: self._parts.mkdir(exist_ok=True))
-        path = self._part(column)
-        with hdf5.writing(path, self._lattice, COLUMN_KIND, VERSION, self._identity) as writer:
-            writer.array("true_residual", residuals)
-            writer.reserve("propagator", (len(spinors),))
-            for mass, spinor in enumerate(spinors):
-                writer.spinor("propagator", (mass,), spinor)
-
-    def load_column(self, column: int) -> tuple[Array, Array]:
-        reading = hdf5.reading(self._part(column), COLUMN_KIND, VERSION)
-        with together(self._lattice.comm), reading as (file, _):
-            spinors = hdf5.local_spinors(file["propagator"], (slice(None),), self._lattice)
-            residuals = file["true_residual"][:]
-        return spinors, residuals
-
-    def join(self, mus: Array, source: Array, settings: Mapping[str, Any]) -> None:
-        residuals, settings = np.empty((len(mus), 12)), {**settings, **self._identity}
-        with hdf5.writing(self.path, self._lattice, KIND, VERSION, settings) as writer:
-            writer.array("mu", mus)
-            writer.reserve("source", ())
-            writer.spinor("source", (), source)
-            writer.reserve("propagator", (len(mus), 12))
-            for column in range(12):
-                spinors, residuals[:, column] = self.load_column(column)
-                for mass, spinor in enumerate(spinors):
-                    writer.spinor("propagator", (mass, column), spinor)
-            writer.array("true_residual", residuals)
-        on_root(self._lattice.comm, self._remove_parts)
-
-    def _remove_parts(self) -> None:
-        for path in [*map(self._part, range(12)), *self._parts.glob(".partial-*.h5")]:
-            path.unlink()
-        if not any(self._parts.iterdir()):
-            self._parts.rmdir()
-
-    def _part(self, column: int) -> Path:
-        return self._parts / f"column-{column:02d}.h5"
+def write_propagator(
+    path: Path,
+    lattice: Lattice,
+    source: Array,
+    column_of: Callable[[int], Column],
+    settings: Mapping[str, Any],
+) -> None:
+    mus = np.array(settings["overlap_mu"], float)
+    with hdf5.writing(path, lattice, KIND, VERSION, settings) as writer:
+        writer.array("mu", mus)
+        writer.reserve("source", ())
+        writer.spinor("source", (), source)
+        write_columns(writer, lattice, (len(mus), 12), column_of)

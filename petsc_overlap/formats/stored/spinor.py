@@ -39,6 +39,7 @@ def read_field(path: PathLike, lattice: Lattice, site_shapes: Sequence[Sequence[
 
 def read_spinor(path: PathLike, lattice: Lattice) -> PETSc.Vec:
     """The spinor field in a .npy file of shape (T, Z, Y, X, 4, 3). Collective."""
+    lattice.require_indexable()
     return vec_from(read_field(path, lattice, [SPINOR_SHAPE]), lattice.comm)
 
 

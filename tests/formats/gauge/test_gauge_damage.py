@@ -18,7 +18,7 @@ from specimens import BINARY, flipped
 from petsc_overlap.formats.gauge.files import read_gauge
 from petsc_overlap.runtime.errors import InputError
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::UserWarning")
 
 LINKS = specimens.random_links()
 DTYPES = (">f8", "<f8", ">f4", "<f4")
