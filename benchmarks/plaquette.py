@@ -8,7 +8,7 @@ import sys
 import numpy as np
 
 import petsc_overlap as po
-from petsc_overlap.lattice.heatbath import HeatBath
+from petsc_overlap.gluonic.heatbath import HeatBath
 
 BIN = 4  # sweeps, against autocorrelation
 

@@ -58,13 +58,13 @@ class Source:
             return self.stream.seek(min(limit, 2**62))
         return min(limit, os.fstat(self.stream.fileno()).st_size)
 
-    def require_size(self, needed: int) -> None:
+    def require_size(self, needed: int, says: str = "its header") -> None:
         size = self.size_up_to(needed + 1)
         if size < needed:
-            raise InputError(f"the file is cut short: {size} bytes, and its header needs {needed}")
+            raise InputError(f"the file is cut short: {size} bytes, and {says} needs {needed}")
         if size > needed:
             excess = "gzip stream unpacks" if self.gzipped else "file goes on"
-            raise InputError(f"the {excess} past the {needed} bytes that its header needs")
+            raise InputError(f"the {excess} past the {needed} bytes that {says} needs")
 
 
 @contextmanager

@@ -43,3 +43,6 @@ def transpose(
 
 def multiply(out: Array, a: Array, b: Array, adjoint_a: bool, adjoint_b: bool, /) -> None:
     """Multiply arrays of 3x3 complex matrices."""
+
+def staples(out: Array, links: Array, rows: Array, /) -> None:
+    """Sum the pairs of staples whose links `rows` names, as links.hpp describes."""

@@ -309,21 +309,3 @@ template <class T, int W> struct Loops {
   }
 };
 
-// out = a b for arrays of 3x3 complex matrices, either factor as its adjoint. One matrix
-// at a time, so the rounding is the same however the sites are shared among ranks.
-template <bool ADJOINT_A, bool ADJOINT_B>
-void multiply_links(double *out, const double *a, const double *b, Size count) {
-  for (Size n = 0; n < count; n++, out += 18, a += 18, b += 18) {
-    double product[18] = {};
-    UNROLL for (int ij = 0; ij < 9; ij++) {
-      UNROLL for (int k = 0; k < 3; k++) {
-        const double *p = a + 2 * (ADJOINT_A ? 3 * k + ij / 3 : ij / 3 * 3 + k);
-        const double *q = b + 2 * (ADJOINT_B ? ij % 3 * 3 + k : 3 * k + ij % 3);
-        const double p_im = ADJOINT_A ? -p[1] : p[1], q_im = ADJOINT_B ? -q[1] : q[1];
-        product[2 * ij] += p[0] * q[0] - p_im * q_im;
-        product[2 * ij + 1] += p[0] * q_im + p_im * q[0];
-      }
-    }
-    std::memcpy(out, product, sizeof product);
-  }
-}

@@ -1,4 +1,4 @@
-// Python bindings of loops.hpp: check every array and index, then pick the instruction set.
+// Python bindings of the loops: check every array and index, then pick the instruction set.
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
@@ -6,6 +6,7 @@
 #include <initializer_list>
 #include <string>
 
+#include "links.hpp"
 #include "loops.hpp"
 
 namespace {
@@ -217,7 +218,18 @@ PyObject *multiply(PyObject *args) {
   const Array a(o[1], "a", "Zd", {out[0], 3, 3}), b(o[2], "b", "Zd", {out[0], 3, 3});
   const auto loop = adjoint_a ? (adjoint_b ? multiply_links<1, 1> : multiply_links<1, 0>)
                               : (adjoint_b ? multiply_links<0, 1> : multiply_links<0, 0>);
-  loop(out.as<double>(), a.as<double>(), b.as<double>(), out[0]);
+  loop(out.as<Link>(), a.as<Link>(), b.as<Link>(), out[0]);
+  Py_RETURN_NONE;
+}
+
+PyObject *staples(PyObject *args) {
+  PyObject *o[3];
+  if (!PyArg_ParseTuple(args, "OOO", o, o + 1, o + 2)) return nullptr;
+  const Array out(o[0], "out", "Zd", {ANY, 3, 3}, true), links(o[1], "links", "Zd", {ANY, 3, 3});
+  const Array rows(o[2], "rows", "i", {ANY, 6, out[0]});
+  for (Size k = 0; k < 6 * rows[0] * out[0]; k++)
+    require(within(rows.as<Index>()[k], links[0]), "rows", "name a link outside the field");
+  sum_staples(out.as<Link>(), links.as<Link>(), rows.as<Index>(), rows[0], out[0]);
   Py_RETURN_NONE;
 }
 
@@ -233,8 +245,8 @@ template <PyObject *(*function)(PyObject *)> PyObject *guarded(PyObject *, PyObj
 }
 
 #define METHOD(name) {#name, guarded<name>, METH_VARARGS, "See _loops.pyi."}
-PyMethodDef methods[] = {METHOD(hop),      METHOD(faces),        METHOD(combine), METHOD(transpose),
-                         METHOD(multiply), METHOD(vector_bytes), {}};
+PyMethodDef methods[] = {METHOD(hop),      METHOD(faces),   METHOD(combine),      METHOD(transpose),
+                         METHOD(multiply), METHOD(staples), METHOD(vector_bytes), {}};
 PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_loops", "Compiled loops.", 0, methods};
 
 }  // namespace

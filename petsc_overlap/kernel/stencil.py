@@ -22,14 +22,12 @@ class Stencil:
     """(D_W psi)(x) = sum over mu of (1 - g_mu) U_mu(x) psi(x + mu)
                                    + (1 + g_mu) U_mu(x - mu)^H psi(x - mu).
 
-    `links` are this rank's, and `time_signs` multiplies each site's time link. A field may
-    have several columns, which share one pass over the links.
+    `links` are this rank's. A field may have several columns, which share one pass over them.
     """
 
     def __init__(
         self,
         links: Array,
-        time_signs: Array,
         dims: Dims,
         comm: Comm,
         peers: Sequence[int],
@@ -46,7 +44,14 @@ class Stencil:
         sites = self.layout.sites
         self._links = aligned_zeros((len(sites), 1, 72, self.layout.lanes), dtype)
         _loops.transpose(self._links, links.view(float).reshape(1, -1, 72), sites, 0, (1, 1), False)
-        self._links[:, 0, 54:] *= time_signs[sites][:, None, :]
+
+    def scale_links(self, mu: int, factors: Array) -> None:
+        """Multiply each site's link in direction mu by a complex number."""
+        factors = factors[self.layout.sites]
+        for entry in range(18 * mu, 18 * mu + 18, 2):
+            re, im = self._links[:, 0, entry], self._links[:, 0, entry + 1]
+            scaled = (re + 1j * im) * factors
+            re[:], im[:] = scaled.real, scaled.imag
 
     def shape(self, columns: int) -> tuple[int, ...]:
         return len(self.layout.sites), columns, 24, self.layout.lanes

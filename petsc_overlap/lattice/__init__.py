@@ -1,1 +1,1 @@
-"""Geometry and decomposition, gauge fields, the heat bath, smearing and sources."""
+"""Geometry and decomposition, gauge fields, boundaries and sources."""

@@ -10,7 +10,7 @@ from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.geometry import Lattice, format_dims
 from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.lattice.noise import fingerprint
-from petsc_overlap.runtime.errors import require_instance
+from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.memory import require_memory
 from petsc_overlap.runtime.ranks import largest, total
 from petsc_overlap.runtime.vectors import Array
@@ -24,6 +24,7 @@ class GaugeField:
     `links` is read-only, of shape (local sites, 4, 3, 3) with mu = x, y, z, t. Change it
     inside `with field.edit() as links`, which tells the operators built on the field.
     The links never hold the fermions' boundary sign: the Wilson operator applies that.
+    `smearing` describes how they were smeared, if at all, and `unsmeared` is the field before.
     """
 
     def __init__(self, lattice: Lattice) -> None:
@@ -32,6 +33,8 @@ class GaugeField:
         require_memory(lattice.comm, 1.2 * BYTES_PER_SITE * lattice.local_volume, purpose)
         self.lattice = lattice
         self.version = 0
+        self.smearing: str | None = None
+        self._thin: tuple[GaugeField, int] | None = None
         self._ghosts = Ghosts(lattice)
         self._storage = np.empty((lattice.local_volume + self._ghosts.count, 4, 3, 3), complex)
         self._storage[...] = np.eye(3)
@@ -47,47 +50,53 @@ class GaugeField:
         """Lend the links for writing. Collective."""
         view = self._storage[: self.lattice.local_volume]
         self.version += 1
+        self.smearing = self._thin = None
         try:
             yield view
         finally:
             view.flags.writeable = False
         self._ghosts.refresh(self._storage)
 
+    @classmethod
+    def of(cls, lattice: Lattice, links: Array) -> "GaugeField":
+        """A field with a copy of the first rows of `links`."""
+        gauge = cls(lattice)
+        with gauge.edit() as own:
+            own[:] = links[: lattice.local_volume]
+        return gauge
+
+    def remember(self, before: "GaugeField", smearing: str) -> None:
+        """Record that these links are those of `before`, smeared as the text says."""
+        self.smearing = ", then ".join(filter(None, (before.smearing, smearing)))
+        self._thin = before._thin or (before, before.version)
+
+    @property
+    def unsmeared(self) -> "GaugeField":
+        thin, version = self._thin or (self, self.version)
+        if thin.version != version:
+            raise InputError("the unsmeared links were edited after they were smeared")
+        return thin
+
+    @property
+    def with_ghosts(self) -> Array:
+        """The links, followed by those of the sites that `Ghosts` numbers. Not to be kept."""
+        return self._storage
+
     def links_behind(self, sites: Array, mu: int) -> Array:
         """U_mu(x - mu) at the local `sites`."""
         return self._storage[self._ghosts.shifted(sites, (mu, -1)), mu]
 
-    def neighbour_rows(self, sites: Array, mu: int) -> Array:
-        """Where `staples` finds its 18 links; worth keeping when the same sites come again."""
-        shifted = self._ghosts.shifted
-        rows = []
-        for nu in set(range(4)) - {mu}:
-            below = shifted(sites, (nu, -1))
-            rows += [4 * shifted(sites, (mu, 1)) + nu, 4 * shifted(sites, (nu, 1)) + mu]
-            rows += [4 * sites + nu, 4 * shifted(sites, (mu, 1), (nu, -1)) + nu]
-            rows += [4 * below + mu, 4 * below + nu]
-        return np.array(rows, np.int32).reshape(3, 6, -1)
-
-    def staples(self, neighbour_rows: Array) -> Array:
-        """The sum A of the six staples, so that tr U_mu(x) A sums the link's plaquettes."""
-        flat = self._storage.reshape(-1, 3, 3)
-        result = np.zeros((neighbour_rows.shape[-1], 3, 3), complex)
-        for rows in neighbour_rows:
-            ahead, above, here, ahead_below, below, up = flat.take(rows, axis=0)
-            result += su3.multiply(ahead, su3.multiply(here, above), adjoint_b=True)
-            result += su3.multiply(su3.multiply(below, ahead_below), up, adjoint_a=True)
-        return result
-
-    def plaquette(self) -> float:
-        """The mean of Re tr U_P / 3."""
+    def plaquette(self, spatial: bool = False) -> float:
+        """The mean of Re tr U_P / 3, over all planes or the `spatial` ones."""
         u, local = self._storage, 0.0
+        planes = list(itertools.combinations(range(4 - spatial), 2))
         for sites in self.lattice.chunks():
             ahead = [self._ghosts.shifted(sites, (mu, 1)) for mu in range(4)]
-            for mu, nu in itertools.combinations(range(4), 2):
+            for mu, nu in planes:
                 one_way = su3.multiply(u[sites, mu], u[ahead[mu], nu])
                 other_way = su3.multiply(u[sites, nu], u[ahead[nu], mu])
                 local += float(np.vdot(other_way, one_way).real)
-        return float(total(self.lattice.comm, local)) / (18 * self.lattice.volume)
+        return float(total(self.lattice.comm, local)) / (3 * len(planes) * self.lattice.volume)
 
     def link_trace(self) -> float:
         """The mean of Re tr U / 3."""

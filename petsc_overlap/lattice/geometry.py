@@ -125,6 +125,11 @@ class Lattice:
         for start in range(0, self.local_volume, CHUNK_SITES):
             yield np.arange(start, min(start + CHUNK_SITES, self.local_volume))
 
+    def spans(self) -> Iterator[slice]:
+        """The same as slices, which give views."""
+        for sites in self.chunks():
+            yield slice(sites[0], sites[-1] + 1)
+
     def require_indexable(self, columns: int = 1) -> None:
         what = "a spinor field" if columns == 1 else f"a block of {columns} spinor fields"
         require_indexable(12 * self.volume * columns, f"{what} on {format_dims(self.dims)} sites")

@@ -17,6 +17,7 @@ class Ghosts:
 
     def __init__(self, lattice: Lattice) -> None:
         self._lattice = lattice
+        self._tables: dict[tuple[tuple[int, int], ...], Array] = {}
         self._depth = (np.array(lattice.rank_grid) > 1).astype(int)[:, None]
         self._padded_dims = tuple(np.array(lattice.local_dims) + 2 * self._depth[:, 0])
         padded = np.arange(np.prod(self._padded_dims))
@@ -42,6 +43,25 @@ class Ghosts:
         for mu, step in steps:
             position[mu] += step
         return self._row_of[site_numbers(position, self._padded_dims)]
+
+    def table(self, *steps: tuple[int, int]) -> Array:
+        """`shifted` for all local sites, kept for the next call."""
+        if steps not in self._tables:
+            self._tables[steps] = self.shifted(np.arange(self._lattice.local_volume), *steps)
+        return self._tables[steps]
+
+    def storage(self, *shape: int) -> Array:
+        """Room for a complex field and its ghosts."""
+        return np.empty((self._lattice.local_volume + self.count, *shape), complex)
+
+    def moved(self, field: Array, mu: int, step: int) -> Array:
+        """field(x + step mu) at the local sites x."""
+        for _ in range(abs(step)):
+            if self._depth[mu, 0]:
+                field = np.concatenate([field, np.empty((self.count, *field.shape[1:]), complex)])
+                self.refresh(field)
+            field = field.take(self.table((mu, 1 if step > 0 else -1)), axis=0)
+        return field
 
     def refresh(self, storage: Array) -> None:
         """Fill the ghost rows of `storage`, a complex array with one row a site."""

@@ -5,12 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from petsc_overlap.lattice import su3
+from petsc_overlap.lattice.boundary import Boundary, boundary_factors
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Dims
 from petsc_overlap.lattice.spin import GAMMA
 from petsc_overlap.runtime.vectors import Array
-
-BOUNDARIES = ("periodic", "antiperiodic")
 
 
 def entries_per_row(dims: Dims) -> int:
@@ -19,7 +18,7 @@ def entries_per_row(dims: Dims) -> int:
 
 
 def hopping_rows(
-    gauge: GaugeField, bc: str, sites: Array, number: Callable[[Array], Array]
+    gauge: GaugeField, bc: Boundary, sites: Array, number: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
     """The columns and the values in the rows of local `sites`, each indexed [site, 12, entry].
 
@@ -29,9 +28,9 @@ def hopping_rows(
     columns, values = [], []
     for mu, step in enumerate(np.eye(4, dtype=int)[:, :, None]):
         ahead, behind = gauge.links[sites, mu], su3.adjoint(gauge.links_behind(sites, mu))
-        if mu == 3 and bc == "antiperiodic":
-            ahead[position[3] == dims[3] - 1] *= -1
-            behind[position[3] == 0] *= -1
+        if (factor := boundary_factors(bc)[mu]) != 1:
+            ahead[position[mu] == dims[mu] - 1] *= factor
+            behind[position[mu] == 0] *= factor.conjugate()
         kept = np.nonzero(np.kron(np.eye(4) + GAMMA[mu], np.ones((3, 3))))
         hops = [
             np.einsum("ab,nij->naibj", np.eye(4) - way * GAMMA[mu], link).reshape(-1, 12, 12)

@@ -5,23 +5,63 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Lattice, site_numbers
 from petsc_overlap.lattice.noise import gaussian, uniform
 from petsc_overlap.runtime.errors import InputError, require_choice, require_count
 from petsc_overlap.runtime.vectors import Array, vec_from
 
-SOURCE_KINDS = ("point", "random", "wall", "z2", "z4")
-NOISE_VALUES = {"z2": np.array([1, -1]), "z4": np.array([1, 1j, -1, -1j])}
+SOURCE_KINDS = ("point", "random", "wall", "z2", "z4", "z3grid")
+NOISE_VALUES = {
+    "z2": np.array([1, -1]),
+    "z4": np.array([1, 1j, -1, -1j]),
+    "z3grid": np.exp(2j * np.pi / 3 * np.arange(3)),
+}
+DEFAULT_GRID = (2, 2, 2)
+
+
+def checked_momentum(momentum: Sequence[int]) -> tuple[int, ...]:
+    if np.shape(momentum) != (3,):
+        raise InputError(f"a momentum has three parts X,Y,Z, not {momentum}")
+    for part in momentum:
+        require_count("a part of a momentum", part, -LARGEST_EXTENT, LARGEST_EXTENT)
+    return tuple(map(int, momentum))
+
+
+def plane_wave(lattice: Lattice, position: Sequence[int], momentum: Sequence[float]) -> Array:
+    """exp(i p (x - position)) at the local sites, for a spatial p in units of 2 pi / L."""
+    offsets = lattice.coordinates()[:3] - np.array(position)[:3, None]
+    turns = sum(p * x / n for p, x, n in zip(momentum, offsets, lattice.dims, strict=False))
+    return np.exp(2j * np.pi * turns)
+
+
+def grid_points(lattice: Lattice, position: Sequence[int], grid: Sequence[int] | None) -> Array:
+    """For each local site, its number among the points of the grid, or -1."""
+    grid = DEFAULT_GRID if grid is None else grid
+    if np.shape(grid) != (3,):
+        raise InputError(f"a source's grid has three counts X,Y,Z, not {grid}")
+    for axis, count, extent in zip("xyz", grid, lattice.dims, strict=False):
+        require_count(f"the number of grid points along {axis}", count, 1)
+        if extent % count:
+            raise InputError(f"{count} grid points along {axis} do not divide the extent {extent}")
+    offsets = lattice.coordinates() - np.array(position)[:, None]
+    steps, rests = np.divmod(offsets[:3], (np.array(lattice.dims[:3]) // grid)[:, None])
+    return np.where(rests.any(axis=0) | (offsets[3] != 0), -1, site_numbers(steps, tuple(grid)))
 
 
 def source_pattern(
-    lattice: Lattice, kind: str, position: Sequence[int] = (0, 0, 0, 0), seed: int = 1
+    lattice: Lattice,
+    kind: str,
+    position: Sequence[int] = (0, 0, 0, 0),
+    seed: int = 1,
+    grid: Sequence[int] | None = None,
 ) -> Array:
     """Shape (local sites, 12): column j is the source of spin j // 3 and colour j % 3.
 
-    A point lies at `position`; a wall and the Z2 and Z4 noise fill its time slice, alike in all
-    12 columns. `random` is Gaussian noise everywhere.
+    A point lies at `position`; a wall and the Z2 and Z4 noise fill its time slice, and the Z3 noise
+    a `grid` in it, alike in all 12 columns. `random` is Gaussian noise everywhere.
     """
+    if grid is not None and kind != "z3grid":
+        raise InputError("only a z3grid source takes a grid")
     require_choice("the source type", kind, SOURCE_KINDS)
     require_count("the source's seed", seed, 0)
     if np.shape(position) != (4,):
@@ -32,10 +72,22 @@ def source_pattern(
         return gaussian(("source", seed), lattice.global_sites, 12)
     matches = lattice.coordinates() == np.array(position)[:, None]
     profile = (matches.all(axis=0) if kind == "point" else matches[3]).astype(complex)
+    if kind == "z3grid":
+        profile *= grid_points(lattice, position, grid) >= 0
     if kind in NOISE_VALUES:
         values, (draws,) = NOISE_VALUES[kind], uniform((kind, seed), lattice.global_sites, 1)
         profile *= values[(len(values) * draws).astype(int)]
     return np.repeat(profile[:, None], 12, axis=1)
+
+
+def with_momentum(
+    lattice: Lattice, pattern: Array, position: Sequence[int], momentum: Sequence[int] | None
+) -> Array:
+    """In real arithmetic, whose bits do not depend on the ranks."""
+    if momentum is None or not any(momentum := checked_momentum(momentum)):
+        return pattern
+    wave = plane_wave(lattice, position, momentum)[:, None]
+    return pattern * wave.real + 1j * pattern * wave.imag
 
 
 def diluted(pattern: Array, components: Sequence[int]) -> Array:
@@ -54,14 +106,19 @@ def make_source(
     spin: int = 0,
     colour: int = 0,
     seed: int = 1,
+    grid: Sequence[int] | None = None,
+    momentum: Sequence[int] | None = None,
 ) -> PETSc.Vec:
-    """A point, wall, z2 or z4 source of one spin and colour, or `random` noise in all of them.
+    """A point, wall, z2, z4 or z3grid source of one spin and colour, or `random` noise in all.
 
-    A wall and its noisy kinds fill the time slice of `position`. No source depends on the ranks.
+    A wall and its noisy kinds fill the time slice of `position`, and z3grid has `grid` points along
+    x, y and z there. A `momentum` in units of 2 pi / L multiplies it by exp(i p (x - position)).
+    No source depends on the ranks.
     """
     require_count("the source's spin", spin, 0, 3)
     require_count("the source's colour", colour, 0, 2)
     lattice.require_indexable()
-    pattern = source_pattern(lattice, kind, position, seed)
+    pattern = source_pattern(lattice, kind, position, seed, grid)
+    pattern = with_momentum(lattice, pattern, position, momentum)
     values = pattern if kind == "random" else diluted(pattern, [3 * spin + colour])
     return vec_from(values, lattice.comm)

@@ -22,6 +22,30 @@ def trace(a: Array) -> Array:
     return a[..., 0, 0] + a[..., 1, 1] + a[..., 2, 2]
 
 
+def antihermitian_part(a: Array, factor: float = 1.0) -> Array:
+    """factor (a - a^H) / 2, less its trace part."""
+    x = (a - adjoint(a)) * (factor / 2)
+    third = trace(x) * (1 / 3)
+    for i in range(3):
+        x[..., i, i] -= third
+    return x
+
+
+def exponential(x: Array, terms: int, squarings: int) -> Array:
+    """Scaling and squaring of exp(x) - 1. SciPy's expm is far slower on many small matrices."""
+    x = x * 2.0**-squarings
+    excess = x * (1 / terms)
+    for k in range(terms - 1, 0, -1):
+        excess = multiply(x, excess)
+        excess += x
+        excess.view(float)[...] *= 1 / k
+    for _ in range(squarings):
+        square = multiply(excess, excess)
+        excess += excess
+        excess += square
+    return excess + np.eye(3)
+
+
 def _times(a: Array, b: Array) -> Array:
     """a b in real arithmetic: NumPy's complex product rounds differently in different loops."""
     out = np.empty(np.broadcast_shapes(a.shape, b.shape), complex)

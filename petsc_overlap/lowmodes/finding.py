@@ -67,7 +67,7 @@ def overlap_modes(
         open_modes_file(context, file),
         record,
     )
-    settings = kernel_settings(q.lattice, q.kappa, q.bc) | context.settings(tol)
+    settings = kernel_settings(q.gauge, q.kappa, q.bc) | context.settings(tol)
     return OverlapModes(
         converged=bool((basis.residuals[:count] <= tol).all()),
         wilson_applications=round(q.applications - products),
@@ -172,6 +172,7 @@ def provide_modes(
     if file and len(basis) and not (held and _worse(basis.residuals, held.residuals, request)):
         settings = {
             **(record or {}),
+            "smearing": q.gauge.smearing,
             "overlap_modes_tol": request.tolerance,
             "complete": request.thorough,
             "all_modes": everything,

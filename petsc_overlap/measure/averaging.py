@@ -6,24 +6,26 @@ C[S] - C[L] at the source, plus the mean of C[L] over all source positions. That
 where A and B are the sink's and the source's spin matrix between two modes, summed over a slice.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lattice.sources import diluted
 from petsc_overlap.lattice.spin import GAMMA5
 from petsc_overlap.lowmodes.basis import ModeBasis
 from petsc_overlap.lowmodes.finding import DEFAULT_COUNT, DEFAULT_TOLERANCE
 from petsc_overlap.lowmodes.planning import ModeChoice
 from petsc_overlap.measure.correlators import (
-    BY_COLOUR,
     CHANNELS,
-    Correlators,
     MassCorrelators,
+    channels,
+    meson_sums,
     vertices,
 )
+from petsc_overlap.measure.low_part import LowPart
+from petsc_overlap.measure.sources import Sources
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import Comm, on_root, total
 from petsc_overlap.runtime.vectors import Array
@@ -40,45 +42,34 @@ def averaging_choice(choice: ModeChoice, comm: Comm) -> ModeChoice:
 
 
 def averaged(
-    lattice: Lattice,
-    basis: ModeBasis,
-    pattern: Array,
-    source_time: int,
-    masses: list[MassCorrelators],
+    low: LowPart, sources: Sources, position: Sequence[int], masses: list[MassCorrelators]
 ) -> list[MassCorrelators]:
-    """The results with their averaged correlators. `pattern` is a point source."""
-    factors = [_factors(basis, mass.mu) for mass in masses]
-    at_source = [Correlators(lattice, mass.mu, source_time) for mass in masses]
-    for spins in BY_COLOUR:
-        sources = diluted(pattern, spins)
-        amplitudes = basis.amplitudes(sources)
-        for mass, sums, g in zip(masses, at_source, factors, strict=True):
-            sums.add_colour(sources + (1 - mass.mu) * basis.expand(amplitudes, g), sources)
-    means, results = _means(lattice, basis, factors), []
-    for place, (mass, sums) in enumerate(zip(masses, at_source, strict=True)):
-        mesons = {n: mass.mesons[n] - sums.channel(n) + means[n][place] for n in CHANNELS}
+    """The results with their averaged correlators. The source is a point, which may be smeared."""
+    lattice, results = sources.lattice, []
+    means = _means(lattice, low, [low.factors(mass.mu) for mass in masses])
+    for place, mass in enumerate(masses):
+        part = low.columns(sources, mass.mu)
+        here = channels(meson_sums(lattice, position, [(0, 0, 0)], part, part)[0])
+        mesons = {n: mass.mesons[n] - here[n].real + means[n][place] for n in CHANNELS}
         results.append(replace(mass, pion_averaged=mesons["pseudoscalar"], mesons_averaged=mesons))
     return results
 
 
-def _factors(basis: ModeBasis, mu: float) -> Array:
-    """The eigenvalues of (D_mu^-1 - 1) / (1 - mu)."""
-    return (1 - basis.values / 2) / (mu + (1 - mu) * basis.values / 2)
-
-
-def _means(lattice: Lattice, basis: ModeBasis, factors: list[Array]) -> dict[str, Array]:
+def _means(lattice: Lattice, low: LowPart, factors: list[Array]) -> dict[str, Array]:
     """For each channel, the mean of C[L] over all source positions, indexed [mass, t]."""
-    extent, weights = lattice.dims[3], np.tile(np.where(basis.chiralities, 0.5, 1), 2)
+    extent, weights = lattice.dims[3], np.tile(np.where(low.basis.chiralities, 0.5, 1), 2)
     g = np.array([np.concatenate([each, each.conj()]) for each in factors]) * weights
     means = {}
     for name, matrices in CHANNELS.items():
         spectrum = np.zeros((len(g), extent), complex)
         for matrix in matrices:
-            # R is L^H up to a sign, which makes the sum over t0 an autocorrelation.
+            # R is L^H up to a sign, which makes the sum over t0 a correlation of like terms.
             left, right = vertices(matrix, matrix)
-            power = np.abs(np.fft.fft(_between_modes(lattice, basis, left), axis=0)) ** 2
+            sink = source = np.fft.fft(_between_modes(lattice, low.sink_modes, left), axis=0)
+            if low.source_modes is not low.sink_modes:
+                source = np.fft.fft(_between_modes(lattice, low.source_modes, left), axis=0)
             sign = np.trace(left @ right).real / 4
-            spectrum += sign * np.einsum("mj,kjm->mk", g.conj(), power @ g.T)
+            spectrum += sign * np.einsum("mj,kjm->mk", g.conj(), (sink * source.conj()) @ g.T)
         means[name] = -np.fft.ifft(spectrum, axis=1).real / (lattice.volume * len(matrices))
     return means
 

@@ -1,31 +1,31 @@
 """Solves for a propagator: the checks, the automatic choices, and the file."""
 
-import math
-import time
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.formats.output import is_stream, require_writable
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.propagator import StoredPropagator
 from petsc_overlap.formats.stored.resuming import PropagatorFile
+from petsc_overlap.lattice.gaussian import GaussianSmearing, smearer_for
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.noise import fingerprint
+from petsc_overlap.lattice.sources import DEFAULT_GRID, checked_momentum, with_momentum
+from petsc_overlap.lowmodes.planning import ModeChoice
 from petsc_overlap.lowmodes.result import OverlapModes
-from petsc_overlap.measure.averaging import averaged, averaging_choice
-from petsc_overlap.measure.columns import ColumnSolver
-from petsc_overlap.measure.propagator import Propagator, held_column, stored_column
-from petsc_overlap.measure.slice_errors import local_errors
+from petsc_overlap.measure.averaging import averaging_choice
+from petsc_overlap.measure.contraction import Contraction
+from petsc_overlap.measure.propagator import Propagator, stored_column
+from petsc_overlap.measure.run import Run
 from petsc_overlap.measure.sources import (
     Source,
-    column_norms,
-    occupied_slices,
+    Sources,
     propagator_pattern,
     source_position,
 )
@@ -38,7 +38,6 @@ from petsc_overlap.overlap.problem import (
     mass_list_settings,
     require_room,
 )
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.errors import (
     ConvergenceError,
     InputError,
@@ -46,15 +45,13 @@ from petsc_overlap.runtime.errors import (
     require_choice,
     require_count,
 )
-from petsc_overlap.runtime.progress import notice, warn
+from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import on_root
 from petsc_overlap.runtime.results import full_report
-from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.solvers.shared_space import MOST_DIRECTIONS
-from petsc_overlap.solvers.solver import MET, OverlapSolver
+from petsc_overlap.solvers.solver import OverlapSolver
 
 STRATEGIES = ("auto", "multimass", "separate")
-SOLVER_KEYS = ("sign_", "ksp_", "overlap_", "preconditioner")
 
 
 def admit_propagator(
@@ -63,7 +60,7 @@ def admit_propagator(
     """Refuse what cannot fit in memory, before any long work."""
     spinors = (WORK_SPINORS + 6 * mass_count + 2 * MOST_DIRECTIONS * (mass_count > 1)) * (
         columns or 1
-    ) + (8 + 12 * keep) * mass_count
+    ) + 12 * (mass_count if keep else 1)
     require_room(lattice, spinors, deflate)
 
 
@@ -75,6 +72,12 @@ def solve_propagator(
     source_file: PathLike | None = None,
     position: Sequence[int] | None = None,
     seed: int = 1,
+    grid: Sequence[int] | None = None,
+    momentum: Sequence[int] | None = None,
+    source_smearing: GaussianSmearing | None = None,
+    sink_smearing: GaussianSmearing | None = None,
+    sink_momenta: Iterable[Sequence[int]] = (),
+    mixed_masses: bool = False,
     file: PathLike | None = None,
     keep: bool = True,
     strategy: str = "auto",
@@ -92,7 +95,10 @@ def solve_propagator(
 
     `source` is a kind of `make_source`, a spinor Vec, or this rank's block of shape (T, Z, Y, X)
     or (T, Z, Y, X, 4, 3); `source_file` is such an array as .npy. Times count from `position`,
-    or else from the slice on which the source lies.
+    or else from the slice on which the source lies. `grid` and `momentum` are those of
+    `make_source`; on a grid, modes that are given are substituted. Either end may be smeared.
+    The correlators are also taken at `sink_momenta`, and with `mixed_masses` for each two masses.
+
 
     With a `file` the result is stored, with the entries of `record` among its settings, and what
     earlier runs left there is used. `keep=False` holds no spinors in memory.
@@ -122,119 +128,64 @@ def solve_propagator(
         raise InputError("propagator solves D_u x = b; -overlap_system squared is for solve")
     admit_propagator(lattice, len(masses), columns, keep, context.deflate)
     lattice.require_indexable(columns or 1)
-    pattern = propagator_pattern(lattice, source, source_file, position, seed)
-    generated = source_file is None and isinstance(source, str)
-    position, open_slice = (
-        source_position(lattice, pattern, position, generated),
+    pattern = propagator_pattern(lattice, source, source_file, position, seed, grid)
+    kind = source if source_file is None and isinstance(source, str) else None
+    position = source_position(lattice, pattern, position, generated=kind is not None)
+    smearer = smearer_for(source_smearing, lattice, q.gauge, q.bc)
+    contraction = Contraction(
+        Sources(lattice, with_momentum(lattice, pattern, position, momentum)).smeared_by(smearer),
+        position,
+        q.bc,
         q.gauge.open_slice(),
-    )
-    if low_mode_average:
-        if not (generated and source == "point") or open_slice is not None:
-            raise InputError("low-mode averaging needs a point source, and no open boundary")
-        checked.choice = averaging_choice(checked.choice, comm)
+        tuple(DEFAULT_GRID if grid is None else map(int, grid)) if kind == "z3grid" else None,
+        q.gauge,
+    ).with_sinks(sink_smearing, sink_momenta)
+    if low_mode_average and (kind != "point" or contraction.open_slice is not None):
+        raise InputError("low-mode averaging needs a point source, and no open boundary")
+    choice = checked.choice
+    substitutes = kind == "z3grid" and choice.count != 0 and choice != ModeChoice()
+    if low_mode_average or substitutes:
+        checked.choice = averaging_choice(choice, comm)
     if strategy == "auto":
         strategy = "multimass" if len(masses) > 1 and not checked.method.named else "separate"
-    settings = kernel_settings(lattice, q.kappa, q.bc) | mass_list_settings(q.kappa, masses)
-    settings |= {"source_type": source, "source_seed": seed} if generated else {}
+    settings = kernel_settings(q.gauge, q.kappa, q.bc) | mass_list_settings(q.kappa, masses)
+    settings |= {"source_type": kind, "source_seed": seed} if kind else {}
+    settings |= smearer.settings("source") if smearer else {}
     settings |= {
         "source_position": position,
-        "open_slice": open_slice,
+        "source_grid": contraction.grid,
+        "source_momentum": None if momentum is None else checked_momentum(momentum),
+        "open_slice": contraction.open_slice,
         "propagator_method": strategy,
         "propagator_columns": columns or q.columns_that_pay,
         "propagator_every_slice": every_slice,
+        "propagator_mixed_masses": mixed_masses,
         "low_mode_average": low_mode_average,
+        "low_mode_substitution": substitutes,
     }
-    stored = None
+    sources, stored, folder = contraction.sources, None, None
     if file is not None:
         require_writable(comm, file, [] if source_file is None else [source_file])
-        identity = q.identity() | {"source_fingerprint": fingerprint(lattice, pattern)}
+        identity = q.identity() | {
+            "source_fingerprint": fingerprint(lattice, sources.pattern),
+            "source_smearing": smearer and smearer.identity(),
+        }
         stored = PropagatorFile(Path(file), lattice, identity, masses)
-    propagator = _run(context, checked, masses, pattern, stored, keep, settings)
+        folder = None if on_root(comm, lambda: is_stream(Path(file))) else Path(file).parent
+    with closing(Tally(sources, len(masses), keep, folder)) as tally:
+        run = Run(context, checked, masses, settings, tally)
+        run.solve(sources, stored)
+        propagator = run.contract(contraction, smearer)
     _warn_of_undecided_slices(propagator)
     if not propagator.converged and checked.method.raises:
         raise ConvergenceError(f"not converged: {propagator.reason}")
     if stored and propagator.converged:
-        stored.join(pattern, full_report(comm, "propagator", propagator.report(), record or {}))
-        if not keep and not on_root(comm, lambda: is_stream(stored.path)):
+        report = full_report(comm, "propagator", propagator.report(), record or {})
+        stored.join(sources.pattern, sources.smeared, report)
+        if folder and not keep:
             whole = StoredPropagator.open(stored.path, comm)
             return replace(propagator, _column=partial(stored_column, whole, lattice, masses))
-    return propagator
-
-
-def _run(
-    sign: Sign,
-    checked: OverlapSolver,
-    mus: tuple[float, ...],
-    pattern: Array,
-    stored: PropagatorFile | None,
-    keep: bool,
-    settings: dict[str, Any],
-) -> Propagator:
-    q, source_time = wilson_of(sign), settings["source_position"][3]
-    lattice, every_slice = q.lattice, settings["propagator_every_slice"]
-    solver = ColumnSolver(
-        sign, checked, mus, settings["propagator_method"] == "multimass", every_slice
-    )
-    norms = column_norms(lattice, pattern)
-    targets = np.maximum(checked.method.rtol, checked.method.atol / np.where(norms, norms, 1))
-    bounds = stored.bounds() if stored else np.full((len(mus), 12), np.inf)
-    open_solves = (bounds > targets) | every_slice
-    done, finished = ~open_solves.any(axis=0), stored and stored.finished
-    if stored and np.isfinite(bounds).any():
-        used = f"{(bounds <= targets).sum()} of {bounds.size} stored solutions"
-        notice(q.comm, f"note: {stored.path}: using {used}; {done.sum()} of 12 columns are done")
-    started, signs = time.perf_counter(), sign.applications
-    idle = finished and done.all() and not settings["low_mode_average"]
-    if not idle:
-        solver.set_up(open_solves)
-    ready, products = time.perf_counter(), q.applications
-    tally = Tally(lattice, mus, pattern, source_time, keep)
-    tally.run(solver, done, targets, settings["propagator_columns"], stored)
-    results = []
-    for mass, (mu, sums) in enumerate(zip(mus, tally.correlators, strict=True)):
-        floor = mu or (abs(checked.basis.values[0]) / 2 if checked.basis else math.nan)  # of |D_mu|
-        errors = np.full(lattice.dims[3], np.linalg.norm(tally.bounds[mass] * norms) / floor)
-        if (
-            every_slice
-            and not solver.failure
-            and occupied_slices(lattice, pattern) == [source_time]
-        ):
-            residuals = np.roll(solver.slice_squares[mass] ** 0.5, -source_time)
-            sizes = floor, lattice.volume // lattice.dims[3], float(np.linalg.norm(norms))
-            errors = np.fmin(errors, local_errors(sums.pion_unsubtracted, residuals, *sizes))
-        results.append(sums.result(tally.residuals[mass], errors, settings["open_slice"]))
-    if every_slice and any(mass.undecided_slices for mass in results):
-        solver.failure = solver.failure or "rounding or the tolerance leaves time slices undecided"
-    if settings["low_mode_average"] and checked.basis:
-        results = averaged(lattice, checked.basis, pattern, source_time, results)
-    if finished and idle:  # the choices of the run that solved it, at no cost
-        earlier = {
-            k: v
-            for k, v in finished.settings.items()
-            if k.startswith(SOLVER_KEYS) and k != "sign_applications"
-        }
-        settings = (
-            earlier | settings | {"ksp_rtol": checked.method.rtol, "ksp_atol": checked.method.atol}
-        )
-    else:
-        settings = settings | checked.settings(solver.method, targets.min())
-    return Propagator(
-        lattice=lattice,
-        mus=mus,
-        true_residuals=tally.residuals,
-        converged=solver.failure is None,
-        reason=solver.failure or MET,
-        method=finished.settings["method"] if finished and idle else str(solver.method),
-        resumed_columns=int(done.sum()),
-        iterations=solver.iterations,
-        sign_applications=sign.applications - signs,
-        wilson_applications=round(q.applications - products),
-        setup_seconds=ready - started,
-        solve_seconds=time.perf_counter() - ready,
-        masses=results,
-        settings=settings,
-        _column=partial(held_column, tally.spinors) if keep else None,
-    )
+    return propagator if keep else replace(propagator, _column=None)
 
 
 def _warn_of_undecided_slices(propagator: Propagator) -> None:

@@ -8,16 +8,46 @@ from petsc4py import PETSc
 
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.spinor import read_field
+from petsc_overlap.lattice.gaussian import Smearer
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lattice.sources import source_pattern
+from petsc_overlap.lattice.sources import diluted, source_pattern
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import warn
-from petsc_overlap.runtime.ranks import largest, together, total
-from petsc_overlap.runtime.vectors import Array, entries, scalar_count
+from petsc_overlap.runtime.ranks import largest, together
+from petsc_overlap.runtime.vectors import Array, entries, norm, scalar_count
 from petsc_overlap.solvers.every_slice import slice_norms
 
 WIDEST = 1e100  # beyond it a correlator overflows or underflows
 Source: TypeAlias = str | Array | PETSc.Vec
+
+
+class Sources:
+    """Column 3 spin + colour keeps that component of `pattern`, and is then smeared.
+
+    Smearing does not touch the spin, so the three spinors of `smeared`, one a colour, hold all.
+    """
+
+    def __init__(self, lattice: Lattice, pattern: Array, smeared: Array | None = None) -> None:
+        self.lattice, self.pattern, self.smeared = lattice, pattern, smeared
+
+    def smeared_by(self, smearer: Smearer | None) -> "Sources":
+        if smearer is None:
+            return self
+        colours = self.smeared
+        if colours is None:
+            colours = np.array([(self.pattern * np.tile(unit, 4)).ravel() for unit in np.eye(3)])
+        return Sources(self.lattice, self.pattern, smearer(colours))
+
+    def rows(self, columns: Sequence[int]) -> Array:
+        if self.smeared is None:
+            return diluted(self.pattern, columns)
+        rows = np.zeros((len(columns), len(self.pattern), 4, 3), complex)
+        for row, (spin, colour) in zip(rows, (divmod(c, 3) for c in columns), strict=True):
+            row[:, spin] = self.smeared[colour].reshape(-1, 4, 3)[:, spin]
+        return rows.reshape(len(columns), -1)
+
+    def norms(self) -> Array:
+        return np.array([norm(self.lattice.comm, self.rows([column])) for column in range(12)])
 
 
 def propagator_pattern(
@@ -26,13 +56,14 @@ def propagator_pattern(
     file: PathLike | None,
     position: Sequence[int] | None,
     seed: int,
+    grid: Sequence[int] | None = None,
 ) -> Array:
     """Shape (local sites, 12). An array or a file holds a spinor, or one number a site for all."""
     named = isinstance(source, str)
     if file is not None and not (named and source == "point"):
         raise InputError("give a source or a source file, not both")
     position = (0, 0, 0, 0) if position is None else position
-    pattern = source_pattern(lattice, str(source) if named else "point", position, seed)
+    pattern = source_pattern(lattice, str(source) if named else "point", position, seed, grid)
     if file is not None:
         pattern[:] = read_field(file, lattice, [(4, 3), ()]).reshape(lattice.local_volume, -1)
     elif not named:
@@ -79,7 +110,3 @@ def source_position(
             "position) to say from which one times count"
         )
     return 0, 0, 0, slices[0] if slices else 0
-
-
-def column_norms(lattice: Lattice, pattern: Array) -> Array:
-    return np.sqrt(total(lattice.comm, (np.abs(pattern) ** 2).sum(axis=0)))

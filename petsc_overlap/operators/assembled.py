@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_overlap.lattice.boundary import Boundary
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.hopping import entries_per_row, hopping_rows
 from petsc_overlap.lattice.spin import GAMMA5
@@ -17,7 +18,7 @@ BYTES_PER_ENTRY = 80  # its value and column, in our copies and in PETSc's
 
 
 def wilson_matrix(
-    gauge: GaugeField, kappa: float = 0.2, *, bc: str = "periodic", hermitian: bool = True
+    gauge: GaugeField, kappa: float = 0.2, *, bc: Boundary = "periodic", hermitian: bool = True
 ) -> PETSc.Mat:
     """What `wilson_mat` gives, assembled as AIJ: Q, or M with `hermitian=False`.
 

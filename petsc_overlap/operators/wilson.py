@@ -7,14 +7,20 @@ from petsc4py import PETSc
 
 from petsc_overlap.kernel.packed import aligned_zeros, vector_bytes
 from petsc_overlap.kernel.stencil import NO_TERM, Stencil, Term
+from petsc_overlap.lattice.boundary import (
+    Boundary,
+    boundary_identity,
+    boundary_text,
+    phases_of,
+    stencil_on,
+)
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import format_dims
-from petsc_overlap.lattice.hopping import BOUNDARIES
 from petsc_overlap.lattice.noise import gaussian
 from petsc_overlap.lattice.spin import gamma5
 from petsc_overlap.operators.hermitian import Hermitian
 from petsc_overlap.operators.shell import Shell
-from petsc_overlap.runtime.errors import require_between, require_choice, require_instance
+from petsc_overlap.runtime.errors import require_between, require_instance
 from petsc_overlap.runtime.vectors import Array
 
 CACHED_SITES = 4096  # sites times columns for which the work fields stay in the cache
@@ -24,14 +30,15 @@ def wilson_mat(
     gauge: GaugeField,
     kappa: float = 0.2,
     *,
-    bc: str = "periodic",
+    bc: Boundary = "periodic",
     hermitian: bool = True,
     simd: str = "auto",
 ) -> PETSc.Mat:
     """Q = gamma5 M as a shell Mat, or M = 1 - kappa D_W itself with `hermitian=False`.
 
-    `bc` is the fermions' boundary in time, periodic or antiperiodic. The Mat follows later
-    edits of `gauge`, and `mat.getPythonContext().kappa` may be set.
+    `bc` is the fermions' boundary in time, periodic or antiperiodic, or four phases (x, y, z, t) in
+    units of pi. The Mat follows later edits of `gauge`, and `mat.getPythonContext().kappa`
+    may be set.
     """
     q = Wilson(gauge, kappa, bc, simd)
     return q.as_mat() if hermitian else WilsonM(q).as_mat()
@@ -41,12 +48,13 @@ class Wilson(Hermitian):
     """Q, on the compiled stencil."""
 
     def __init__(
-        self, gauge: GaugeField, kappa: float, bc: str = "periodic", simd: str = "auto"
+        self, gauge: GaugeField, kappa: float, bc: Boundary = "periodic", simd: str = "auto"
     ) -> None:
         require_instance("the gauge field", gauge, GaugeField)
-        require_choice("the boundary condition", bc, BOUNDARIES)
+        phases = phases_of(bc)
         vector_bytes(simd)
-        self.gauge, self.bc, self.simd = gauge, bc, simd
+        self.gauge, self.simd = gauge, simd
+        self.bc: Boundary = bc if isinstance(bc, str) else phases
         self.kappa = kappa
         self.lattice = gauge.lattice
         self.lattice.require_indexable()
@@ -74,7 +82,7 @@ class Wilson(Hermitian):
             "lattice_dims": list(self.lattice.dims),
             "gauge_fingerprint": self.gauge.fingerprint(),
             "wilson_kappa": self.kappa,
-            "lattice_bc": self.bc,
+            **boundary_identity(self.bc),
         }
 
     def packing(self, single: bool) -> Stencil:
@@ -82,19 +90,7 @@ class Wilson(Hermitian):
             self._stencils, self._packed_from = {}, (self.gauge.version, self.bc)
         itemsize = 4 if single else 8
         if itemsize not in self._stencils:
-            lattice = self.lattice
-            wraps = lattice.coordinates()[3] == lattice.dims[3] - 1
-            signs = np.where(wraps & (self.bc == "antiperiodic"), -1, 1)
-            peers = [lattice.neighbour_rank(mu, step) for step in (1, -1) for mu in range(4)]
-            self._stencils[itemsize] = Stencil(
-                self.gauge.links,
-                signs,
-                lattice.local_dims,
-                self.comm,
-                peers,
-                f"f{itemsize}",
-                self.simd,
-            )
+            self._stencils[itemsize] = stencil_on(self.gauge, self.bc, f"f{itemsize}", self.simd)
         return self._stencils[itemsize]
 
     def step(
@@ -141,7 +137,8 @@ class Wilson(Hermitian):
         layout = self.packing(single=False).layout
         return [
             "the Hermitian Wilson operator Q = gamma5 (1 - kappa D_W)",
-            f"lattice {format_dims(self.lattice.dims)}, {self.bc} in time, kappa {self.kappa:g}",
+            f"lattice {format_dims(self.lattice.dims)}, {boundary_text(self.bc)}, "
+            f"kappa {self.kappa:g}",
             f"ranks {format_dims(self.lattice.rank_grid)}, "
             f"SIMD lanes {format_dims(layout.lane_grid)} in double precision",
         ]

@@ -6,6 +6,7 @@ import numpy as np
 
 from petsc_overlap.formats.output import require_writable
 from petsc_overlap.formats.stored.eigenpairs import read_eigenpairs, write_eigenpairs
+from petsc_overlap.lattice.boundary import boundary_identity
 from petsc_overlap.operators.hermitian import Hermitian
 from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.runtime.errors import InputError
@@ -41,7 +42,9 @@ class ModeCache:
         residuals = residual_norms(q, values, vectors)
         defects = np.concatenate([residuals, np.abs(row_norms(q.comm, vectors) - 1)])
         if not (defects <= RESIDUAL_LIMIT).all():
-            raise InputError(f"{path}: these modes are for another gauge field, or are damaged")
+            raise InputError(
+                f"{path}: these modes are for another gauge field or smearing, or are damaged"
+            )
         notice(q.comm, f"note: {len(values)} low modes read from {path}")
         return Modes(q.comm, values, vectors, residuals)
 
@@ -50,10 +53,13 @@ class ModeCache:
         q = self._q
         if on_root(q.comm, self._path.exists):
             return
-        settings = self._identity() | {"gauge_fingerprint": q.gauge.fingerprint()}
+        settings = self._identity() | {
+            "gauge_fingerprint": q.gauge.fingerprint(),
+            "smearing": q.gauge.smearing,
+        }
         pairs = {"Q": (modes.values, modes.vectors, modes.residuals)}
         write_eigenpairs(self._path, q.lattice, settings, pairs)
         notice(q.comm, f"note: {len(modes)} low modes saved in {self._path}")
 
     def _identity(self) -> dict[str, object]:
-        return {"wilson_kappa": self._q.kappa, "lattice_bc": self._q.bc}
+        return {"wilson_kappa": self._q.kappa, **boundary_identity(self._q.bc)}

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from petsc_overlap.lattice.boundary import Boundary, boundary_name, phases_of
+from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice, format_dims
 from petsc_overlap.overlap import masses
 from petsc_overlap.runtime.memory import require_memory
@@ -11,11 +13,14 @@ SPINOR_BYTES = 12 * 16
 WORK_SPINORS = 110  # links, multishift and Krylov vectors of one column, as measured
 
 
-def kernel_settings(lattice: Lattice, kappa: float, bc: str) -> dict[str, Any]:
+def kernel_settings(gauge: GaugeField, kappa: float, bc: Boundary) -> dict[str, Any]:
+    lattice = gauge.lattice
     return {
         "lattice_dims": lattice.dims,
         "lattice_ranks": lattice.rank_grid,
-        "lattice_bc": bc,
+        "lattice_bc": boundary_name(bc),
+        "lattice_phases": phases_of(bc),
+        "smearing": gauge.smearing,
         "wilson_kappa": kappa,
         "wilson_mass": masses.wilson_mass_from_kappa(kappa),
     }

@@ -27,7 +27,8 @@ def _style(index: int) -> dict[str, Any]:
 def _caption(report: Report) -> str:
     extents = report["lattice_dims"]
     dims = f"{extents[0]}^4" if len(set(extents)) == 1 else r" \times ".join(map(str, extents))
-    return rf"${dims}$, $\kappa = {report['wilson_kappa']:.4g}$"
+    kappa = report.get("wilson_kappa")
+    return f"${dims}$" + (rf", $\kappa = {kappa:.4g}$" if kappa else "")
 
 
 def _label_work(axes: Any) -> None:
@@ -117,8 +118,8 @@ def solve_figure(figure: Any, report: Report) -> None:
 
 
 def propagator_figure(figure: Any, report: Report) -> None:
-    figure.set_size_inches(10, 4.2)
-    left, right = figure.subplots(1, 2, sharex=True)
+    figure.set_size_inches(13, 4.2)
+    left, right, third = figure.subplots(1, 3, sharex=True)
     flagged = False
     for index, mass in enumerate(report["masses"]):
         style = {"label": rf"$\mu = {mass['mu']:.4g}$", "lw": 0.8, **_style(index)}
@@ -137,11 +138,13 @@ def propagator_figure(figure: Any, report: Report) -> None:
             }
             left.plot(mass["pion_averaged"], **style | hollow)
         right.plot(np.array(mass["effective_mass"], float), **style)
+        third.plot(np.abs(np.array(mass["nucleon"]["positive"], float)[:, 0]), **style)
     left.set(xlabel="$t$", ylabel="pion correlator", yscale="log")
-    right.set(xlabel="$t$", ylabel="effective mass")
+    third.set(xlabel="$t$", ylabel="|Re nucleon|, positive parity", yscale="log")
+    right.set(xlabel="$t$", ylabel="the pion's effective mass")
     left.xaxis.get_major_locator().set_params(integer=True)
     left.legend(fontsize="small")
-    for axes in left, right:
+    for axes in left, right, third:
         axes.grid(alpha=0.25)
     figure.suptitle(_caption(report))
 
@@ -170,3 +173,26 @@ def modes_figure(figure: Any, report: Report) -> None:
         axes.locator_params(integer=True)
     right.suptitle("density, summed over $y$ and $z$", fontsize="medium")
     figure.suptitle(f"{_caption(report)}: index {report['index']}")
+
+
+def flow_figure(figure: Any, report: Report) -> None:
+    figure.set_size_inches(12, 3.8)
+    flow, panels = report["flow"], figure.subplots(1, 3, sharex=True)
+    time = np.array(flow["time"])
+    curves = {
+        "plaquette": flow["plaquette"],
+        "$t^2 E$": time**2 * flow["energy"],
+        "charge": flow["charge"],
+    }
+    for axes, (label, values) in zip(panels, curves.items(), strict=True):
+        axes.plot(time, values, markevery=len(time) // 25 + 1, **_style(0))
+        axes.set(xlabel="flow time $t$", ylabel=label)
+        axes.grid(alpha=0.25)
+    if flow["t0"]:
+        panels[1].axvline(flow["t0"], color=COLOURS[1], ls="--", label=f"$t_0 = {flow['t0']:.4g}$")
+    if flow["w0"]:
+        label = f"$w_0^2$, with $w_0 = {flow['w0']:.4g}$"
+        panels[1].axvline(flow["w0"] ** 2, color=COLOURS[2], ls=":", label=label)
+    if flow["t0"] or flow["w0"]:
+        panels[1].legend(fontsize="small")
+    figure.suptitle(f"{_caption(report)}: Wilson flow")

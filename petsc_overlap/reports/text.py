@@ -6,8 +6,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
+from petsc_overlap.lattice.boundary import boundary_text
 from petsc_overlap.lattice.geometry import format_dims
 from petsc_overlap.runtime.results import Report
+
+FLOW_ROWS = 20
 
 
 def rows(texts: Mapping[str, str]) -> str:
@@ -34,11 +37,17 @@ def field_row(report: Report) -> dict[str, str]:
     text = f"{format_dims(report['lattice_dims'])}, {origin}, plaquette {report['plaquette']:.6f}"
     if report["stout_steps"]:
         text += f", {report['stout_steps']} stout steps of {report['stout_rho']:g}"
-    return {"gauge field": text}
+    texts = {"gauge field": text}
+    if "gauge_fix" in report:
+        texts["gauge fixing"] = (
+            f"{report['gauge_fix']}, functional {report['gauge_fix_functional']:.12f}, "
+            f"theta {report['gauge_fix_theta']:.1e} after {report['gauge_fix_sweeps']} sweeps"
+        )
+    return texts | ({"smearing": report["smearing"]} if "smear_type" in report else {})
 
 
 def problem_text(report: Report) -> str:
-    parts = [f"kappa {report['wilson_kappa']:.6g}", f"{report['lattice_bc']} in time"]
+    parts = [f"kappa {report['wilson_kappa']:.6g}", boundary_text(report["lattice_phases"])]
     if "overlap_rho" in report:
         rhos, mus = (
             ",".join(f"{x:.6g}" for x in np.ravel(report[key]))
@@ -100,7 +109,33 @@ def propagator_text(report: Report) -> str:
         "time": _time(report),
         "true residual": f"{worst:.2e} at worst, {_verdict(report)}",
     }
-    return rows(_sign_row(report) | texts) + "".join(map(_mass_table, report["masses"]))
+    if report["low_mode_substitution"]:
+        texts["low modes"] = "substituted for each point of the grid"
+    tables = "".join(map(_mass_table, report["masses"])) + _other_pions(report)
+    return rows(_sign_row(report) | texts) + tables
+
+
+def _other_pions(report: Report) -> str:
+    """The real parts at momenta and for two masses."""
+    columns = {}
+    for entry in report["masses"] + report["mixed_masses"]:
+        label = ",".join(f"{mu:g}" for mu in entry.get("mus") or [entry["mu"]])
+        if "mus" in entry:
+            columns[f"mu {label}"] = entry["mesons"]["pseudoscalar"]
+        for moving in entry["momenta"]:
+            momentum = ",".join(map(str, moving["momentum"]))
+            columns[f"mu {label}; p {momentum}"] = moving["mesons"]["pseudoscalar"]
+    names = list(columns)
+    return "".join(
+        table(
+            ["Re pion", *some],
+            [
+                [f"t = {t}", *(_number(columns[name][t][0], ".8e") for name in some)]
+                for t in range(report["lattice_dims"][3])
+            ],
+        )
+        for some in (names[start : start + 4] for start in range(0, len(names), 4))
+    )
 
 
 def _mass_table(mass: Report) -> str:
@@ -116,10 +151,11 @@ def _mass_table(mass: Report) -> str:
         [
             f"t = {t}" + " UNDECIDED" * (t in mass["undecided_slices"]),
             *(_number(mass[key][t], format) for key, format in columns.values()),
+            _number(mass["nucleon"]["positive"][t][0], ".6e"),
         ]
         for t in range(len(mass["pion"]))
     ]
-    return table([f"mu {mass['mu']:.6g}", *columns], body)
+    return table([f"mu {mass['mu']:.6g}", *columns, "Re nucleon"], body)
 
 
 def compare_text(report: Report) -> str:
@@ -213,7 +249,16 @@ def gauge_text(report: Report) -> str:
         texts |= {"checksum": report["checksum"], "header values": report["header_plaquette"]}
     if "smeared_plaquette" in report:
         texts["after smearing"] = f"plaquette {report['smeared_plaquette']:.12f}"
-    return rows(texts)
+    if not (flow := report.get("flow")):
+        return rows(texts)
+    for name in "t0", "w0":
+        texts[name] = "not reached" if flow[name] is None else f"{flow[name]:.6f}"
+    steps = zip(*(flow[key] for key in ("time", "plaquette", "energy", "charge")), strict=True)
+    body = [
+        [f"{t:g}", f"{p:.10f}", f"{e:.8f}", f"{t * t * e:.6f}", f"{q:.6f}"] for t, p, e, q in steps
+    ]
+    shown = body[: -1 : len(body) // FLOW_ROWS + 1] + body[-1:]
+    return rows(texts) + table(["flow time", "plaquette", "E", "t^2 E", "charge"], shown)
 
 
 def bench_text(report: Report) -> str:

@@ -1,4 +1,4 @@
-"""Guards a KSP against monitors whose viewer PETSc does not know, and then calls as null."""
+"""Guards a KSP against monitors and views that PETSc accepts, and then crashes on."""
 
 from petsc4py import PETSc
 
@@ -12,11 +12,15 @@ PRINTED = (*DRAWN, "_short", "_range", "_max", "_singular_value")
 def set_from_options(ksp: PETSc.KSP) -> None:
     """KSPSetFromOptions, which also writes -ksp_monitor_solution binary:PATH."""
     prefix, ours = ksp.getOptionsPrefix() or "", {}
+    if PETSc.Options().hasName(name := f"{prefix}ksp_view_diagonal_scale"):
+        raise InputError(f"-{name} has nothing to show: the operator has no stored diagonal")
+    if PETSc.Options().hasName(name := f"{prefix}ksp_monitor_python") and not whole_text(name):
+        raise InputError(f"-{name} needs the name of a function, as module.function")
     for suffix in PRINTED:
         if not PETSc.Options().hasName(name := f"{prefix}ksp_monitor{suffix}"):
             continue
         text = whole_text(name)
-        kind, path, style, *_ = (text if ":" in text else f"ascii:{text}").split(":") + [""]
+        kind, path, style, *_ = (f"{text}:" if ":" in text else f"ascii:{text}:").split(":")
         kind, style = "draw" if text == "draw" else kind.lower() or "ascii", style or "default"
         if suffix == "_solution" and "binary" in (kind, text):
             ours[name] = path if kind == "binary" and path else "binaryoutput"

@@ -9,6 +9,7 @@ from petsc_overlap.operators.shell import view_lines
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.polynomial_sign import PolynomialSign
 from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import SWITCH, Option, count, or_automatic
 from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.solvers.deflation import Deflating

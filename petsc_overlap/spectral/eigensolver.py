@@ -20,7 +20,7 @@ Which = SLEPc.EPS.Which
 MOST_RESTARTS = 1000
 DIVIDE_AND_CONQUER = 2  # among the methods of SLEPc's dense Hermitian solver
 COLUMN_BATCH = 6
-PRECONDITIONED = ("gd", "jd", "lobpcg", "rqcg")
+PRECONDITIONED = ("gd", "jd", "lobpcg")
 
 
 class _ArrayPC:
@@ -59,6 +59,10 @@ def eigenpairs(
         eps.setFromOptions()
         if eps.getWhichEigenpairs() != which:
             raise InputError(f"-{prefix}eps_* may not choose another part of the spectrum")
+        if (kind := eps.getType()) == "rqcg" or (kind == "lobpcg" and which != Which.SMALLEST_REAL):
+            raise InputError(
+                f"-{prefix}eps_type {kind} stalls on this problem; use krylovschur or gd"
+            )
         wanted, chosen_basis, _ = eps.getDimensions()
         if wanted > size:
             raise InputError(f"-{prefix}eps_nev asks for {wanted} of {size} eigenvalues")

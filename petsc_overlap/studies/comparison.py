@@ -124,7 +124,7 @@ def compare_methods(
                 sweeps=auditor.sweeps,
             )
         )
-    settings = kernel_settings(q.lattice, q.kappa, q.bc) | mass_settings(q.kappa, rho) | shared
+    settings = kernel_settings(q.gauge, q.kappa, q.bc) | mass_settings(q.kappa, rho) | shared
     return Comparison(
         converged=all(run.converged for run in runs),
         bounds_hold=all(run.bounds_hold for run in runs),

@@ -110,7 +110,7 @@ def overlap_spectrum(
             Statement(text, float(value), float(tol - value), bool(value <= tol))
             for text, value in violations(context, rho, blocks, lemmas, whole).items()
         ]
-        settings = kernel_settings(q.lattice, q.kappa, q.bc) | context.settings()
+        settings = kernel_settings(q.gauge, q.kappa, q.bc) | context.settings()
     pairs |= lemmas.pairs
     settings |= mass_settings(q.kappa, rho)
     positive, negative = (low.zero_modes(b.chirality) if low else b.zero_modes for b in blocks)

@@ -66,7 +66,7 @@ def time_kernel(
         matrix, vector = local_rows(q), q.random("bench")[0]
         tasks["csr"] = lambda: matrix @ vector
     medians = median_seconds(q.comm, tasks, seconds)
-    settings = kernel_settings(q.lattice, q.kappa, q.bc) | {"bench_columns": columns}
+    settings = kernel_settings(q.gauge, q.kappa, q.bc) | {"bench_columns": columns}
     settings["wilson_simd"] = simd_paths()[0] if q.simd == "auto" else q.simd
     figures: dict[str, Any] = {"csr_seconds": medians.get("csr")}
     for name in "double", "single":

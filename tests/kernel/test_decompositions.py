@@ -18,7 +18,7 @@ def share(lattice, whole):
 
 
 def hop(gauge, simd, single, parity):
-    q = Wilson(gauge, 0.2, "antiperiodic", simd)
+    q = Wilson(gauge, 0.2, (0.3, 0, 1, 0.5), simd)
     stencil, x = q.packing(single), np.vstack([q.random(1), q.random(2)])
     if parity is not None and not stencil.layout.has_parity:
         return None

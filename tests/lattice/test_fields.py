@@ -5,9 +5,9 @@ import scipy.special
 from dense import array, gauge_transformed, grid_links
 
 import petsc_overlap as po
+from petsc_overlap.gluonic.heatbath import HeatBath, _draw_su2
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.geometry import choose_rank_grid
-from petsc_overlap.lattice.heatbath import HeatBath, _draw_su2
 
 
 @pytest.mark.parametrize("alpha", [0.05, 1.9, 2.1, 30.0])

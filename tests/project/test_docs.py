@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 
+import numpy as np
 import pytest
 from launch import ROOT, python
 
@@ -53,6 +54,22 @@ def test_paper_figures_draws_and_resumes(small_options, tmp_path):
     reports[0].unlink()
     assert python(*line, cwd=tmp_path).stdout.count("== A") == 1
     assert (tmp_path / "paper_figures/figure5.png").exists()
+
+
+def test_the_ensemble_skips_what_is_done(tmp_path):
+    for seed in range(3):
+        gauge = po.generate_gauge(po.Lattice((2, 2, 2, 4)), seed=seed, sweeps=2)
+        po.write_gauge(gauge, tmp_path / f"conf{seed}")
+    line = [ROOT / "examples/ensemble.py", "--mu", 0.6, "conf0", "conf1"]
+    python(*line, cwd=tmp_path)
+    printed = python(*line, "conf2", cwd=tmp_path).stdout
+    assert (printed.count("done before"), printed.count("solved")) == (2, 1)
+    reports = [json.loads(path.read_text()) for path in tmp_path.glob("ensemble/*.json")]
+    pions = np.array([report["masses"][0]["pion"] for report in reports])
+    means = (pions.sum(axis=0) - pions) / 2
+    error = 2**0.5 * np.arccosh((means[:, 1] + means[:, 3]) / (2 * means[:, 2])).std()
+    assert printed.split()[-1] == f"{error:.5f}"
+    assert (tmp_path / "ensemble/effective_mass.png").exists()
 
 
 def test_every_option_method_and_public_name_is_documented():

@@ -8,9 +8,9 @@ from launch import ROOT
 
 PACKAGE = ROOT / "petsc_overlap"
 LAYERS = [
-    "runtime", "kernel", "lattice", "formats", "formats/links", "formats/gauge", "formats/stored",
-    "operators", "spectral", "overlap", "lowmodes", "solvers", "measure", "studies", "timing",
-    "reports", "cli/common", "cli/commands", "cli",
+    "runtime", "kernel", "lattice", "gluonic", "formats", "formats/links", "formats/gauge",
+    "formats/stored", "operators", "spectral", "overlap", "lowmodes", "solvers", "measure",
+    "studies", "timing", "reports", "cli/common", "cli/commands", "cli",
 ]  # fmt: skip
 MOST_FILES = 14
 

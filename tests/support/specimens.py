@@ -173,6 +173,11 @@ def hirep(links):
     )
 
 
+def chiqcd(links):
+    planes = np.stack([links.real, links.imag]).transpose(5, 7, 6, 0, 1, 2, 3, 4)
+    return planes.astype(">f8").tobytes()
+
+
 def bridge(links, digits=16):
     return "".join(f"{n:.{digits}e}\n" for n in np.frombuffer(raw(links, float))).encode()
 

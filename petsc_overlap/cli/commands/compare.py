@@ -4,7 +4,12 @@ from dataclasses import replace
 
 from petsc_overlap.cli.common import outputs, problem
 from petsc_overlap.cli.common.command import Call, Command
-from petsc_overlap.cli.common.source import SOURCE_OPTIONS, load_source, source_settings
+from petsc_overlap.cli.common.source import (
+    SOURCE_OPTIONS,
+    bare_source,
+    load_source,
+    source_settings,
+)
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.overlap.problem import mass_settings, require_room
 from petsc_overlap.reports import plots, text
@@ -39,7 +44,7 @@ def _rehearse(comm: Comm) -> None:
 
 def _admit(lattice: Lattice) -> None:
     require_room(lattice, WORK_SPINORS, problem.DEFLATE.get())
-    load_source(lattice)
+    bare_source(lattice)
 
 
 def _run(call: Call) -> str | None:
@@ -53,7 +58,7 @@ def _run(call: Call) -> str | None:
     comparison = compare_methods(
         kernel.sign(),
         rho,
-        load_source(kernel.lattice),
+        load_source(kernel),
         system=method.SYSTEM.get(),
         methods=NAMES.get(),
         check_every=EVERY.get(),

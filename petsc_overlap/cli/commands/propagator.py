@@ -3,6 +3,7 @@
 from petsc_overlap.cli.commands.solve import rehearse_solver
 from petsc_overlap.cli.common import outputs, problem, source
 from petsc_overlap.cli.common.command import Call, Command
+from petsc_overlap.cli.common.smearing import GaussianOptions
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.measure.solving import (
     STRATEGIES,
@@ -15,6 +16,7 @@ from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import (
     PATH,
     SWITCH,
+    Kind,
     Option,
     choice,
     count,
@@ -45,6 +47,24 @@ EVERY_SLICE = Option(
 AVERAGE = Option(
     "low_mode_average", SWITCH, "average the low modes' part of the mesons over all sources", False
 )
+MIXED = Option("propagator_mixed_masses", SWITCH, "also contract mesons of each two masses", False)
+SINK = GaussianOptions("sink")
+
+
+def _momenta(text: str) -> tuple[tuple[int, ...], ...]:
+    """Triples between colons, or all in one list."""
+    words = text.split(",")
+    flat = [",".join(words[start : start + 3]) for start in range(0, len(words), 3)]
+    return tuple(map(source.MOMENTUM.kind.parse, text.split(":") if ":" in text else flat))
+
+
+MOMENTA = Option(
+    "sink_momenta",
+    Kind("X,Y,Z[:X,Y,Z...]", "momenta of three whole numbers each, as 1,0,0:1,1,0", _momenta),
+    "also contract at these, in units of 2 pi / L",
+    (),
+    "none",
+)
 
 
 def _admit(lattice: Lattice) -> None:
@@ -57,6 +77,8 @@ def _admit(lattice: Lattice) -> None:
 def _run(call: Call) -> str | None:
     outputs.require_outputs(call, FILE)
     refuse_together(source.FILE, source.TYPE, source.SEED)
+    source.SMEARING.check()
+    SINK.check()
     mus = problem.given_mus()
     kernel = problem.load_kernel(call.comm, _admit)
     masses, sources = mass_list_settings(kernel.kappa, mus), source.PATTERN_OPTIONS
@@ -70,6 +92,12 @@ def _run(call: Call) -> str | None:
         source_file=source.FILE.get(),
         position=source.POSITION.get() if source.POSITION.given() else None,
         seed=source.SEED.get(),
+        grid=source.GRID.get(),
+        momentum=source.MOMENTUM.get(),
+        source_smearing=source.SMEARING.load(kernel.field.gauge),
+        sink_smearing=SINK.load(kernel.field.gauge),
+        sink_momenta=MOMENTA.get(),
+        mixed_masses=MIXED.get(),
         file=FILE.get(),
         keep=False,
         strategy=STRATEGY.get(),
@@ -88,6 +116,10 @@ OWN_OPTIONS = (
     COLUMNS,
     EVERY_SLICE,
     AVERAGE,
+    *source.SHAPE_OPTIONS,
+    *SINK.all,
+    MOMENTA,
+    MIXED,
     outputs.REPORT_FILE,
     outputs.PLOT_FILE,
 )

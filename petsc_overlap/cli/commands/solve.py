@@ -5,7 +5,12 @@ from functools import partial
 
 from petsc_overlap.cli.common import outputs, problem
 from petsc_overlap.cli.common.command import Call, Command
-from petsc_overlap.cli.common.source import SOURCE_OPTIONS, load_source, source_settings
+from petsc_overlap.cli.common.source import (
+    SOURCE_OPTIONS,
+    bare_source,
+    load_source,
+    source_settings,
+)
 from petsc_overlap.formats.stored.spinor import write_spinor
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.operators.wilson import wilson_mat
@@ -27,7 +32,7 @@ def rehearse_solver(comm: Comm) -> None:
 
 def _admit(lattice: Lattice) -> None:
     require_room(lattice, WORK_SPINORS, problem.DEFLATE.get())
-    load_source(lattice)
+    bare_source(lattice)
 
 
 def _run(solve: Callable[[problem.Problem], Solution], call: Call) -> str | None:
@@ -37,7 +42,7 @@ def _run(solve: Callable[[problem.Problem], Solution], call: Call) -> str | None
     masses = mass_settings(kernel.kappa, rho, mu)
     known = outputs.record(call, kernel.settings(), masses, source_settings(SOURCE_OPTIONS))
     call.print(text.problem_text(known))
-    solution = solve(kernel.problem(rho, load_source(kernel.lattice)))
+    solution = solve(kernel.problem(rho, load_source(kernel)))
     if solution.converged and SOLUTION_FILE.given():
         write_spinor(SOLUTION_FILE.get(), kernel.lattice, solution.x)
     outputs.publish(call, solution.report(), known, text.solve_text, plots.solve_figure)

@@ -1,17 +1,20 @@
-"""The gauge field that the options describe: read or generated, then smeared."""
+"""The gauge field that the options describe: read or generated, then gauge-fixed, then smeared."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from petsc_overlap.cli.common.smearing import LinkOptions
 from petsc_overlap.formats.gauge.files import CHECKS, READ_FORMATS, GaugeInfo, read_gauge
+from petsc_overlap.gluonic import fixing
+from petsc_overlap.gluonic.heatbath import DEFAULT_SEED, KINDS, default_sweeps, generate_gauge
+from petsc_overlap.gluonic.smearing import smear_links, stout_smear
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Lattice
-from petsc_overlap.lattice.heatbath import DEFAULT_SEED, KINDS, default_sweeps, generate_gauge
-from petsc_overlap.lattice.smearing import stout_smear
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import (
     PATH,
+    SWITCH,
     Option,
     choice,
     count,
@@ -56,6 +59,12 @@ RANKS = Option(
 )
 STOUT_STEPS = Option("stout_steps", count(0, 10_000), "steps of stout smearing", 0)
 STOUT_WEIGHT = Option("stout_rho", number(0, 1), "the weight of the staples in stout smearing", 0.1)
+SMEAR = LinkOptions("smear_", "the kernel's links")
+SPATIAL = Option("smear_spatial", SWITCH, "smear in space alone", False)
+REGULATOR = Option("smear_regulator", number(0, 1, or_equal=True), "what nhyp adds to W^H W", 0.0)
+FIX = Option("gauge_fix", choice(*fixing.DIRECTIONS), "fix the gauge, before any smearing")
+FIX_TOL = Option("gauge_fix_tol", number(0), "the theta to reach", fixing.DEFAULT_TOLERANCE)
+FIX_MAX_IT = Option("gauge_fix_max_it", count(0), "the limit on its sweeps", fixing.MAX_IT)
 FIELD_OPTIONS = (
     FILE,
     FORMAT,
@@ -68,6 +77,12 @@ FIELD_OPTIONS = (
     RANKS,
     STOUT_STEPS,
     STOUT_WEIGHT,
+    *SMEAR.all,
+    SPATIAL,
+    REGULATOR,
+    FIX,
+    FIX_TOL,
+    FIX_MAX_IT,
 )
 
 
@@ -83,6 +98,7 @@ class Field:
 def load_field(comm: Comm, admit: Callable[[Lattice], object] = lambda lattice: None) -> Field:
     """`admit` sees the lattice before any long work, and may refuse it."""
     _refuse_conflicts()
+    smearing = SMEAR.arguments(SPATIAL.get(), REGULATOR.get())
     info, settings = None, dict[str, Any]()
     if FILE.given():
         gauge, info = read_gauge(
@@ -113,16 +129,25 @@ def load_field(comm: Comm, admit: Callable[[Lattice], object] = lambda lattice: 
         "plaquette": info.plaquette if info else gauge.plaquette(),
         STOUT_STEPS.name: STOUT_STEPS.get(),
     }
+    if FIX.given():
+        fixed = fixing.fix_gauge(gauge, FIX.get(), tol=FIX_TOL.get(), max_it=FIX_MAX_IT.get())
+        gauge, settings = fixed.gauge, settings | fixed.report()
+    if smearing:
+        smeared = smear_links(gauge, **smearing)
+        gauge, settings = smeared.gauge, settings | smeared.report()
     if STOUT_STEPS.get():
         gauge = stout_smear(gauge, STOUT_WEIGHT.get(), STOUT_STEPS.get())
         settings |= {STOUT_WEIGHT.name: STOUT_WEIGHT.get(), "smeared_plaquette": gauge.plaquette()}
-    return Field(gauge, info, settings)
+    return Field(gauge, info, settings | {"smearing": gauge.smearing})
 
 
 def _refuse_conflicts() -> None:
     refuse_together(FILE, TYPE, BETA, SEED, SWEEPS)
     refuse_without(FILE, FORMAT, IGNORE_CHECKS)
     refuse_without(STOUT_STEPS, STOUT_WEIGHT)
+    refuse_together(SMEAR.type, STOUT_STEPS)
+    refuse_without(SMEAR.type, SPATIAL, REGULATOR)
+    refuse_without(FIX, FIX_TOL, FIX_MAX_IT)
     for option in BETA, SWEEPS:
         if option.given() and TYPE.get() != "heatbath":
             raise InputError(f"-{option.name} needs -gauge_type heatbath")

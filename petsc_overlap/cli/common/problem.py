@@ -8,9 +8,9 @@ from petsc4py import PETSc
 
 from petsc_overlap.cli.common.field import FIELD_OPTIONS, Field, load_field
 from petsc_overlap.kernel.packed import SIMD_BYTES, vector_bytes
+from petsc_overlap.lattice.boundary import BOUNDARIES, Boundary
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lattice.hopping import BOUNDARIES
 from petsc_overlap.operators.wilson import wilson_mat
 from petsc_overlap.overlap import masses
 from petsc_overlap.overlap.operator import LARGEST_RHO
@@ -36,6 +36,11 @@ BC = Option(
     choice(*BOUNDARIES),
     "the fermions' boundary in time",
     default_text="periodic, or antiperiodic if the file's links hold the sign",
+)
+PHASES = Option(
+    "lattice_phases",
+    listing(number(-1e6, 1e6), "X,Y,Z,T", 4),
+    "the fermions' boundary phases in units of pi, instead",
 )
 KAPPA = Option("wilson_kappa", number(0, 1e3), "the kernel's hopping parameter", 0.2)
 MASS = Option("wilson_mass", number(-4), "instead of kappa = 1 / (8 + 2 mass)")
@@ -82,7 +87,7 @@ SIGN_OPTIONS = (
         "sign_modes_file", PATH, "read the low modes if this file exists, else save them there"
     ),
 )
-KERNEL_OPTIONS = (*FIELD_OPTIONS, BC, KAPPA, MASS, SIMD, *SIGN_OPTIONS)
+KERNEL_OPTIONS = (*FIELD_OPTIONS, BC, PHASES, KAPPA, MASS, SIMD, *SIGN_OPTIONS)
 PROBLEM_OPTIONS = (*KERNEL_OPTIONS, RHO, MU)
 
 
@@ -92,7 +97,7 @@ class Problem:
 
     gauge: GaugeField
     kappa: float
-    bc: str
+    bc: Boundary
     simd: str
     rho: float
     sign_options: dict[str, Any]
@@ -105,7 +110,7 @@ class Kernel:
 
     field: Field
     kappa: float
-    bc: str
+    bc: Boundary
 
     @property
     def lattice(self) -> Lattice:
@@ -120,7 +125,7 @@ class Kernel:
         return Problem(gauge, self.kappa, self.bc, SIMD.get(), rho, _sign_arguments(), source)
 
     def settings(self) -> dict[str, Any]:
-        return self.field.settings | kernel_settings(self.lattice, self.kappa, self.bc)
+        return self.field.settings | kernel_settings(self.field.gauge, self.kappa, self.bc)
 
 
 def _sign_arguments() -> dict[str, Any]:
@@ -140,8 +145,9 @@ def given_mass() -> tuple[float, float]:
     return masses.rho_from_mu(mu) if MU.given() else RHO.get()[0], mu
 
 
-def given_boundary(field: Field) -> str:
-    return BC.get(otherwise=BOUNDARIES[bool(field.info and field.info.boundary_sign)])
+def given_boundary(field: Field) -> Boundary:
+    signed = field.info and field.info.boundary_sign
+    return PHASES.get() or BC.get(otherwise="antiperiodic" if signed else None) or "periodic"
 
 
 def rehearse_sign(comm: Comm) -> None:
@@ -152,6 +158,7 @@ def rehearse_sign(comm: Comm) -> None:
 def load_kernel(comm: Comm, admit: Callable[[Lattice], object]) -> Kernel:
     """`admit` sees the lattice before any long work, and may refuse it."""
     refuse_together(KAPPA, MASS)
+    refuse_together(BC, PHASES)
     vector_bytes(SIMD.get())
     kappa = masses.kappa_from_wilson_mass(MASS.get()) if MASS.given() else KAPPA.get()
     field = load_field(comm, admit)

@@ -4,6 +4,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from petsc_overlap.cli.common.problem import Kernel
+from petsc_overlap.cli.common.smearing import GaussianOptions
 from petsc_overlap.formats.stored.spinor import read_spinor
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.sources import SOURCE_KINDS, make_source
@@ -12,7 +14,7 @@ from petsc_overlap.runtime.options import PATH, Option, choice, count, listing, 
 TYPE = Option(
     "source_type",
     choice(*SOURCE_KINDS),
-    "a wall and its z2 and z4 noise fill a time slice",
+    "a wall and its z2 and z4 noise fill a time slice, and z3grid a grid in it",
     "point",
 )
 FILE = Option("source_file", PATH, "a .npy of shape (T, Z, Y, X, 4, 3) instead")
@@ -26,12 +28,28 @@ POSITION = Option(
 SEED = Option("source_seed", count(0, 2**63), "of a noisy source", 1)
 SPIN = Option("source_spin", count(0, 3), "of a single source", 0)
 COLOUR = Option("source_colour", count(0, 2), "of a single source", 0)
-PATTERN_OPTIONS = (TYPE, FILE, POSITION, SEED)
-SOURCE_OPTIONS = (*PATTERN_OPTIONS, SPIN, COLOUR)
+GRID = Option(
+    "source_grid",
+    listing(count(1), "X,Y,Z", 3),
+    "points of z3grid along each direction",
+    None,
+    "2,2,2",
+)
+MOMENTUM = Option(
+    "source_momentum",
+    listing(count(-4096, 4096), "X,Y,Z", 3),
+    "a phase on the source, in units of 2 pi / L",
+)
+SMEARING = GaussianOptions("source")
+PATTERN_OPTIONS = (TYPE, FILE, POSITION, SEED, GRID)
+SHAPE_OPTIONS = (MOMENTUM, *SMEARING.all)
+SOURCE_OPTIONS = (*PATTERN_OPTIONS, SPIN, COLOUR, *SHAPE_OPTIONS)
 
 
-def load_source(lattice: Lattice) -> PETSc.Vec:
-    refuse_together(FILE, TYPE, POSITION, SEED, SPIN, COLOUR)
+def bare_source(lattice: Lattice) -> PETSc.Vec:
+    """Before its smearing, which needs the links."""
+    refuse_together(FILE, TYPE, POSITION, SEED, SPIN, COLOUR, GRID, MOMENTUM)
+    SMEARING.check()
     if FILE.given():
         return read_spinor(FILE.get(), lattice)
     return make_source(
@@ -41,9 +59,21 @@ def load_source(lattice: Lattice) -> PETSc.Vec:
         spin=SPIN.get(),
         colour=COLOUR.get(),
         seed=SEED.get(),
+        grid=GRID.get(),
+        momentum=MOMENTUM.get(),
     )
 
 
+def load_source(kernel: Kernel) -> PETSc.Vec:
+    source, smearing = bare_source(kernel.lattice), SMEARING.load(kernel.field.gauge)
+    return smearing.apply(source, kernel.bc) if smearing else source
+
+
 def source_settings(options: tuple[Option, ...]) -> dict[str, Any]:
-    used = (FILE, POSITION) if FILE.given() else [option for option in options if option != FILE]
-    return {option.name: option.get() for option in used}
+    unused = (TYPE, SEED, SPIN, COLOUR) if FILE.given() else ()
+    return {
+        option.name: option.get()
+        for option in options
+        if option not in unused
+        and (option.given() or option in (TYPE, POSITION, SEED, SPIN, COLOUR))
+    }

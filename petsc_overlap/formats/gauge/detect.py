@@ -4,6 +4,7 @@ from types import ModuleType
 
 from petsc_overlap.formats.gauge import (
     bridge,
+    chiqcd,
     ddalphaamg,
     hirep,
     ildg,
@@ -34,6 +35,7 @@ READERS: dict[str, ModuleType] = {
     "mat": mat,
     "matrixmarket": matrixmarket,
     "bridge": bridge,
+    "chiqcd": chiqcd,
 }
 ARCHIVES = {
     "bzip2": (0, b"BZh"),

@@ -173,3 +173,6 @@ def write_gauge(gauge: GaugeField, path: PathLike, format: str = "nersc") -> Non
     with naming(path):
         require_finite(gauge)
     WRITERS[format.lower()].write(gauge, path)
+    if "nhyp" in (gauge.smearing or ""):
+        advice = "read it with -gauge_ignore_checks unitarity"
+        warn(gauge.lattice.comm, f"{path}: nHYP links are in U(3), not SU(3); {advice}")

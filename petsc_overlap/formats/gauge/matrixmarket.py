@@ -17,10 +17,11 @@ from petsc_overlap.formats.links.survey import require_finite
 from petsc_overlap.formats.numbers import in_rows, read_numbers
 from petsc_overlap.formats.records import Records, write_encoded
 from petsc_overlap.formats.source import PathLike, Source, naming
+from petsc_overlap.lattice.boundary import Boundary, boundary_text
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Dims, format_dims, site_numbers
-from petsc_overlap.lattice.hopping import BOUNDARIES, entries_per_row, hopping_rows
-from petsc_overlap.runtime.errors import InputError, require_choice, require_instance
+from petsc_overlap.lattice.hopping import entries_per_row, hopping_rows
+from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.text import decode_text
 from petsc_overlap.runtime.vectors import Array
 
@@ -68,13 +69,12 @@ def read_header(source: Source, given: Dims | None) -> Header:
     return read_hopping_header("matrixmarket", _entries, source, dims)
 
 
-def write_hopping_matrix(gauge: GaugeField, path: PathLike, *, bc: str = "periodic") -> None:
+def write_hopping_matrix(gauge: GaugeField, path: PathLike, *, bc: Boundary = "periodic") -> None:
     """Write D_W as Matrix Market, with index 12 site + 3 spin + colour and x fastest. Collective.
 
     M = 1 - kappa D_W. The bytes do not depend on the rank count.
     """
     require_instance("the gauge field", gauge, GaugeField)
-    require_choice("the boundary condition", bc, BOUNDARIES)
     require_plain_name(path)
     with naming(path):
         require_finite(gauge)
@@ -83,7 +83,7 @@ def write_hopping_matrix(gauge: GaugeField, path: PathLike, *, bc: str = "period
     head = (
         f"%%MatrixMarket {KIND}\n"
         f"% petsc-overlap hopping matrix, version {VERSION}, extents {format_dims(lattice.dims)}\n"
-        f"% D_W, {bc} in time; index 12 site + 3 spin + colour, with x fastest\n"
+        f"% D_W, {boundary_text(bc)}; index 12 site + 3 spin + colour, with x fastest\n"
         f"{order} {order} {order * per_row}\n"
     ).encode()
     # Lines of one length let each rank write its own sites in their places.

@@ -4,11 +4,14 @@ Floating-point sums depend on their order, so each link's term is summed as an i
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from petsc_overlap.gluonic.staples import plaquettes_through
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import GaugeField
+from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.runtime.vectors import Array
 
 FIXED_POINT = 2**60
@@ -29,7 +32,4 @@ def exact_link_trace(gauge: GaugeField) -> float:
 
 
 def exact_plaquette(gauge: GaugeField) -> float:
-    def six_plaquettes(sites: Array, mu: int) -> Array:
-        return su3.multiply(gauge.links[sites, mu], gauge.staples(gauge.neighbour_rows(sites, mu)))
-
-    return _mean_trace(gauge, six_plaquettes) / 6
+    return _mean_trace(gauge, partial(plaquettes_through, gauge, Ghosts(gauge.lattice))) / 6

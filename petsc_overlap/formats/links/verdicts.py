@@ -5,9 +5,11 @@ import math
 import numpy as np
 
 from petsc_overlap.formats.links.header import Stated
+from petsc_overlap.gluonic.staples import plaquettes_through
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import format_dims
+from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.runtime.ranks import total
 
 # How well another code's average can agree with ours, by the precision that its links had.
@@ -44,13 +46,11 @@ def noise_level(plaquettes: float) -> float:
 
 def seam(gauge: GaugeField) -> str | None:
     """Wrong extents join links that are no neighbours, and the plaquettes there average zero."""
-    lattice = gauge.lattice
+    lattice, ghosts = gauge.lattice, Ghosts(gauge.lattice)
     sums, counts = np.zeros((2, 4, max(lattice.dims)))
     for sites in lattice.chunks():
         for mu, position in enumerate(lattice.coordinates(sites)):
-            loops = su3.multiply(
-                gauge.links[sites, mu], gauge.staples(gauge.neighbour_rows(sites, mu))
-            )
+            loops = plaquettes_through(gauge, ghosts, sites, mu)
             np.add.at(sums[mu], position, su3.trace(loops).real / 18)
             np.add.at(counts[mu], position, loops.any(axis=(1, 2)))  # none at an open boundary
     sums, counts = total(lattice.comm, np.array([sums, counts]))

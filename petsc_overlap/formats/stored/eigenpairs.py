@@ -28,9 +28,7 @@ def write_group(writer: hdf5.Writer, name: str, pairs: Pairs) -> None:
     values, vectors, residuals = pairs
     writer.array(f"{name}/values", values)
     writer.array(f"{name}/residuals", residuals)
-    writer.reserve(f"{name}/vectors", (len(vectors),))
-    for index, vector in enumerate(vectors):
-        writer.spinor(f"{name}/vectors", (index,), vector)
+    writer.spinors(f"{name}/vectors", vectors)
 
 
 def read_eigenpairs(

@@ -22,6 +22,7 @@ from petsc_overlap.formats.output import whole_file, writing_to
 from petsc_overlap.formats.records import Records
 from petsc_overlap.formats.source import naming, open_source
 from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.noise import fingerprint
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import Comm, on_root, together
 from petsc_overlap.runtime.results import plain
@@ -92,6 +93,11 @@ class Writer:
                 for byte, run in runs:
                     _write_all(self._stream.fileno(), chunk[run].view(np.uint8).ravel().data, byte)
 
+    def spinors(self, name: str, rows: Array) -> None:
+        self.reserve(name, (len(rows),))
+        for index, row in enumerate(rows):
+            self.spinor(name, (index,), row)
+
 
 @contextmanager
 def writing(
@@ -149,14 +155,19 @@ def local_spinors(dataset: Any, index: tuple[Any, ...], lattice: Lattice) -> Arr
     return block.reshape(*block.shape[:-6], 3 * block.shape[-2] * lattice.local_volume)
 
 
+def fingerprints(lattice: Lattice, spinors: Array) -> list[str]:
+    return [fingerprint(lattice, spinor.reshape(-1, 12)) for spinor in spinors]
+
+
 def difference(saved: Mapping[str, Any], identity: Mapping[str, Any]) -> str | None:
     """The first of the settings in `identity` that the `saved` ones do not share."""
     for name, ours in identity.items():
         if saved.get(name) != ours:
-            if name.endswith("_fingerprint"):
-                return {"gauge": "another gauge field or smearing", "source": "another source"}[
-                    name.split("_")[0]
-                ]
+            if name == "gauge_fingerprint":
+                smearing = f" ({saved['smearing']})" if saved.get("smearing") else ""
+                return f"another gauge field or smearing{smearing}"
+            if name.startswith("source_"):
+                return "another source"
             return f"another {name} ({saved.get(name)}, not {ours})"
     return None
 

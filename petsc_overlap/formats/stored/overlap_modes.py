@@ -11,7 +11,6 @@ import numpy as np
 from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.formats.stored.eigenpairs import Pairs, write_group
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lattice.noise import fingerprint
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import on_root, together
 from petsc_overlap.runtime.vectors import Array
@@ -60,7 +59,7 @@ class ModesFile:
         with together(lattice.comm), hdf5.reading(self.path, KIND, VERSION) as (file, settings):
             vectors = hdf5.local_spinors(file[group]["vectors"], (slice(count),), lattice)
             known = settings["fingerprints"][group][:count]
-        if _fingerprints(lattice, vectors) != known:
+        if hdf5.fingerprints(lattice, vectors) != known:
             raise InputError(f"{self.path}: the vectors are damaged")
         return vectors
 
@@ -70,7 +69,7 @@ class ModesFile:
         lattice, groups = self._lattice, {"overlap": modes, "Q": kernel}
         checks = {
             "table_digest": _digest(modes[0], modes[2], chiralities),
-            "fingerprints": {name: _fingerprints(lattice, groups[name][1]) for name in groups},
+            "fingerprints": {name: hdf5.fingerprints(lattice, groups[name][1]) for name in groups},
         }
         with hdf5.writing(
             self.path, lattice, KIND, VERSION, {**settings, **self._identity, **checks}
@@ -115,10 +114,6 @@ class ModesFile:
                 elif saved["rotation"] == self._rotation:
                     halves[file["rows"][:]] = vectors
         return halves
-
-
-def _fingerprints(lattice: Lattice, vectors: Array) -> list[str]:
-    return [fingerprint(lattice, vector.reshape(-1, 12)) for vector in vectors]
 
 
 def _digest(*arrays: Array) -> int:

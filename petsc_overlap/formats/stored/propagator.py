@@ -14,7 +14,8 @@ from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import on_root, together
 from petsc_overlap.runtime.vectors import Array
 
-KIND, VERSION = "petsc-overlap propagator", 1
+# Version 2 has a smeared source. Any other propagator is written as version 1.
+KIND, VERSION = "petsc-overlap propagator", 2
 
 
 @dataclass
@@ -98,6 +99,15 @@ class StoredPropagator:
             raise InputError(f"{self.path}: the file is damaged: its source has changed")
         return pattern
 
+    def smeared_source(self, lattice: Lattice) -> Array | None:
+        if not self.settings.get("source_smearing"):
+            return None
+        with together(lattice.comm), hdf5.reading(self.path, KIND, VERSION) as (file, _):
+            colours = hdf5.local_spinors(file["smeared_source"], (slice(None),), lattice)
+        if hdf5.fingerprints(lattice, colours) != self.settings.get("smeared_source_fingerprints"):
+            raise InputError(f"{self.path}: the file is damaged: its source has changed")
+        return colours
+
     def column(self, lattice: Lattice, mass: int, column: int) -> Array:
         return read_spinor(self.path, KIND, VERSION, lattice, (mass, column), self.settings)
 
@@ -132,11 +142,16 @@ def write_propagator(
     path: Path,
     lattice: Lattice,
     source: Array,
+    smeared: Array | None,
     column_of: Callable[[int], Column],
     settings: Mapping[str, Any],
 ) -> None:
     mus = np.array(settings["overlap_mu"], float)
-    with hdf5.writing(path, lattice, KIND, VERSION, settings) as writer:
+    if smeared is not None:
+        settings = {**settings, "smeared_source_fingerprints": hdf5.fingerprints(lattice, smeared)}
+    with hdf5.writing(path, lattice, KIND, 1 if smeared is None else VERSION, settings) as writer:
+        if smeared is not None:
+            writer.spinors("smeared_source", smeared)
         writer.array("mu", mus)
         writer.reserve("source", ())
         writer.spinor("source", (), source)

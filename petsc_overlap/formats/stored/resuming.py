@@ -110,7 +110,7 @@ class PropagatorFile:
             write_columns(writer, self._lattice, (len(self._mus),), lambda: column)
         self._columns[number] = settings, column.residuals, column.bounds
 
-    def join(self, source: Array, report: Mapping[str, Any]) -> None:
+    def join(self, source: Array, smeared: Array | None, report: Mapping[str, Any]) -> None:
         """Write PATH, unless it has everything. A file with other masses is kept beside it."""
         comm = self._lattice.comm
         if self.finished and not self._columns:
@@ -121,7 +121,8 @@ class PropagatorFile:
             self.finished = replace(self.finished, path=kept)
         elif self.finished:
             notice(comm, f"note: {self.path} is replaced by a more accurate or complete one")
-        write_propagator(self.path, self._lattice, source, self.load, {**report, **self._identity})
+        settings = {**report, **self._identity}
+        write_propagator(self.path, self._lattice, source, smeared, self.load, settings)
         hdf5.remove_parts(comm, self._parts, "column-[01][0-9].h5")
 
     def _move_aside(self) -> Path:

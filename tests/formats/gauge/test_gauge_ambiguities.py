@@ -109,3 +109,17 @@ def test_any_damage_gives_the_right_field_or_a_refusal(name):
             assert "\n" not in str(error)
 
     attempt()
+
+
+def test_chiqcds_files_need_their_extents():
+    links = specimens.random_links()
+    content = specimens.chiqcd(links)
+    assert (
+        np.frombuffer(content, ">f8")[3 * links[..., 0, 0, 0].size + 1]
+        == links[0, 0, 0, 1, 0, 1, 0].imag
+    )
+    found, info = read(content, dims=specimens.DIMS)
+    assert (info.format, (found == links).all()) == ("chiqcd", True)
+    assert_refused(content, "give -lattice_dims")
+    assert_refused(content, "cut short", dims=(4, 4, 6, 8))
+    assert_refused(content[:8000] + bytes(8) + content[8008:], "not unitary", dims=specimens.DIMS)

@@ -8,9 +8,12 @@ import itertools
 
 import numpy as np
 
+from petsc_overlap.gluonic.relaxing import SUBGROUPS, embed, independent_sites, su2_part
+from petsc_overlap.gluonic.staples import plain_planes, staple_rows, staple_sum
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import GaugeField
-from petsc_overlap.lattice.geometry import CHUNK_SITES, Lattice
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.lattice.noise import gaussian, uniform
 from petsc_overlap.runtime.errors import require_between, require_choice, require_count
 from petsc_overlap.runtime.progress import Progress
@@ -65,10 +68,10 @@ class HeatBath:
 
     def __init__(self, gauge: GaugeField, beta: float, seed: int) -> None:
         self._gauge, self._beta, self._seed = gauge, beta, seed
-        self._sweeps = 0
+        self._sweeps, ghosts = 0, Ghosts(gauge.lattice)
         self._groups = [
-            (mu, [(sites, gauge.neighbour_rows(sites, mu)) for sites in chunks])
-            for mu, chunks in itertools.product(range(4), _independent_sites(gauge.lattice))
+            (mu, [(sites, staple_rows(ghosts, sites, mu, plain_planes(mu))) for sites in chunks])
+            for mu, chunks in itertools.product(range(4), independent_sites(gauge.lattice))
         ]
 
     def sweep(self) -> None:
@@ -83,45 +86,18 @@ class HeatBath:
         for mu, chunks in self._groups:
             with gauge.edit() as links:
                 for sites, rows in chunks:
-                    link, staples = links[sites, mu], gauge.staples(rows)
-                    for i, j in (0, 1), (1, 2), (0, 2):
-                        strength, w = _su2_part(su3.multiply(link, staples), i, j)
+                    link, staples = links[sites, mu], staple_sum(gauge.with_ghosts, rows)
+                    for i, j in SUBGROUPS:
+                        strength, w = su2_part(su3.multiply(link, staples), i, j)
                         if heat:
                             key = ("heat bath", self._seed, self._sweeps, mu, i, j)
                             places = gauge.lattice.global_sites[sites]
                             target = _draw_su2(2 / 3 * self._beta * strength, key, places)
                         else:
                             target = w * np.array([1, -1, -1, -1])[:, None]
-                        link = su3.multiply(_embed(w, i, j), link, adjoint_a=True)
-                        link = su3.multiply(_embed(target, i, j), link)
+                        link = su3.multiply(embed(w, i, j), link, adjoint_a=True)
+                        link = su3.multiply(embed(target, i, j), link)
                     links[sites, mu] = su3.reunitarise(link) if heat else link
-
-
-def _independent_sites(lattice: Lattice) -> list[list[Array]]:
-    """Sets of sites with no two neighbours, in chunks. An odd extent takes a third colour."""
-    position, dims = lattice.coordinates(), np.array(lattice.dims)[:, None]
-    count = 3 if (dims % 2).any() else 2
-    colours = np.where((dims % 2 == 1) & (position == dims - 1), 2, position % 2).sum(0) % count
-    members = [np.flatnonzero(colours == colour) for colour in range(count)]
-    return [[m[i : i + CHUNK_SITES] for i in range(0, len(m), CHUNK_SITES)] for m in members]
-
-
-def _su2_part(w: Array, i: int, j: int) -> tuple[Array, Array]:
-    """The length and the unit quaternion of the SU(2) part of a 2x2 block."""
-    trace, skew = w[:, i, i] + w[:, j, j].conj(), w[:, i, j] - w[:, j, i].conj()
-    q = np.array([trace.real, skew.imag, skew.real, trace.imag])
-    length = np.sqrt(q[0] * q[0] + q[1] * q[1] + q[2] * q[2] + q[3] * q[3])
-    return length / 2, q / length
-
-
-def _embed(q: Array, i: int, j: int) -> Array:
-    """q_0 + i q.sigma in rows and columns i and j of a unit matrix."""
-    matrix = np.zeros((q.shape[1], 3, 3), complex)
-    re, im = matrix.real, matrix.imag
-    re[:, 3 - i - j, 3 - i - j] = 1
-    re[:, i, i], im[:, i, i], re[:, j, j], im[:, j, j] = q[0], q[3], q[0], -q[3]
-    re[:, i, j], im[:, i, j], re[:, j, i], im[:, j, i] = q[2], q[1], -q[2], q[1]
-    return matrix
 
 
 def _draw_su2(alpha: Array, key: Key, sites: Array) -> Array:

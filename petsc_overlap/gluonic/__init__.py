@@ -1,0 +1,1 @@
+"""Work on the links: heat bath, smearing, flow and gauge fixing."""

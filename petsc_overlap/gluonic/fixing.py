@@ -1,0 +1,140 @@
+"""Coulomb and Landau gauge, by overrelaxation in SU(2) subgroups (Mandula and Ogilvie, 1990).
+
+Only the rotation g is updated. Let K(x) be the sum over mu of
+    U_mu(x) g(x + mu)^H + U_mu(x - mu)^H g(x - mu)^H.
+A site's share of the functional is Re tr g K, and its Delta is the anti-Hermitian part of g K.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from petsc_overlap.gluonic.relaxing import SUBGROUPS, embed, independent_sites, su2_part
+from petsc_overlap.lattice import su3
+from petsc_overlap.lattice.gauge import BYTES_PER_SITE, GaugeField
+from petsc_overlap.lattice.ghosts import Ghosts
+from petsc_overlap.runtime.errors import (
+    ConvergenceError,
+    require_between,
+    require_choice,
+    require_count,
+    require_instance,
+)
+from petsc_overlap.runtime.memory import require_memory
+from petsc_overlap.runtime.progress import Progress
+from petsc_overlap.runtime.ranks import total
+from petsc_overlap.runtime.results import Result
+from petsc_overlap.runtime.vectors import Array
+
+DIRECTIONS = {"coulomb": 3, "landau": 4}
+DEFAULT_TOLERANCE, MAX_IT = 1e-14, 20_000
+CHECK_EVERY = 10
+ROUNDING_THETA = 1e-27  # rounding keeps theta from falling much further
+DAMPING = 1.2  # overrelaxation is by 2 / (1 + DAMPING / extent)
+
+
+@dataclass(frozen=True)
+class FixedGauge(Result):
+    """The new `gauge`, and this rank's `rotation` g as (local sites, 3, 3)."""
+
+    unreported = ("gauge", "rotation")
+
+    gauge: GaugeField
+    rotation: Array
+    gauge_fix_functional: float
+    gauge_fix_theta: float
+    gauge_fix_sweeps: int
+    settings: dict[str, Any]
+
+
+def fix_gauge(
+    gauge: GaugeField, kind: str, *, tol: float = DEFAULT_TOLERANCE, max_it: int = MAX_IT
+) -> FixedGauge:
+    """The field g(x) U_mu(x) g(x + mu)^H in `coulomb` or `landau` gauge. Collective.
+
+    It maximises the mean Re tr U / 3 of the spatial links, or of all, until theta, the site mean of
+    tr Delta Delta^H / 3, is at most `tol`. Raises ConvergenceError after `max_it` sweeps.
+    """
+    require_instance("the gauge field", gauge, GaugeField)
+    require_choice("the gauge", kind, DIRECTIONS)
+    require_between("the tolerance of the gauge fixing", tol, 0)
+    require_count("the limit on sweeps", max_it, 0)
+    lattice, count = gauge.lattice, DIRECTIONS[kind]
+    require_memory(lattice.comm, 5 * BYTES_PER_SITE * lattice.local_volume, "gauge fixing")
+    rotation, sweeps = _Rotation(gauge, count), 0
+    first = theta = rotation.theta()
+    with Progress(lattice.comm, f"{kind} gauge") as progress:
+        while not theta <= tol:
+            if sweeps == max_it or not theta > ROUNDING_THETA:
+                raise ConvergenceError(
+                    f"the {kind} gauge fixing stopped after {sweeps} sweeps "
+                    f"(-gauge_fix_max_it) with theta {theta:.1e} > {tol:g}"
+                )
+            more = min(CHECK_EVERY, max_it - sweeps)
+            rotation.sweep(more)
+            sweeps, theta = sweeps + more, rotation.theta()
+            progress.update(np.log(theta / first) / np.log(tol / first), f"theta {theta:.1e}")
+    fixed = rotation.applied()
+    trace = total(lattice.comm, su3.trace(fixed.links[:, :count]).real.sum())
+    functional, g = float(trace) / (3 * count * lattice.volume), rotation.g[: lattice.local_volume]
+    return FixedGauge(
+        fixed, g, functional, theta, sweeps, {"gauge_fix": kind, "gauge_fix_tol": tol}
+    )
+
+
+class _Rotation:
+    def __init__(self, gauge: GaugeField, directions: int) -> None:
+        self._gauge, self._lattice, self._ghosts = gauge, gauge.lattice, Ghosts(gauge.lattice)
+        self._omega = 2 / (1 + DAMPING / max(gauge.lattice.dims[:directions]))
+        self.g = self._ghosts.storage(3, 3)
+        self.g[:] = np.eye(3)
+        self._colours = [
+            [self._surroundings(sites, directions) for sites in chunks]
+            for chunks in independent_sites(gauge.lattice)
+        ]
+
+    def _surroundings(self, sites: Array, directions: int) -> tuple[Array, Array, Array]:
+        """The sites, their neighbours, and the links that lead there."""
+        gauge, mus = self._gauge, range(directions)
+        rows = [self._ghosts.shifted(sites, (mu, step)) for step in (1, -1) for mu in mus]
+        links = [gauge.links[sites, mu] for mu in mus]
+        links += [su3.adjoint(gauge.links_behind(sites, mu)) for mu in mus]
+        return sites, np.array(rows), np.array(links)
+
+    def _local_sum(self, sites: Array, rows: Array, links: Array) -> Array:
+        first, *others = su3.multiply(links, self.g.take(rows, axis=0), adjoint_b=True)
+        return su3.multiply(self.g[sites], sum(others, first))
+
+    def sweep(self, count: int) -> None:
+        for sweep in range(count):
+            for chunks in self._colours:
+                for sites, rows, links in chunks:
+                    local, g = self._local_sum(sites, rows, links), self.g[sites]
+                    for i, j in SUBGROUPS:
+                        turn = embed(self._overshoot(su2_part(local, i, j)[1]), i, j)
+                        local, g = (su3.multiply(turn, m, adjoint_a=True) for m in (local, g))
+                    self.g[sites] = su3.reunitarise(g) if sweep == count - 1 else g
+                self._ghosts.refresh(self.g)
+
+    def _overshoot(self, q: Array) -> Array:
+        """The quaternions to the power omega."""
+        sine = np.sqrt(q[1] * q[1] + q[2] * q[2] + q[3] * q[3])
+        angle = self._omega * np.arctan2(sine, q[0])
+        return np.vstack([np.cos(angle), q[1:] * (np.sin(angle) / np.maximum(sine, 1e-300))])
+
+    def theta(self) -> float:
+        parts = (self._local_sum(*chunk) for chunks in self._colours for chunk in chunks)
+        local = sum(np.linalg.norm(su3.antihermitian_part(part)) ** 2 for part in parts)
+        return float(total(self._lattice.comm, float(local))) / (3 * self._lattice.volume)
+
+    def applied(self) -> GaugeField:
+        fixed = GaugeField(self._lattice)
+        with fixed.edit() as links:
+            for sites in self._lattice.chunks():
+                for mu in range(4):
+                    ahead = self.g[self._ghosts.shifted(sites, (mu, 1))]
+                    left = su3.multiply(self.g[sites], self._gauge.links[sites, mu])
+                    links[sites, mu] = su3.multiply(left, ahead, adjoint_b=True)
+        fixed.smearing = self._gauge.smearing
+        return fixed

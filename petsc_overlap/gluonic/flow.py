@@ -1,0 +1,101 @@
+"""The Wilson flow, by Luescher's third-order Runge-Kutta scheme (arXiv:1006.4518)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from petsc_overlap.gluonic.field_strength import energy_and_charge
+from petsc_overlap.gluonic.staples import plaquettes_through
+from petsc_overlap.lattice import su3
+from petsc_overlap.lattice.gauge import BYTES_PER_SITE, GaugeField
+from petsc_overlap.lattice.ghosts import Ghosts
+from petsc_overlap.runtime.errors import require_between, require_instance
+from petsc_overlap.runtime.memory import require_memory
+from petsc_overlap.runtime.progress import Progress
+from petsc_overlap.runtime.results import Result
+from petsc_overlap.runtime.vectors import Array
+
+DEFAULT_STEP, UNSTABLE_STEP = 0.02, 0.157  # the scheme's limit 2.51, over the fastest rate 16
+MOST_STEPS = 1e7
+STAGES = (0, 1 / 4), (-17 / 9, 8 / 9), (-1, 3 / 4)
+TAYLOR_TERMS, SQUARINGS = 9, 3  # |X| < 1 at any stable step
+SCALE_LEVEL = 0.3
+
+
+@dataclass(frozen=True)
+class Flow(Result):
+    """The flowed `gauge`, and what was measured after each step, from time 0.
+
+    t^2 E is 0.3 at `t0`, and so is t d(t^2 E)/dt at the square of `w0`. Each is None if the flow
+    does not reach it.
+    """
+
+    unreported = ("gauge",)
+
+    gauge: GaugeField
+    time: Array
+    plaquette: Array
+    energy: Array
+    charge: Array
+    t0: float | None
+    w0: float | None
+    settings: dict[str, Any]
+
+
+def flow_times(time: float, step: float) -> Array:
+    require_between("the flow's step", step, 0, UNSTABLE_STEP)
+    require_between("the flow time", time, 0, MOST_STEPS * step, or_equal=True)
+    return np.append(step * np.arange(math.ceil(time / step - 1e-9)), time)
+
+
+def wilson_flow(
+    gauge: GaugeField, time: float, *, step: float = DEFAULT_STEP, improved: bool = False
+) -> Flow:
+    """Flow a copy of the field to `time`; the last step may be shorter. Collective.
+
+    The energy and the charge are the clover's, `improved` by 1x2 loops if asked.
+    """
+    require_instance("the gauge field", gauge, GaugeField)
+    lattice, times = gauge.lattice, flow_times(time, step)
+    require_memory(lattice.comm, 6 * BYTES_PER_SITE * lattice.local_volume, "the flow")
+    ghosts, flowed, measured = Ghosts(lattice), GaugeField.of(lattice, gauge.links), []
+    with Progress(lattice.comm, "Wilson flow") as progress:
+        for done, size in enumerate(np.diff(times, prepend=0)):
+            if size:
+                flow_step(flowed, ghosts, size)
+            measured.append([flowed.plaquette(), *energy_and_charge(flowed, ghosts, improved)])
+            progress.update((done + 1) / len(times), f"charge {measured[-1][2]:.3f}")
+    flowed.remember(gauge, f"the Wilson flow to {time:g} in steps of {step:g}")
+    plaquette, energy, charge = np.array(measured).T
+    settings = {"flow_time": time, "flow_step": step, "flow_improved": improved}
+    return Flow(flowed, times, plaquette, energy, charge, *_scales(times, energy), settings)
+
+
+def flow_step(gauge: GaugeField, ghosts: Ghosts, size: float) -> None:
+    lattice, x = gauge.lattice, np.zeros((4, gauge.lattice.local_volume, 3, 3), complex)
+    for kept, weight in STAGES:
+        for sites in lattice.spans():
+            for mu in range(4):
+                loops = plaquettes_through(gauge, ghosts, sites, mu)
+                x[mu, sites] = kept * x[mu, sites] + su3.antihermitian_part(loops, -weight * size)
+        with gauge.edit() as links:
+            for sites in lattice.spans():
+                for mu in range(4):
+                    turn = su3.exponential(x[mu, sites], TAYLOR_TERMS, SQUARINGS)
+                    links[sites, mu] = su3.multiply(turn, links[sites, mu])
+
+
+def _scales(times: Array, energy: Array) -> tuple[float | None, float | None]:
+    """The first crossings, on cubic splines through the steps."""
+    if len(times) < 3:
+        return None, None
+    from scipy.interpolate import CubicSpline
+
+    curve = CubicSpline(times, times**2 * energy)
+    t0, squared_w0 = (
+        next(iter(spline.solve(SCALE_LEVEL, extrapolate=False).tolist()), None)
+        for spline in (curve, CubicSpline(times, times * curve(times, 1)))
+    )
+    return t0, squared_w0 and math.sqrt(squared_w0)

@@ -1,0 +1,186 @@
+"""Link smearing: stout (hep-lat/0311018), APE, HYP (hep-lat/0103029), nHYP (hep-lat/0702028) and
+HEX (hep-lat/0607006). Each rule takes a link U and the sum C of n staples.
+
+The last three have levels. Each level starts from the original link, and takes its staples from
+the level before, whose links have not yet seen the directions that are still to come.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+
+from petsc_overlap.gluonic.projections import project
+from petsc_overlap.gluonic.staples import Plane, plain_planes, staple_rows, staple_sum
+from petsc_overlap.lattice import su3
+from petsc_overlap.lattice.gauge import BYTES_PER_SITE, GaugeField
+from petsc_overlap.lattice.ghosts import Ghosts
+from petsc_overlap.runtime.errors import (
+    InputError,
+    require_between,
+    require_choice,
+    require_count,
+    require_instance,
+)
+from petsc_overlap.runtime.memory import require_memory
+from petsc_overlap.runtime.progress import Progress
+from petsc_overlap.runtime.results import Result
+from petsc_overlap.runtime.vectors import Array
+
+USUAL_ALPHAS = {
+    "stout": (0.6,),
+    "ape": (0.45,),
+    "hyp": (0.75, 0.6, 0.3),
+    "nhyp": (0.75, 0.6, 0.3),
+    "hex": (0.95, 0.76, 0.38),
+}
+TAYLOR_TERMS = 12
+SQUARINGS = 5  # |X| < 6 for a weight below 1, and 0.2^13 / 13! is below rounding
+
+Level = list[tuple[int, list[Plane]]]  # for each new link of a site: its direction and staples
+
+
+@dataclass(frozen=True)
+class SmearedLinks(Result):
+    """The new `gauge`, with the mean Re tr U_P / 3 of all its planes and of the spatial ones."""
+
+    unreported = ("gauge",)
+
+    gauge: GaugeField
+    smeared_plaquette: float
+    smeared_spatial_plaquette: float
+    settings: dict[str, Any]
+
+
+def smear_links(
+    gauge: GaugeField,
+    kind: str,
+    *,
+    steps: int = 1,
+    alpha: float | Sequence[float] | None = None,
+    spatial: bool = False,
+    regulator: float = 0.0,
+) -> SmearedLinks:
+    """A new field after `steps` of stout, ape, hyp, nhyp or hex. Collective.
+
+    `alpha` is one number for the first two, and else three, from the last level to the first.
+    `spatial` smearing has a level less, and leaves the time links alone. nHYP gives links in U(3),
+    and adds the `regulator` to W^H W. The bits do not depend on the rank count.
+    """
+    alphas = checked_alphas(kind, steps, alpha, spatial, regulator)
+    smeared = _smear(gauge, kind, steps, alphas, spatial, regulator)
+    settings = {
+        "smear_type": kind,
+        "smear_steps": steps,
+        "smear_alpha": alphas,
+        "smear_spatial": spatial,
+        "smear_regulator": regulator,
+    }
+    return SmearedLinks(smeared, smeared.plaquette(), smeared.plaquette(spatial=True), settings)
+
+
+def stout_smear(gauge: GaugeField, weight: float = 0.1, steps: int = 1) -> GaugeField:
+    """A new field after `steps` of U <- exp(X) U.
+
+    X is the traceless anti-Hermitian part of `weight` times (the sum of the six staples) U^H.
+    """
+    require_between("the stout weight", weight, 0, 1)
+    require_count("the number of stout steps", steps, 1)
+    return _smear(gauge, "stout", steps, (6 * weight,), False, 0.0, weight)
+
+
+def checked_alphas(
+    kind: str, steps: int, alpha: float | Sequence[float] | None, spatial: bool, regulator: float
+) -> tuple[float, ...]:
+    """The alphas to use, once all parameters are known to be sound."""
+    require_choice("the kind of smearing", kind, USUAL_ALPHAS)
+    require_count("the number of smearing steps", steps, 0)
+    require_between("the regulator", regulator, 0, 1, or_equal=True)
+    if regulator and kind != "nhyp":
+        raise InputError("only nhyp smearing takes a regulator")
+    usual = USUAL_ALPHAS[kind][-2:] if spatial else USUAL_ALPHAS[kind]
+    alphas = usual if alpha is None else tuple(np.ravel(alpha).tolist())
+    if len(alphas) != len(usual):
+        name = "spatial " * spatial + kind
+        raise InputError(f"{name} smearing takes {len(usual)} alpha(s), not {len(alphas)}")
+    most = {"stout": 4 if spatial else 6, "hex": 2}.get(kind, 1)
+    for value in alphas:
+        require_between("alpha", value, 0, or_equal=True)
+        if value > most:
+            raise InputError(f"an alpha of {kind} smearing must be at most {most}, not {value:g}")
+    return tuple(map(float, alphas))
+
+
+def _levels(nested: bool, spatial: bool) -> list[Level]:
+    count = 3 if spatial else 4
+    if not nested:
+        return [[(mu, plain_planes(mu, count)) for mu in range(count)]]
+    pairs = list(permutations(range(count), 2))
+    place = pairs.index
+
+    def around(mu: int, nu: int) -> list[Plane]:
+        others = permutations({0, 1, 2, 3} - {mu, nu})
+        return [Plane(rho, place((mu, eta)), place((rho, eta))) for rho, eta in sorted(others)]
+
+    first = [(mu, [Plane(eta, mu, eta)]) for mu, eta in pairs]
+    if spatial:
+        return [first, [(mu, around(mu, 3)) for mu in range(3)]]
+    last = [
+        (mu, [Plane(nu, place((mu, nu)), place((nu, mu))) for nu in range(4) if nu != mu])
+        for mu in range(4)
+    ]
+    return [first, [(mu, around(mu, nu)) for mu, nu in pairs], last]
+
+
+def _smear(
+    gauge: GaugeField,
+    kind: str,
+    steps: int,
+    alphas: tuple[float, ...],
+    spatial: bool,
+    regulator: float,
+    weight: float | None = None,
+) -> GaugeField:
+    require_instance("the gauge field", gauge, GaugeField)
+    lattice, levels = gauge.lattice, _levels(len(USUAL_ALPHAS[kind]) > 1, spatial)
+    fields = 3 + sum(map(len, levels)) / 4
+    require_memory(lattice.comm, fields * BYTES_PER_SITE * lattice.local_volume, f"{kind} smearing")
+    ghosts, smeared = Ghosts(lattice), GaugeField.of(lattice, gauge.links)
+    with Progress(lattice.comm, f"{kind} smearing") as progress:
+        for step in range(steps):
+            field = smeared.with_ghosts
+            for done, (level, alpha) in enumerate(zip(levels, alphas[::-1], strict=True)):
+                before, field = field, ghosts.storage(len(level), 3, 3)
+                # Rounded, so that alpha 0.6 gives the very links of the weight 0.1.
+                each = weight or float(f"{alpha / (2 * len(level[0][1])):.15g}")
+                for sites in lattice.spans():
+                    for place, (mu, planes) in enumerate(level):
+                        rows = staple_rows(ghosts, sites, mu, planes, before.shape[1])
+                        link, staples = smeared.links[sites, mu], staple_sum(before, rows)
+                        field[sites, place] = _update(kind, link, staples, alpha, each, regulator)
+                    progress.update(
+                        (step + (done + sites.stop / lattice.local_volume) / len(levels)) / steps
+                    )
+                ghosts.refresh(field)
+            with smeared.edit() as links:
+                links[:, : field.shape[1]] = field[: len(links)]
+    values = ",".join(f"{alpha:g}" for alpha in alphas)
+    text = f"{steps} {'spatial ' * spatial}{kind} step(s) of alpha {values}"
+    smeared.remember(gauge, text + f", regulator {regulator:g}" * bool(regulator))
+    return smeared
+
+
+def _update(
+    kind: str, link: Array, staples: Array, alpha: float, weight: float, regulator: float
+) -> Array:
+    """`weight` is alpha / n, and `staples` is C^H."""
+    if kind in ("stout", "hex"):
+        x = su3.antihermitian_part(su3.multiply(link, staples), -weight)
+        return su3.multiply(su3.exponential(x, TAYLOR_TERMS, SQUARINGS), link)
+    w = np.ascontiguousarray((1 - alpha) * link + weight * su3.adjoint(staples))
+    result = project(w, kind != "nhyp", regulator)
+    cut = np.flatnonzero(link[:, 0, 0] == 0)
+    result[cut[~link[cut].any(axis=(1, 2))]] = 0  # an open boundary stays open
+    return result

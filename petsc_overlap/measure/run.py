@@ -1,0 +1,146 @@
+"""One run of a propagator: the solves that are left to do, and then the contractions."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from petsc_overlap.formats.stored.resuming import PropagatorFile
+from petsc_overlap.lattice.gaussian import Smearer
+from petsc_overlap.measure.averaging import averaged
+from petsc_overlap.measure.columns import ColumnSolver
+from petsc_overlap.measure.contraction import Contraction
+from petsc_overlap.measure.low_part import LowPart
+from petsc_overlap.measure.propagator import Propagator
+from petsc_overlap.measure.reading import ERROR_KEYS, with_reported
+from petsc_overlap.measure.slice_errors import local_errors
+from petsc_overlap.measure.sources import Sources, occupied_slices
+from petsc_overlap.measure.tally import Tally
+from petsc_overlap.overlap.operator import wilson_of
+from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.runtime.progress import Progress, notice
+from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.solvers.every_slice import slice_norms
+from petsc_overlap.solvers.solver import MET, OverlapSolver
+
+SOLVER_KEYS = ("sign_", "ksp_", "overlap_", "preconditioner")
+
+
+class Run:
+    def __init__(
+        self,
+        sign: Sign,
+        checked: OverlapSolver,
+        mus: tuple[float, ...],
+        settings: dict[str, Any],
+        tally: Tally,
+    ) -> None:
+        self._sign, self._checked, self._mus = sign, checked, mus
+        self._settings, self._tally, self._lattice = settings, tally, wilson_of(sign).lattice
+        together = settings["propagator_method"] == "multimass"
+        self._solver = ColumnSolver(
+            sign, checked, mus, together, settings["propagator_every_slice"]
+        )
+        self._needs_modes = settings["low_mode_average"] or settings["low_mode_substitution"]
+
+    def solve(self, sources: Sources, stored: PropagatorFile | None) -> None:
+        sign, solver, method = self._sign, self._solver, self._checked.method
+        self._norms = sources.norms()
+        targets = np.maximum(method.rtol, method.atol / np.where(self._norms, self._norms, 1))
+        bounds = stored.bounds() if stored else np.full((len(self._mus), 12), np.inf)
+        open_solves = (bounds > targets) | solver.every_slice
+        done = ~open_solves.any(axis=0)
+        if stored and np.isfinite(bounds).any():
+            used = f"{(bounds <= targets).sum()} of {bounds.size} stored solutions"
+            notice(
+                sign.comm, f"note: {stored.path}: using {used}; {done.sum()} of 12 columns are done"
+            )
+        finished = stored.finished if stored and done.all() and not self._needs_modes else None
+        self._finished = finished
+        started, signs = time.perf_counter(), sign.applications
+        if not finished:
+            solver.set_up(open_solves)
+        ready, products = time.perf_counter(), sign.q.applications
+        self._tally.run(solver, done, targets, self._settings["propagator_columns"], stored)
+        self._counts: dict[str, Any] = {
+            "method": finished.settings["method"] if finished else str(solver.method),
+            "resumed_columns": int(done.sum()),
+            "iterations": solver.iterations,
+            "sign_applications": sign.applications - signs,
+            "wilson_applications": round(sign.q.applications - products),
+            "setup_seconds": ready - started,
+            "solve_seconds": time.perf_counter() - ready,
+        }
+        if finished:  # the choices of the run that solved it, at no cost
+            saved = finished.settings
+            earlier = {
+                k: saved[k] for k in saved if k.startswith(SOLVER_KEYS) and k not in self._counts
+            }
+            self._settings = (
+                earlier | self._settings | {"ksp_rtol": method.rtol, "ksp_atol": method.atol}
+            )
+        else:
+            self._settings = self._settings | self._checked.settings(solver.method, targets.min())
+
+    def contract(self, contraction: Contraction, at_source: Smearer | None) -> Propagator:
+        tally, basis, failure = self._tally, self._checked.basis, self._solver.failure
+        low = (
+            LowPart(basis, at_source, contraction.smearer) if basis and self._needs_modes else None
+        )
+        if self._settings["low_mode_substitution"]:
+            contraction = replace(contraction, substituted=low)
+        masses = []
+        with Progress(self._lattice.comm, "contractions") as progress:
+            for mass, mu in enumerate(self._mus):
+                claims = float(tally.residuals[mass].max()), self._errors(contraction, mass)
+                masses.append(
+                    contraction.one_mass(*contraction.quark(tally.column, mass, mu), mu, *claims)
+                )
+                progress.update(len(masses) / len(self._mus))
+        if (old := self._finished) and not (
+            contraction.smearer or old.settings.get("sink_smear_width")
+        ):
+            reported = [old.settings["masses"][old.mus.index(mu)] for mu in self._mus]
+            masses = [
+                with_reported(*pair, ERROR_KEYS) for pair in zip(masses, reported, strict=True)
+            ]
+        if self._solver.every_slice and any(mass.undecided_slices for mass in masses):
+            failure = failure or "rounding or the tolerance leaves time slices undecided"
+        if low and self._settings["low_mode_average"]:
+            masses = averaged(low, contraction.sources, contraction.position, masses)
+        mixed = self._settings["propagator_mixed_masses"]
+        return Propagator(
+            lattice=self._lattice,
+            mus=self._mus,
+            true_residuals=tally.residuals,
+            converged=failure is None,
+            reason=failure or MET,
+            masses=masses,
+            mixed_masses=contraction.all_pairs(tally.column, self._mus) if mixed else [],
+            settings=self._settings | contraction.settings(),
+            _column=tally.column,
+            _contraction=contraction,
+            **self._counts,
+        )
+
+    def _errors(self, contraction: Contraction, mass: int) -> Array:
+        """Bounds on the error of all columns on each slice, from the source's."""
+        lattice, solver, basis = self._lattice, self._solver, self._checked.basis
+        floor = self._mus[mass] or (abs(basis.values[0]) / 2 if basis else math.nan)  # of |D_mu|
+        errors = np.full(
+            lattice.dims[3], np.linalg.norm(self._tally.bounds[mass] * self._norms) / floor
+        )
+        time = contraction.position[3]
+        if (
+            not solver.every_slice
+            or solver.failure
+            or occupied_slices(lattice, contraction.sources.pattern) != [time]
+        ):
+            return errors
+        columns = (self._tally.column(mass, number)[None] for number in range(12))
+        squares = sum(slice_norms(lattice, column)[0] ** 2 for column in columns)
+        residuals = np.roll(solver.slice_squares[mass] ** 0.5, -time)
+        sizes = floor, lattice.volume // lattice.dims[3], float(np.linalg.norm(self._norms))
+        return np.fmin(errors, local_errors(np.roll(squares, -time), residuals, *sizes))
