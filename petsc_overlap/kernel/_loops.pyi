@@ -5,6 +5,9 @@ from petsc_overlap.runtime.vectors import Array
 def vector_bytes() -> int:
     """The widest SIMD register that this CPU offers: 64, 32 or 16 bytes."""
 
+def has_half() -> bool:
+    """Whether fields of 8 or 16 lanes may be stored as float16."""
+
 def hop(
     out: Array,
     field: Array,

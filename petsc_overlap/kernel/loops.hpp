@@ -1,4 +1,4 @@
-// The arithmetic loops, written once for any real type T and lane count W.
+// The arithmetic loops, written once for any real type T, lane count W and stored type S.
 // Python builds every table and picks every coefficient; module.cpp checks them.
 #pragma once
 #include <cstdint>
@@ -62,11 +62,40 @@ constexpr int COLUMN[4][2] = {{0, 1}, {0, 1}, {1, 0}, {1, 0}};
 constexpr int POWER[4][2] = {{1, 1}, {2, 0}, {1, 3}, {0, 0}};
 constexpr Size COMBINE_BYTES = 512;
 
-template <class T, int W> struct Loops {
+// IEEE half precision, for storage alone. Intrinsics cannot be inlined into code that is generic
+// in the instruction set, so the two conversions are assembly, which only GCC takes there.
+using Half = std::uint16_t;
+#if defined(__x86_64__) && !defined(__clang__)
+#define HAS_HALF
+#endif
+
+template <class T, int W, class S = T> struct Loops {
   using Int = std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t>;
   typedef T V __attribute__((vector_size(W * sizeof(T)), may_alias));
   typedef Int Mask __attribute__((vector_size(W * sizeof(T))));
+  typedef S Stored __attribute__((vector_size(W * sizeof(S)), may_alias));
   struct Z { V re, im; };
+  struct StoredZ { Stored re, im; };
+
+  static INLINE V load(const Stored &stored) {
+    if constexpr (std::is_same_v<S, T>) return stored;
+#ifdef HAS_HALF
+    else {
+      V v;
+      asm("vcvtph2ps %1, %0" : "=v"(v) : "m"(stored));
+      return v;
+    }
+#endif
+  }
+
+  static INLINE void store(Stored &stored, const V &v) {
+    if constexpr (std::is_same_v<S, T>) stored = v;
+#ifdef HAS_HALF
+    else asm("vcvtps2ph $0, %1, %0" : "=m"(stored) : "v"(v));
+#endif
+  }
+
+  static INLINE Z load(const StoredZ &z) { return {load(z.re), load(z.im)}; }
 
   static INLINE V shuffle(const V &a, const V &b, const Mask &mask) {
 #ifdef __clang__
@@ -89,10 +118,10 @@ template <class T, int W> struct Loops {
   }
 
   // One of the two upper spins of (1 -+ gamma_mu) psi, which fix the lower ones.
-  template <int D> static INLINE void project(Z *h, int spin, const Z *psi) {
+  template <int D> static INLINE void project(Z *h, int spin, const StoredZ *psi) {
     UNROLL for (int i = 0; i < 3; i++)
-      h[i] = add(psi[3 * spin + i], POWER[D & 3][spin] + (D < 4 ? 2 : 0),
-                 psi[6 + 3 * COLUMN[D & 3][spin] + i]);
+      h[i] = add(load(psi[3 * spin + i]), POWER[D & 3][spin] + (D < 4 ? 2 : 0),
+                 load(psi[6 + 3 * COLUMN[D & 3][spin] + i]));
   }
 
   // Hides where a pointer came from. The compiler would else keep what it loaded through it
@@ -103,11 +132,11 @@ template <class T, int W> struct Loops {
   }
 
   // U h forward, or U^H h backward.
-  template <int D> static INLINE void transport(Z *moved, const Z *u, const Z *h) {
+  template <int D> static INLINE void transport(Z *moved, const StoredZ *u, const Z *h) {
     u = opaque(u);
     UNROLL for (int j = 0; j < 3; j++)
       UNROLL for (int i = 0; i < 3; i++) {
-        const Z link = u[D < 4 ? 3 * i + j : 3 * j + i];
+        const Z link = load(u[D < 4 ? 3 * i + j : 3 * j + i]);
         const Z real_part = {link.re * h[j].re, link.re * h[j].im};
         moved[i] = add(j ? add(moved[i], 0, real_part) : real_part, D < 4 ? 1 : 3,
                        {link.im * h[j].re, link.im * h[j].im});
@@ -136,18 +165,18 @@ template <class T, int W> struct Loops {
     }
   }
 
-  static INLINE const Z *spinor(const void *field, Index site, const Place &at) {
-    return (const Z *)field + 12 * (site * at.a.columns + at.column);
+  static INLINE const StoredZ *spinor(const void *field, Index site, const Place &at) {
+    return (const StoredZ *)field + 12 * (site * at.a.columns + at.column);
   }
 
-  static INLINE const Z *link(int direction, const Row &row, const Hop &a) {
+  static INLINE const StoredZ *link(int direction, const Row &row, const Hop &a) {
     const Size site = direction < 4 ? row.site : row.neighbour[direction];
-    return (const Z *)a.links + 36 * site + 9 * (direction & 3);
+    return (const StoredZ *)a.links + 36 * site + 9 * (direction & 3);
   }
 
   // What a coming site will miss in the cache. The hardware does not foresee so many streams,
   // and would wait on memory's latency instead of its bandwidth.
-  struct Misses { const Z *own_links, *far_links[2], *spinors[7]; };
+  struct Misses { const StoredZ *own_links, *far_links[2], *spinors[7]; };
 
   static INLINE Misses misses(const Row &next, const Place &at) {
     const Hop &a = at.a;
@@ -159,21 +188,22 @@ template <class T, int W> struct Loops {
              spinor(a.x ? a.x : a.out, next.site, at), spinor(a.y ? a.y : a.out, next.site, at)}};
   }
 
-  template <int PART, int NUMBERS> static INLINE void prefetch_sixteenth(const Z *numbers) {
-    constexpr int LINES = NUMBERS * sizeof(Z) / 64;
+  template <int PART, int NUMBERS> static INLINE void prefetch_sixteenth(const StoredZ *numbers) {
+    constexpr int LINES = NUMBERS * sizeof(StoredZ) / 64;
     UNROLL for (int line = PART * LINES / 16; line < (PART + 1) * LINES / 16; line++)
       __builtin_prefetch((const char *)numbers + 64 * line, 0, 2);
   }
 
   // One spin of the half spinor that arrives from direction D.
   template <int D, int SPIN>
-  static INLINE void leg(Z *moved, const Z *u, const Z *psi, const Place &at, const Misses *ahead) {
+  static INLINE void leg(Z *moved, const StoredZ *u, const StoredZ *psi, const Place &at,
+                         const Misses *ahead) {
     if (ahead) {
       constexpr int PART = 4 * (D & 3) + 2 * SPIN + (D < 4);
       ahead = opaque(ahead);
       prefetch_sixteenth<PART, 36>(ahead->own_links);
-      UNROLL for (const Z *far : ahead->far_links) prefetch_sixteenth<PART, 9>(far);
-      UNROLL for (const Z *far : ahead->spinors) prefetch_sixteenth<PART, 12>(far);
+      UNROLL for (const auto *far : ahead->far_links) prefetch_sixteenth<PART, 9>(far);
+      UNROLL for (const auto *far : ahead->spinors) prefetch_sixteenth<PART, 12>(far);
     }
     Z h[3];
     project<D>(h, SPIN, psi);
@@ -185,9 +215,9 @@ template <class T, int W> struct Loops {
   // One spin of two opposite directions at a time: that fits 16 registers, and the sums,
   // which do not, are touched once for both.
   template <int MU> static INLINE void legs(Z *sum, const Place &at, const Misses *ahead) {
-    const Z *u[2] = {link(MU, at.row, at.a), link(MU + 4, at.row, at.a)};
-    const Z *psi[2] = {opaque(spinor(at.a.in, at.row.neighbour[MU], at)),
-                       opaque(spinor(at.a.in, at.row.neighbour[MU + 4], at))};
+    const StoredZ *u[2] = {link(MU, at.row, at.a), link(MU + 4, at.row, at.a)};
+    const StoredZ *psi[2] = {opaque(spinor(at.a.in, at.row.neighbour[MU], at)),
+                             opaque(spinor(at.a.in, at.row.neighbour[MU + 4], at))};
     const auto add_spin = [&](auto spin) __attribute__((always_inline)) {
       constexpr int SPIN = decltype(spin)::value;
       Z forward[3], backward[3];
@@ -214,6 +244,8 @@ template <class T, int W> struct Loops {
     const T diagonal[2] = {T(a.diagonal[0]), T(a.diagonal[1])};
     const T hopping[2] = {T(a.hopping[0]), T(a.hopping[1])};
     const T x_scale = a.x_scale, y_scale = a.y_scale;
+    const bool hops = hopping[0] || hopping[1];
+    const Stored *in = (const Stored *)a.in, *x = (const Stored *)a.x, *y = (const Stored *)a.y;
     double total[W] = {};
     for (Size r = 0; r < a.count; r++)
       for (Size column = 0; column < a.columns; column++) {
@@ -222,15 +254,15 @@ template <class T, int W> struct Loops {
         const Place place{a, a.rows[r], column, masks};
         Misses ahead;
         if (looks) ahead = misses(a.rows[r + a.lookahead], place);
-        legs<0>(sum, place, looks ? &ahead : nullptr);
+        if (hops) legs<0>(sum, place, looks ? &ahead : nullptr);
         const Size at = 24 * (a.rows[r].site * a.columns + column);
         V v[24];
         UNROLL for (int k = 0; k < 24; k++)
           v[k] = hopping[k / 12] * (k & 1 ? sum[k / 2].im : sum[k / 2].re) +
-                 diagonal[k / 12] * ((const V *)a.in)[at + k];
-        if (a.x) { UNROLL for (int k = 0; k < 24; k++) v[k] += x_scale * ((const V *)a.x)[at + k]; }
-        if (a.y) { UNROLL for (int k = 0; k < 24; k++) v[k] += y_scale * ((const V *)a.y)[at + k]; }
-        UNROLL for (int k = 0; k < 24; k++) ((V *)a.out)[at + k] = v[k];
+                 diagonal[k / 12] * load(in[at + k]);
+        if (x) { UNROLL for (int k = 0; k < 24; k++) v[k] += x_scale * load(x[at + k]); }
+        if (y) { UNROLL for (int k = 0; k < 24; k++) v[k] += y_scale * load(y[at + k]); }
+        UNROLL for (int k = 0; k < 24; k++) store(((Stored *)a.out)[at + k], v[k]);
         if (a.measure) {
           V squares[4] = {};
           UNROLL for (int k = 0; k < 24; k++) squares[k & 3] += v[k] * v[k];
@@ -248,13 +280,13 @@ template <class T, int W> struct Loops {
       return;
     }
     const Size width = a.crossings[D].width;
-    const Z *u = (const Z *)a.links + 36 * Size(row.site) + 9 * (D & 3);
+    const StoredZ *u = (const StoredZ *)a.links + 36 * Size(row.site) + 9 * (D & 3);
     Mask mask;
     for (int l = 0; l < W; l++) mask[l] = a.crossings[D].sent[l];
     for (Size column = 0; column < a.columns; column++)
       UNROLL for (int spin = 0; spin < 2; spin++) {
         Z half[3], moved[3];
-        project<D>(half, spin, (const Z *)a.in + 12 * (row.site * a.columns + column));
+        project<D>(half, spin, (const StoredZ *)a.in + 12 * (row.site * a.columns + column));
         if (D >= 4) transport<D>(moved, u, half);
         UNROLL for (int i = 0; i < 3; i++, out += 2 * width) {
           const Z h = D < 4 ? half[i] : moved[i];
@@ -290,17 +322,20 @@ template <class T, int W> struct Loops {
 
   // natural[column][site][component] <-> packed[outer site][column][component][lane]
   template <class N> static INLINE void transpose(const Transpose a) {
-    T *packed = (T *)a.packed + a.first * W;
+    Stored *packed = (Stored *)a.packed + a.first;
     for (Size r = 0; r < a.count; r++)
-      for (Size column = 0; column < a.columns; column++, packed += a.components * W)
+      for (Size column = 0; column < a.columns; column++, packed += a.components)
         for (Size k = 0; k < a.width; k += 12) {
-          const double scale = a.scale[a.first + k > 0];
+          const N scale = a.scale[a.first + k > 0];
+          V block[12];
+          if (a.unpack) { UNROLL for (int i = 0; i < 12; i++) block[i] = load(packed[k + i]); }
           for (int l = 0; l < W; l++) {
             N *site = (N *)a.natural + (column * a.count * W + a.sites[r * W + l]) * a.width + k;
-            T *lane = packed + k * W + l;
-            if (a.unpack) { UNROLL for (int i = 0; i < 12; i++) site[i] = N(scale) * lane[i * W]; }
-            else { UNROLL for (int i = 0; i < 12; i++) lane[i * W] = N(scale) * site[i]; }
+            T *lane = (T *)block + l;
+            if (a.unpack) { UNROLL for (int i = 0; i < 12; i++) site[i] = scale * lane[i * W]; }
+            else { UNROLL for (int i = 0; i < 12; i++) lane[i * W] = scale * site[i]; }
           }
+          if (!a.unpack) { UNROLL for (int i = 0; i < 12; i++) store(packed[k + i], block[i]); }
         }
   }
 

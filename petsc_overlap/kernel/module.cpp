@@ -19,7 +19,7 @@ void require(bool holds, const char *name, const char *problem) {
 
 constexpr Size ANY = -1;
 
-// A C-contiguous array, borrowed for one call. A null `format` takes float32 or float64.
+// A C-contiguous array, borrowed for one call. `formats` has the codes that it may have.
 class Array {
   struct Borrowed {
     Py_buffer buffer{};
@@ -29,13 +29,14 @@ class Array {
  public:
   const Py_buffer &view = borrowed.buffer;
 
-  Array(PyObject *object, const char *name, const char *format, std::initializer_list<Size> shape,
+  Array(PyObject *object, const char *name, const char *formats, std::initializer_list<Size> shape,
         bool writable = false) {
     const int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (writable ? PyBUF_WRITABLE : 0);
     require(PyObject_GetBuffer(object, &borrowed.buffer, flags) == 0, name,
             writable ? "must be a writable C-contiguous array" : "must be a C-contiguous array");
-    const auto is = [&](const char *wanted) { return !std::strcmp(view.format, wanted); };
-    require(format ? is(format) : is("f") || is("d"), name, "has the wrong type or alignment");
+    const auto padded = [](const char *codes) { return " " + std::string(codes) + " "; };
+    require(padded(formats).find(padded(view.format)) != std::string::npos, name,
+            "has the wrong type or alignment");
     require(view.ndim == int(shape.size()), name, "has the wrong number of dimensions");
     int axis = 0;
     for (Size extent : shape) {
@@ -45,6 +46,9 @@ class Array {
   }
   Size operator[](int axis) const { return view.shape[axis]; }
   template <class T> T *as() const { return static_cast<T *>(view.buf); }
+  // Half precision is computed, and sent to other ranks, in single.
+  Size computed_bytes() const { return std::max<Size>(view.itemsize, 4); }
+  const char *computed_format() const { return view.itemsize == 8 ? "d" : "f"; }
   bool overlaps(const Array &other) const {
     return as<char>() < other.as<char>() + other.view.len && other.as<char>() < as<char>() + view.len;
   }
@@ -58,17 +62,27 @@ int widest_vector() {
   return 16;
 }
 
+bool converts_half() {
+#ifdef HAS_HALF
+  return widest_vector() >= 32 && __builtin_cpu_supports("f16c");
+#endif
+  return false;
+}
+
 void require_vectors(const Array &array, const char *name, Size lanes) {
-  const Size bytes = lanes * array.view.itemsize;
+  const Size bytes = lanes * array.computed_bytes();
   require(lanes > 0 && lanes <= 16 && !(lanes & (lanes - 1)) && bytes <= widest_vector(), name,
           "has a lane count that this CPU cannot run");
-  require(std::uintptr_t(array.view.buf) % bytes == 0, name, "is not aligned to its vector width");
+  require(array.view.itemsize > 2 || (converts_half() && bytes >= 32), name,
+          "is in half precision, which needs AVX2 and full lanes");
+  require(std::uintptr_t(array.view.buf) % (lanes * array.view.itemsize) == 0, name,
+          "is not aligned to its vector width");
 }
 
 // A packed field: [outer site][column][component][lane].
 struct Field : Array {
   Field(PyObject *object, const char *name, Size components, bool writable)
-      : Array(object, name, nullptr, {ANY, ANY, components, ANY}, writable) {
+      : Array(object, name, "e f d", {ANY, ANY, components, ANY}, writable) {
     require_vectors(*this, name, (*this)[3]);
   }
   Field(PyObject *object, const char *name, const Field &like, Size columns, Size components)
@@ -98,23 +112,28 @@ bool within(Index index, Size count) { return index >= 0 && index < count; }
 #define TARGET(features)
 #endif
 
-template <class T, class Job> TARGET("avx512f,fma") void run_avx512(Job &job) {
-  Loops<T, 64 / sizeof(T)>::run(job);
+template <class T, class S, class Job> TARGET("avx512f,fma") void run_avx512(Job &job) {
+  Loops<T, 64 / sizeof(T), S>::run(job);
 }
-template <class T, class Job> TARGET("avx2,fma") void run_avx2(Job &job) {
-  Loops<T, 32 / sizeof(T)>::run(job);
+template <class T, class S, class Job> TARGET("avx2,fma") void run_avx2(Job &job) {
+  Loops<T, 32 / sizeof(T), S>::run(job);
 }
 template <class T, int W, class Job> void run_portable(Job &job) { Loops<T, W>::run(job); }
 
 template <class T, class Job> void run_as(Job &job, Size lanes) {
-  if (lanes * sizeof(T) == 64) run_avx512<T>(job);
-  else if (lanes * sizeof(T) == 32) run_avx2<T>(job);
+  if (lanes * sizeof(T) == 64) run_avx512<T, T>(job);
+  else if (lanes * sizeof(T) == 32) run_avx2<T, T>(job);
   else if (lanes * sizeof(T) == 16) run_portable<T, 16 / sizeof(T)>(job);
   else if (lanes == 2) run_portable<T, 2>(job);
   else run_portable<T, 1>(job);
 }
 
 template <class Job> void run(Job &job, const Array &array, Size lanes) {
+#ifdef HAS_HALF
+  if constexpr (!std::is_same_v<Job, Combine>)
+    if (array.view.itemsize == 2)
+      return lanes == 16 ? run_avx512<float, Half>(job) : run_avx2<float, Half>(job);
+#endif
   array.view.itemsize == 4 ? run_as<float>(job, lanes) : run_as<double>(job, lanes);
 }
 
@@ -130,7 +149,7 @@ PyObject *hop(PyObject *args) {
   const Field out(o[0], "out", 24, true);
   const Size sites = out[0], columns = out[1], lanes = out[3];
   const Field in(o[1], "in", out, columns, 24), links(o[2], "links", out, 1, 72);
-  const Array rows(o[3], "rows", "i", {ANY, 17}), halo(o[5], "halo", out.view.format, {ANY});
+  const Array rows(o[3], "rows", "i", {ANY, 17}), halo(o[5], "halo", out.computed_format(), {ANY});
   const Crossings crossings(o[4], lanes);
   const Field x(o[6] == Py_None ? o[0] : o[6], "x", out, columns, 24);
   const Field y(o[7] == Py_None ? o[0] : o[7], "y", out, columns, 24);
@@ -159,7 +178,7 @@ PyObject *faces(PyObject *args) {
   PyObject *o[5];
   if (!PyArg_ParseTuple(args, "OOOOO", o, o + 1, o + 2, o + 3, o + 4)) return nullptr;
   const Field in(o[1], "in", 24, false), links(o[2], "links", in, 1, 72);
-  const Array out(o[0], "out", in.view.format, {ANY}, true), rows(o[3], "rows", "i", {ANY, 2});
+  const Array out(o[0], "out", in.computed_format(), {ANY}, true), rows(o[3], "rows", "i", {ANY, 2});
   const Crossings crossings(o[4], in[3]);
   Size length = in[3];
   for (const FaceRow *row = rows.as<FaceRow>(); row < rows.as<FaceRow>() + rows[0]; row++) {
@@ -177,7 +196,7 @@ PyObject *combine(PyObject *args) {
   PyObject *o[3];
   Py_ssize_t lanes;
   if (!PyArg_ParseTuple(args, "OOOn", o, o + 1, o + 2, &lanes)) return nullptr;
-  const Array work(o[0], "work", nullptr, {ANY, ANY}, true), terms(o[1], "terms", "i", {ANY, 2});
+  const Array work(o[0], "work", "f d", {ANY, ANY}, true), terms(o[1], "terms", "i", {ANY, 2});
   const Array coefficients(o[2], "coefficients", "d", {terms[0]});
   require_vectors(work, "work", lanes);
   require(work[1] * work.view.itemsize % COMBINE_BYTES == 0, "work", "needs rows of 512 n bytes");
@@ -196,7 +215,7 @@ PyObject *transpose(PyObject *args) {
     return nullptr;
   const Field packed(o[0], "packed", ANY, !unpack);
   const Size volume = packed[0] * packed[3];
-  const Array natural(o[1], "natural", nullptr, {packed[1], volume, ANY}, unpack);
+  const Array natural(o[1], "natural", "f d", {packed[1], volume, ANY}, unpack);
   require(first >= 0 && first + natural[2] <= packed[2] && natural[2] % 12 == 0, "natural",
           "has the wrong shape");
   const Array sites(o[2], "sites", "i", {packed[0], packed[3]});
@@ -235,6 +254,8 @@ PyObject *staples(PyObject *args) {
 
 PyObject *vector_bytes(PyObject *) { return PyLong_FromLong(widest_vector()); }
 
+PyObject *has_half(PyObject *) { return PyBool_FromLong(converts_half()); }
+
 template <PyObject *(*function)(PyObject *)> PyObject *guarded(PyObject *, PyObject *args) {
   try {
     return function(args);
@@ -246,7 +267,8 @@ template <PyObject *(*function)(PyObject *)> PyObject *guarded(PyObject *, PyObj
 
 #define METHOD(name) {#name, guarded<name>, METH_VARARGS, "See _loops.pyi."}
 PyMethodDef methods[] = {METHOD(hop),      METHOD(faces),   METHOD(combine),      METHOD(transpose),
-                         METHOD(multiply), METHOD(staples), METHOD(vector_bytes), {}};
+                         METHOD(multiply), METHOD(staples), METHOD(vector_bytes), METHOD(has_half),
+                         {}};
 PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_loops", "Compiled loops.", 0, methods};
 
 }  // namespace

@@ -1,5 +1,6 @@
 """The Wilson hopping term on packed fields, in one precision."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,9 +12,11 @@ from petsc_overlap.kernel.packed import aligned_zeros, vector_bytes
 from petsc_overlap.kernel.sweep import Sweep
 from petsc_overlap.runtime.events import event, log_flops
 from petsc_overlap.runtime.ranks import Comm
-from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.runtime.vectors import Array, row_norms
 
 FLOPS_PER_SITE = 1320
+EVENTS = {8: "WilsonDouble", 4: "WilsonSingle", 2: "WilsonHalf"}
+HALF_NORM = 2.0**9  # float16 ends at 65504; an entry of a 100^4 field still has all its digits
 Term = tuple[float, Array | None]
 NO_TERM: Term = (0.0, None)
 
@@ -37,10 +40,11 @@ class Stencil:
         self.dtype = np.dtype(dtype)
         self.vector_bytes = vector_bytes(simd)
         split = tuple(peer != comm.rank for peer in peers[:4])
-        self.layout = Layout(dims, split, self.vector_bytes // self.dtype.itemsize)
+        self.layout = Layout(dims, split, self.vector_bytes // max(self.dtype.itemsize, 4))
         self._comm, self._peers = comm, peers
         self._sweeps: dict[tuple[int, int | None], Sweep] = {}
-        self._event = event("WilsonDouble" if self.dtype == np.float64 else "WilsonSingle")
+        self._work: list[Array] = []
+        self._event = event(EVENTS[self.dtype.itemsize])
         sites = self.layout.sites
         self._links = aligned_zeros((len(sites), 1, 72, self.layout.lanes), dtype)
         _loops.transpose(self._links, links.view(float).reshape(1, -1, 72), sites, 0, (1, 1), False)
@@ -53,20 +57,43 @@ class Stencil:
             scaled = (re + 1j * im) * factors
             re[:], im[:] = scaled.real, scaled.imag
 
+    def halved(self) -> "Stencil":
+        """This single-precision stencil with links and fields stored in 16 bits, if the CPU can."""
+        if not _loops.has_half() or self.layout.lanes < 8:
+            return self
+        half = copy.copy(self)
+        half.dtype, half._event, half._sweeps = np.dtype(np.float16), event(EVENTS[2]), {}
+        half._work = []
+        half._links = aligned_zeros(self._links.shape, half.dtype)
+        half._links[:] = self._links
+        return half
+
+    def range_factor(self, spinors: Array) -> float:
+        """A scale for `pack` that keeps the numbers within the stored type's range. Collective."""
+        if self.dtype != np.float16:
+            return 1.0
+        return HALF_NORM / (float(row_norms(self._comm, spinors).max()) or 1.0)
+
     def shape(self, columns: int) -> tuple[int, ...]:
         return len(self.layout.sites), columns, 24, self.layout.lanes
+
+    def work_fields(self, columns: int) -> list[Array]:
+        """Three fields for a short recurrence. All callers share them, and so the cache."""
+        if not self._work or self._work[0].shape != self.shape(columns):
+            self._work = [aligned_zeros(self.shape(columns), self.dtype) for _ in range(3)]
+        return self._work
 
     def pack(self, out: Array, spinors: Array, scale: float = 1.0) -> None:
         """From complex `spinors` of either precision, one column a row, in site order."""
         self._transpose(out, spinors, 0, (scale, scale), False)
 
-    def unpack(self, out: Array, field: Array, scale: float = 1.0, gamma5: bool = False) -> None:
-        self._transpose(field, out, 0, (scale, -scale if gamma5 else scale), True)
+    def unpack(self, out: Array, field: Array, scale: float = 1.0) -> None:
+        self._transpose(field, out, 0, (scale, scale), True)
 
-    def pack_half(self, out: Array, halves: Array, half: int) -> None:
+    def pack_half(self, out: Array, halves: Array, half: int, scale: float = 1.0) -> None:
         """From the upper (0) or lower (1) spins alone. The others are zero."""
         out[:, :, 12 - 12 * half : 24 - 12 * half] = 0
-        self._transpose(out, halves, 12 * half, (1, 1), False)
+        self._transpose(out, halves, 12 * half, (scale, scale), False)
 
     def unpack_half(self, out: Array, field: Array, half: int, scale: float = 1.0) -> None:
         self._transpose(field, out, 12 * half, (scale, scale), True)
@@ -109,6 +136,15 @@ class Stencil:
                 norm_squared = _loops.hop(out, field, links, sweep.interior, *rest)
             log_flops(FLOPS_PER_SITE * sweep.site_count)
         return norm_squared
+
+    def mix(
+        self, out: Array, factors: tuple[float, float], field: Array, x: Term = NO_TERM
+    ) -> None:
+        """out = factors field + x[0] x[1], as in `hop`. NumPy is slow on float16."""
+        sweep = self._sweep(field.shape[1], None)
+        rest = (self.layout.crossings, sweep.received, 0, factors, (0, 0), *x, *NO_TERM, False)
+        for rows in sweep.interior, sweep.boundary:
+            _loops.hop(out, field, self._links, rows, *rest)
 
     def _sweep(self, columns: int, parity: int | None) -> Sweep:
         if (columns, parity) not in self._sweeps:

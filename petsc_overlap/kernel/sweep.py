@@ -61,7 +61,7 @@ class Sweep:
         touched = count * layout.lanes * (72 + 3 * 24 * columns) * np.dtype(dtype).itemsize
         self.lookahead = LOOKAHEAD_SITES * (touched > CACHE_SHARE * cache_bytes())
 
-        length = int(sizes.sum()) * columns
+        length, dtype = int(sizes.sum()) * columns, np.promote_types(dtype, np.float32)
         self.sent = aligned_zeros((length + layout.lanes,), dtype)
         self.received = aligned_zeros((length + layout.lanes,), dtype)
         if remote:

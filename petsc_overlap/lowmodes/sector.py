@@ -23,7 +23,10 @@ class Sector:
         self.comm, self.size = sign.comm, sign.size // 2
         self.dimension = sign.q.global_size // 2
         self._chirality, self._draws = 1 - 2 * half, first_draw
-        self.polynomial, self.inverse = PolynomialSign(sign), WilsonInverse(self.q, SWEEPS)
+        self.polynomial, self.inverse = (
+            PolynomialSign(sign),
+            WilsonInverse(self.q, SWEEPS, rough=True),
+        )
         self.fit = self.inverse.fit(self.polynomial, PRECONDITIONER_RHO)
 
     def exact(self, x: Array, tolerance: float) -> tuple[Array, Array]:

@@ -93,6 +93,13 @@ class Wilson(Hermitian):
             self._stencils[itemsize] = stencil_on(self.gauge, self.bc, f"f{itemsize}", self.simd)
         return self._stencils[itemsize]
 
+    def rough_packing(self) -> Stencil:
+        """The fastest storage, with three digits at least: for preconditioners."""
+        single = self.packing(single=True)
+        if 2 not in self._stencils:
+            self._stencils[2] = single.halved()
+        return self._stencils[2]
+
     def step(
         self,
         out: Array,

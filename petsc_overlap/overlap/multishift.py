@@ -19,7 +19,7 @@ from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.spectral.lanczos import lanczos
 
-BLOCK = 10
+BLOCK = 7
 RING = BLOCK + 1
 TAIL_SHARE = 0.25  # of the tolerance, for rounding in single precision
 DROPPED_SHARE = 0.2  # of the tolerance, for all dropped shifts together

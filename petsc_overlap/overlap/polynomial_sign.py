@@ -1,6 +1,6 @@
-"""A cheap sign function for preconditioning: a fixed odd polynomial of Q in single precision.
+"""A cheap sign function for preconditioning: a fixed odd polynomial of Q in low precision.
 
-It needs three work fields and no reduction, and nothing but the stencil touches them.
+It needs three work fields, and nothing but the stencil touches them.
 """
 
 import math
@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.polynomial.chebyshev import chebval
 
-from petsc_overlap.kernel.packed import aligned_zeros
+from petsc_overlap.kernel.stencil import Stencil
 from petsc_overlap.lattice.spin import half_of, halves
 from petsc_overlap.overlap.operator import wilson_of
 from petsc_overlap.overlap.sign import Sign
@@ -17,9 +17,10 @@ from petsc_overlap.runtime.vectors import Array, overlaps
 
 DEGREE_PER_RATIO = 2.3  # of high / low
 LEAST_DEGREE, MOST_DEGREE = 15, 400
-RELAXATION_POWER, LEAST_RELAXED_DEGREE = 0.4, 7
+RELAXATION_POWER, LEAST_RELAXED_DEGREE = 0.55, 7
 # The fit starts at this / degree: the few modes below are left to the outer iteration.
-GAP_TIMES_DEGREE, WIDEST_GAP = 4.0, 0.3
+GAP_TIMES_DEGREE, WIDEST_GAP = 3.0, 0.3
+HALF_ERROR = 2e-3  # what storage in 16 bits may add
 NEGLECTED_ERROR = 0.15  # on a projected mode, where mending it costs more than it gains
 
 
@@ -44,7 +45,6 @@ class PolynomialSign:
         natural = math.ceil(DEGREE_PER_RATIO * window.high / window.low)
         self.degree = degree or min(max(natural, LEAST_DEGREE), MOST_DEGREE)
         self._known: dict[tuple[float, int, float], tuple[list[float], Array]] = {}
-        self._fields: list[Array] = []
         self._mode_halves: dict[int, Array] = {}
         self.relax(1.0)
 
@@ -66,17 +66,21 @@ class PolynomialSign:
             count = np.flatnonzero(np.abs(missing) > neglected).max(initial=-1) + 1
             self._known[key] = series.tolist(), missing[:count].astype(np.float32)
         self._series, self._missing = self._known[key]
+        self._rough = neglected >= HALF_ERROR
 
     def __call__(self, x: Array) -> Array:
         return self.unitary(x, None)
 
     def unitary(self, x: Array, rho: float | None) -> Array:
         """(rho + gamma5 sign(Q)) x, or with no rho, sign(Q) x."""
-        stencil, result = self._q.packing(single=True), np.empty_like(x)
+        stencil, result = self._stencil(), np.empty_like(x)
         with event("SignPolynomial"):
-            source = self._source(len(x))
-            stencil.pack(source, x)
-            stencil.unpack(result, self._evaluate(rho or 0.0), gamma5=rho is not None)
+            source, scale = stencil.work_fields(len(x))[0], stencil.range_factor(x)
+            stencil.pack(source, x, scale)
+            signs = self._evaluate(stencil, len(x))
+            if rho is not None:
+                stencil.mix(signs, (1, -1), signs, (rho, source))
+            stencil.unpack(result, signs, 1 / scale)
             if len(self._missing):
                 mended = self._mend(self._modes.rough_vectors, x)
                 halves(mended)[:, :, 1] *= 1 if rho is None else -1
@@ -85,11 +89,12 @@ class PolynomialSign:
 
     def block(self, x: Array, half: int) -> Array:
         """The diagonal block of sign(Q) on half spinors of the upper (0) or lower (1) spins."""
-        stencil, result = self._q.packing(single=True), np.empty_like(x)
+        stencil, result = self._stencil(), np.empty_like(x)
         with event("SignPolynomial"):
             for row, image in zip(self._q.batches(x), self._q.batches(result), strict=True):
-                stencil.pack_half(self._source(len(row)), row, half)
-                stencil.unpack_half(image, self._evaluate(0.0), half)
+                source, scale = stencil.work_fields(len(row))[0], stencil.range_factor(row)
+                stencil.pack_half(source, row, half, scale)
+                stencil.unpack_half(image, self._evaluate(stencil, len(row)), half, 1 / scale)
             if len(self._missing):
                 if half not in self._mode_halves:
                     self._mode_halves = {half: half_of(self._modes.vectors, half, np.complex64)}
@@ -102,25 +107,19 @@ class PolynomialSign:
         amplitudes = overlaps(self._q.comm, vectors, x.astype(np.complex64, copy=False))
         return (amplitudes * self._missing) @ vectors
 
-    def _source(self, columns: int) -> Array:
-        stencil = self._q.packing(single=True)
-        if not self._fields or self._fields[0].shape != stencil.shape(columns):
-            self._fields = [aligned_zeros(stencil.shape(columns), stencil.dtype) for _ in range(3)]
-        return self._fields[0]
+    def _stencil(self) -> Stencil:
+        return self._q.rough_packing() if self._rough else self._q.packing(single=True)
 
-    def _evaluate(self, rho: float) -> Array:
-        """(p(Q) + rho gamma5) source, which is spoilt.
+    def _evaluate(self, stencil: Stencil, columns: int) -> Array:
+        """p(Q) times the first work field.
 
         Clenshaw: b_k = 2 (Q / high) b_k+1 - b_k+2 + c_k x, with the 2 left out at k = 0.
         """
-        (source, current, previous), series = self._fields, self._series
-        np.multiply(source, series[-1], out=current)
+        (source, current, previous), series = stencil.work_fields(columns), self._series
+        stencil.mix(current, (series[-1], series[-1]), source)
         for k in reversed(range(len(series) - 1)):
             older = (-1.0, previous if k < len(series) - 2 else None)
             forcing = (series[k], source if k % 2 else None)
-            if k == 0 and rho:
-                source[:, :, 12:] *= -1
-                forcing = (rho, source)
             self._q.step(previous, current, (2 if k else 1) / self._high, forcing, older)
             current, previous = previous, current
         return current

@@ -147,7 +147,9 @@ class Sign(Shell):
     def rational(self, tolerance: float, checking: bool = False) -> Zolotarev:
         """The approximation for `tolerance`. A checking one ignores the user's poles."""
         window = self.set_up()
-        if checking:
+        if checking and window.safe:
+            low, high = window.low, window.high
+        elif checking:
             low, high = CHECK_MARGINS[0] * window.low, CHECK_MARGINS[1] * window.high
         else:
             low, high = self._ends(window)
@@ -227,7 +229,7 @@ class Sign(Shell):
         }
 
     def _ends(self, window: Window) -> tuple[float, float]:
-        return self.interval or (MARGIN * window.low, window.high)
+        return self.interval or ((1 if window.safe else MARGIN) * window.low, window.high)
 
     def _rounding(self, window: Window, dtype: type) -> float:
         """An estimate: the stencil's own rounding, and its growth in the lowest mode."""
@@ -238,13 +240,17 @@ class Sign(Shell):
         held_columns, solver = self._solvers.pop(single, (0, None))
         if solver is None or held_columns != columns or solver.poles < poles:
             del solver  # before its successor is allocated
-            solver = Multishift(self.q, single, columns, poles + 2)
+            solver = Multishift(self.q, single, columns, poles)
         self._solvers[single] = columns, solver
         return solver
 
+    def rest(self) -> None:
+        """Drop the work spaces. A check's is several times as large as the next product needs."""
+        self._solvers = {}
+
     def _check_choices(self, window: Window) -> None:
         low, high = self._ends(window)
-        if low > window.low / 0.99 or high < window.high / 1.025:
+        if low > window.low / 0.95 or high < window.high / 1.025:
             raise InputError(
                 f"the interval [{low:g}, {high:g}] misses part of the spectrum of |Q|, which "
                 f"reaches from about {window.low:.3g} to {window.high:.3g}"

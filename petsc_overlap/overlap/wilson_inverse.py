@@ -4,7 +4,7 @@ Near its small eigenvalues, D_u is a multiple of a Wilson operator M' with a kap
 Elsewhere the real part of D_u^-1 is close to 1/2. So  D_u^-1 ~ W = a + b M'^-1,  and a, b and the
 kappa are fitted on one noise vector.
 
-M'^-1 is a fixed number of even-odd Gauss-Seidel sweeps in single precision, with no reductions.
+M'^-1 is a fixed number of even-odd Gauss-Seidel sweeps in low precision.
 Where the sub-lattices have odd extents, the sweeps are Jacobi's.
 """
 
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from petsc_overlap.kernel.packed import aligned_zeros
+from petsc_overlap.kernel.stencil import Stencil
 from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.overlap.polynomial_sign import PolynomialSign
 from petsc_overlap.runtime.errors import InputError
@@ -30,30 +30,32 @@ class Fit(NamedTuple):
 
 
 class WilsonInverse:
-    def __init__(self, q: Wilson, sweeps: int = SWEEPS) -> None:
-        self._q, self.sweeps = q, sweeps
-        self._fields: list[Array] = []
+    """A `rough` one is linear to three digits only, which suits a flexible method."""
+
+    def __init__(self, q: Wilson, sweeps: int = SWEEPS, rough: bool = False) -> None:
+        self._q, self.sweeps, self._rough = q, sweeps, rough
 
     def apply(self, x: Array, fit: Fit) -> Array:
         """W x."""
-        stencil, source, out = self._q.packing(single=True), self._source(len(x)), np.empty_like(x)
+        stencil, out = self._stencil(), np.empty_like(x)
         with event("WilsonPC"):
-            stencil.pack(source, x)
-            self._invert(fit)
-            stencil.unpack(out, source, fit.b)
+            source, scale = stencil.work_fields(len(x))[0], stencil.range_factor(x)
+            stencil.pack(source, x, scale)
+            self._invert(stencil, len(x), fit)
+            stencil.unpack(out, source, 1 / scale)
         return out
 
     def squared_block(self, x: Array, half: int, fit: Fit) -> Array:
         """W W^H = W gamma5 W gamma5 on half spinors of the upper (0) or lower (1) spins."""
-        stencil, result = self._q.packing(single=True), np.empty_like(x)
+        stencil, result, chirality = self._stencil(), np.empty_like(x), 1 - 2 * half
         with event("WilsonPC"):
             for rows, images in zip(self._q.batches(x), self._q.batches(result), strict=True):
-                source = self._source(len(rows))
-                stencil.pack_half(source, rows, half)
-                self._invert(fit)
-                source[:, :, 12 - 12 * half : 24 - 12 * half] *= -1
-                self._invert(fit)
-                stencil.unpack_half(images, source, half, fit.b**2)
+                source, scale = stencil.work_fields(len(rows))[0], stencil.range_factor(rows) / 4
+                stencil.pack_half(source, rows, half, scale)
+                self._invert(stencil, len(rows), fit)
+                stencil.mix(source, (chirality, -chirality), source)
+                self._invert(stencil, len(rows), fit)
+                stencil.unpack_half(images, source, half, 1 / scale)
         return result
 
     def fit(self, sign: PolynomialSign, rho: float, given_kappa: float | None = None) -> Fit:
@@ -65,6 +67,8 @@ class WilsonInverse:
             basis[1:] = self.apply(basis[:1], Fit(kappa, 0.0, 1.0))
             gram, target = overlaps(comm, basis, basis).real, overlaps(comm, basis, noise).real
             if not np.isfinite(gram).all():
+                if best > -np.inf:
+                    break
                 raise InputError(f"the Wilson sweeps diverge at kappa {kappa:g}; lower it")
             a, b = comm.bcast(np.linalg.lstsq(gram, target[0], rcond=None)[0]).tolist()
             explained = a * target[0, 0] + b * target[0, 1]
@@ -73,15 +77,12 @@ class WilsonInverse:
             best, fitted = explained, Fit(kappa, a, b)
         return fitted
 
-    def _source(self, columns: int) -> Array:
-        stencil = self._q.packing(single=True)
-        if not self._fields or self._fields[0].shape != stencil.shape(columns):
-            self._fields = [aligned_zeros(stencil.shape(columns), stencil.dtype) for _ in range(3)]
-        return self._fields[0]
+    def _stencil(self) -> Stencil:
+        return self._q.rough_packing() if self._rough else self._q.packing(single=True)
 
-    def _invert(self, fit: Fit) -> None:
-        """Replace the source by W source / b."""
-        stencil, (source, current, spare) = self._q.packing(single=True), self._fields
+    def _invert(self, stencil: Stencil, columns: int, fit: Fit) -> None:
+        """Replace the first work field by W times it."""
+        source, current, spare = stencil.work_fields(columns)
         latest, update = source, ((0, 0), (fit.kappa, fit.kappa), (1.0, source))
         for _ in range(self.sweeps):
             if stencil.layout.has_parity:
@@ -91,6 +92,5 @@ class WilsonInverse:
                 current, spare = spare, current
                 stencil.hop(current, latest, *update)
             latest = current
-        source *= fit.a / fit.b
-        source += current
-        self._q.applications += self.sweeps * source.shape[1]
+        stencil.mix(source, (fit.b, fit.b), current, (fit.a, source))
+        self._q.applications += self.sweeps * columns

@@ -1,5 +1,6 @@
 """How much memory and cache a rank may use, and the refusal of work that needs more."""
 
+import ctypes
 import math
 import os
 import resource
@@ -69,3 +70,9 @@ def require_memory(comm: Comm, bytes_per_rank: float, purpose: str) -> None:
             f"{purpose} needs about {bytes_per_rank / GIB:.1f} GiB of memory a rank, "
             f"and {available / GIB:.1f} GiB is there; use more nodes or a smaller lattice"
         )
+
+
+def return_freed_memory() -> None:
+    """glibc keeps the pages of freed vectors, and then cannot use them for one large array."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

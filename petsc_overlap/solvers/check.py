@@ -11,7 +11,7 @@ from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array, norm, row_norms
 
-CHECK_SHARE = 0.02  # of the target residual, for the error of the check itself
+CHECK_SHARE = 0.035  # of the target residual, for the error of the check itself
 SHARED_CHECK_SHARE, MOST_RANK = 0.1, 8  # one mass rarely meets the errors of all basis vectors
 ROW_MARGIN = 0.8
 

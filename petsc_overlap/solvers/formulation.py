@@ -1,37 +1,43 @@
 """One pass of a solve: the KSP solves that a system takes in a given form."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.lattice.spin import chiral_part, gamma5
 from petsc_overlap.lowmodes.basis import ModeBasis
+from petsc_overlap.lowmodes.planning import HEAVY
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.lifetime import free_dropped_objects
+from petsc_overlap.runtime.memory import return_freed_memory
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.vectors import Array, norm, vec_from
 from petsc_overlap.solvers.check import sign_weight
 from petsc_overlap.solvers.deflation import Deflating, low_solution
 from petsc_overlap.solvers.method import Method
-from petsc_overlap.solvers.nested_pc import NestedPC
+from petsc_overlap.solvers.nested_pc import LONGEST_CYCLE, NestedPC
 from petsc_overlap.solvers.relaxation import RelaxedOverlap
 
 KSP_SHARE = 0.85  # of a pass's target; the inexact products have the rest
 SIGN_SHARE = 0.1
 # A preconditioned solve has few products, and each errs about five times less than its bound.
 PRECONDITIONED_SIGN_SHARE = 1.5
+LOOSEST_START = 0.03  # or a short last pass would gain nothing
 SINGLE_PRECISION_GAIN = 2e-5
 NORMAL_EQUATIONS = ("cgne", "cgls")  # some versions take the transpose where they mean the adjoint
+LARGE_VOLUME = 2**15  # sites a rank, from which memory counts more than the time to allocate it
+SHORT_CYCLE = 6  # FGMRES allocates twenty vectors at a time, unless its restart is short
 STALL_ITERATIONS, STALL_GAIN = 20, 2.0
 
 
 def sign_tolerance(method: Method, rho: float, rtol: float) -> float:
     """The sign function's accuracy for a solve to `rtol`, before any relaxation."""
     share = PRECONDITIONED_SIGN_SHARE if method.preconditioner else SIGN_SHARE
-    return share * rtol / sign_weight(method.form, rho)
+    return min(share * rtol, LOOSEST_START) / sign_weight(method.form, rho)
 
 
 class Watch:
@@ -88,6 +94,8 @@ class Formulation:
         self._amplification = 1.0
         self.iterations = self.passes = 0
         self.failure: int | None = None
+        self._large = sign.size >= 12 * LARGE_VOLUME
+        self._longest_solve = 0
         self._attach(1)
 
     def _attach(self, columns: int) -> None:
@@ -119,6 +127,21 @@ class Formulation:
         result, self.operator.rho = self.operator.rows(y).copy(), before
         x.destroy(), y.destroy()
         return result
+
+    @contextmanager
+    def resting(self) -> Iterator[None]:
+        """On a large lattice, a check and the Krylov vectors take turns in the memory."""
+        if not (self._large and isinstance(pc := self._own_pc, NestedPC)):
+            yield
+            return
+        pc.rest()
+        if self.method.default_cycle:
+            self.ksp.setGMRESRestart(1)
+        free_dropped_objects(self._sign.comm)
+        return_freed_memory()
+        yield
+        self._sign.rest()
+        return_freed_memory()
 
     def _take_columns(self, count: int) -> None:
         if self._columns not in (None, count):
@@ -193,10 +216,14 @@ class Formulation:
         automatic = sign_tolerance(self.method, self.operator.rho, rtol / self._amplification)
         self.operator.tolerance = self._sign.tol or automatic
         ksp.setTolerances(rtol=KSP_SHARE * rtol, atol=0.0, max_it=self._iterations_left)
+        if self._large and self.method.default_cycle:
+            few = self.operator.rho - 1 > HEAVY and self._longest_solve <= SHORT_CYCLE
+            ksp.setGMRESRestart(SHORT_CYCLE if few else LONGEST_CYCLE)
         free_dropped_objects(comm)
         solution = vec_from(np.zeros_like(b), comm)
         ksp.solve(vec_from(b, comm), solution)
         self.iterations += ksp.its
+        self._longest_solve = max(self._longest_solve, ksp.its)
         self._iterations_left = max(self._iterations_left - ksp.its, 0)
         if ksp.reason < 0:
             self.failure = ksp.reason

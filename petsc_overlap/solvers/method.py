@@ -107,6 +107,7 @@ class Method:
     krylov: str
     preconditioner: str | None
     named: bool  # whether the user chose the KSP
+    default_cycle: bool  # whether it is the default FGMRES, with no restart given
     raises: bool  # whether a miss is an exception
 
     def __str__(self) -> str:
@@ -162,6 +163,8 @@ def configure(comm: Comm, prefix: str) -> tuple[PETSc.KSP, Method]:
         relax, mixed = RELAX.get(prefix, False), MIXED.get(prefix, False)
         preconditioner = _preconditioner(ksp, krylov, form)
         system = SYSTEM.get(prefix)
+        cycle_given = PETSc.Options(prefix or None).hasName("ksp_gmres_restart")
+        default_cycle = preconditioner == "NestedPC" and not named and not cycle_given
     return ksp, Method(
         system,
         form,
@@ -175,6 +178,7 @@ def configure(comm: Comm, prefix: str) -> tuple[PETSc.KSP, Method]:
         krylov,
         preconditioner,
         named,
+        default_cycle,
         raises,
     )
 

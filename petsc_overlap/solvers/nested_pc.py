@@ -17,7 +17,7 @@ from petsc_overlap.solvers.monitors import set_from_options
 from petsc_overlap.solvers.wilson_pc import SWEEPS, WilsonPC, unitary_overlap
 
 INNER_RTOL = 0.05
-INNER_MAX_IT = 16
+INNER_MAX_IT, LONGEST_CYCLE = 8, 30
 UNFIT = {  # PETSc's other types that do not fit say so themselves; these crash or never end
     "pipelcg": "a positive definite operator",
     **dict.fromkeys(("redistribute", "kaczmarz"), "a matrix with stored entries"),
@@ -48,7 +48,7 @@ class NestedPC(Deflating):
     """A Python PC for FGMRES on D_u: -pc_type python -pc_python_type petsc_overlap.NestedPC.
 
     The inner KSP sees D_u with a single-precision polynomial for sign(Q). By default it is
-    FGMRES with a WilsonPC, to a relative residual of 0.05 or 16 iterations. `modes` from
+    FGMRES with a WilsonPC, to a relative residual of 0.05 or 8 iterations. `modes` from
     `overlap_modes` are deflated.
 
     Options, under the PC's prefix:
@@ -62,7 +62,7 @@ class NestedPC(Deflating):
         self.degree: int | None = None
         self.relax = RELAX.default
         self.ksp: PETSc.KSP = None
-        self._first_residual = 1.0
+        self._first_residual, self._cycle = 1.0, INNER_MAX_IT
         self._built_for: Hashable = None
         self._sizes: tuple[int, int] | None = None
         self._polynomial: PolynomialSign | None = None
@@ -71,7 +71,7 @@ class NestedPC(Deflating):
         self.ksp = PETSc.KSP().create(pc.getComm())
         self.ksp.incrementTabLevel(1, pc)
         self.ksp.setType(PETSc.KSP.Type.FGMRES)
-        self.ksp.setGMRESRestart(INNER_MAX_IT)
+        self.ksp.setGMRESRestart(self._cycle)
         self.ksp.setTolerances(rtol=INNER_RTOL, max_it=INNER_MAX_IT)
         self.ksp.getPC().setType(PETSc.PC.Type.PYTHON)
         self.ksp.getPC().setPythonContext(WilsonPC())
@@ -92,6 +92,12 @@ class NestedPC(Deflating):
         if self.basis and isinstance(wilson, WilsonPC) and wilson.sweeps == SWEEPS.default:
             wilson.sweeps = DEFLATED_SWEEPS
 
+    def rest(self) -> None:
+        """Free the inner Krylov vectors, which FGMRES does when its restart changes."""
+        if self.ksp.getType() == PETSc.KSP.Type.FGMRES:
+            self.ksp.setGMRESRestart(self._cycle + 1)
+            self.ksp.setGMRESRestart(self._cycle)
+
     def destroy(self, pc: PETSc.PC) -> None:
         self.ksp.destroy()
 
@@ -100,6 +106,10 @@ class NestedPC(Deflating):
         self.relax = RELAX.get(pc.getOptionsPrefix(), self.relax)
         self.ksp.setOptionsPrefix((pc.getOptionsPrefix() or "") + "nested_")
         set_from_options(self.ksp)
+        # A restart would take its residual with the relaxed polynomial.
+        options = PETSc.Options(self.ksp.getOptionsPrefix())
+        self._cycle = options.getInt("ksp_gmres_restart", min(self.ksp.max_it or 1, LONGEST_CYCLE))
+        self.rest()
         for kind in self.ksp.getType(), self.ksp.getPC().getType():
             if kind in UNFIT:
                 raise InputError(f"NestedPC cannot use {kind}, which needs {UNFIT[kind]}")

@@ -45,7 +45,7 @@ Reason = PETSc.KSP.ConvergedReason
 MET = "the true residual meets the tolerance"
 LEAST_GAIN = 0.7  # a pass must bring the true residual below this fraction
 MOST_PASSES = 60
-UNCERTAINTY_SHARE = 0.07  # of the target; past it the residual is taken afresh, not updated
+UNCERTAINTY_SHARE = 0.075  # of the target; past it the residual is taken afresh, not updated
 
 
 @dataclass(frozen=True)
@@ -192,7 +192,7 @@ class OverlapSolver:
         # A power of two brings b into a range where neither squares nor single precision overflow.
         peak = largest(comm, np.abs(rhs).max())
         unit = 1.0 if 1e-8 < peak < 1e8 or peak == 0 else 2.0 ** round(math.log2(peak))
-        rhs, start = rhs / unit, None if start is None else start / unit
+        rhs, start = rhs if unit == 1 else rhs / unit, None if start is None else start / unit
         started = time.perf_counter()
         self.set_up()
         ready, signs, products = time.perf_counter(), sign.applications, sign.q.applications
@@ -245,7 +245,7 @@ class OverlapSolver:
         """
         if self._stalled_on != (self._sign.q.state, self.rho):
             self.formulation = self._preferred
-        x = np.zeros_like(b) if guess is None else guess
+        x = np.zeros(b.shape, b.dtype) if guess is None else guess
         outcome, amplification = Outcome(x, known or self._check(true_residual, b, x, target)), 1.0
         while not outcome.failure and not outcome.residual.meets(target):
             formulation, before = self.formulation, outcome.residual
@@ -271,7 +271,7 @@ class OverlapSolver:
 
     def _check(self, measure: Callable[..., Residual], *arguments: object) -> Residual:
         form = "normal" if self.method.system == "squared" else "unitary"
-        with event("TrueResidual"):
+        with event("TrueResidual"), self.formulation.resting():
             return measure(self._sign, self.rho, form, *arguments, self.method.mixed_precision)
 
     def _obstacle(self, outcome: Outcome, before: Residual, target: float) -> str | None:

@@ -63,7 +63,8 @@ class WilsonPC(Deflating):
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         overlap = unitary_overlap(pc, "WilsonPC")
         q = wilson_of(overlap.sign)
-        self._inverse = self._inverse or WilsonInverse(q)
+        nested = isinstance(overlap.sign_function, PolynomialSign)
+        self._inverse = self._inverse or WilsonInverse(q, rough=nested)
         self._inverse.sweeps, key = self.sweeps, (q.state, overlap.rho)
         if key not in self._fits:
             cheap = PolynomialSign(overlap.sign)

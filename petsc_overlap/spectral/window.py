@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from petsc4py import PETSc
 
 from petsc_overlap.operators.hermitian import Hermitian
 from petsc_overlap.runtime.errors import ConvergenceError, InputError
 from petsc_overlap.runtime.events import event
-from petsc_overlap.runtime.memory import memory_per_rank
+from petsc_overlap.runtime.memory import memory_per_rank, return_freed_memory
 from petsc_overlap.runtime.progress import Progress
-from petsc_overlap.spectral.density import Density, estimate_density
+from petsc_overlap.spectral.density import Density, Survey
 from petsc_overlap.spectral.eigensolver import Which, eigenpairs
 from petsc_overlap.spectral.filters import LowPass, Square
 from petsc_overlap.spectral.modes import Modes, rayleigh_ritz
@@ -25,18 +26,23 @@ OFF_CENTRE = 0.0213  # of the cutoff
 
 @dataclass(frozen=True)
 class Window:
-    """Apart from `modes`, every |eigenvalue| of Q lies between `low` and `high`."""
+    """Apart from `modes`, every |eigenvalue| of Q lies between `low` and `high`.
+
+    The ends are `safe` if a Survey has proved them. Otherwise they are SLEPc's Ritz values, widened
+    by their residuals.
+    """
 
     low: float
     high: float
     modes: Modes
     density: Density
+    safe: bool
 
 
 def find_window(
     q: Hermitian, deflate: int | None, signs_ahead: float, prefix: str, known: Modes | None = None
 ) -> Window:
-    """Ask SLEPc for the ends of the spectrum and for `deflate` low modes (None: as many as pay).
+    """The ends of the spectrum, and from SLEPc `deflate` low modes (None: as many as pay).
 
     `known` modes are used as they are, unless `deflate` asks for more.
     """
@@ -46,28 +52,36 @@ def find_window(
         if deflate is None and known is None:
             modes, low = search.worthwhile(signs_ahead)
         elif deflate and deflate > len(modes):
-            modes, low = search.project(modes, deflate, exact=True)
+            modes, low = search.project(modes, deflate)
         else:
             low = search.lowest(modes)
+    return_freed_memory()
     if low * WIDEST_RATIO < search.high:
         raise InputError(
             f"Q is singular or nearly so: beyond its {len(modes)} projected modes it has an "
             f"eigenvalue below {search.high / WIDEST_RATIO:.0e}; raise -sign_deflate"
         )
-    return Window(low, search.high, modes, search.density)
+    return Window(low, search.high, modes, search.density, search.safe)
 
 
 class _Search:
     def __init__(self, q: Hermitian, prefix: str) -> None:
         self._q, self._prefix = q, prefix
         self._draws = 0
-        self.density = estimate_density(q)
+        self._survey: Survey | None = Survey(q, Modes.none(q), q.random("density"))
+        self.density = self._survey.density()
         if not self.density.levels.any():
             raise InputError("Q is singular: it is the zero matrix, so sign(Q) is not defined")
-        values, _, errors = eigenpairs(
-            Square(q, single=True), Which.LARGEST_REAL, 1, 3e-3, self._noise(), prefix + "interval_"
-        )
-        self.high = 1.02 * float(np.sqrt(values[0] + errors[0]))
+        asked = any(name.startswith(prefix + "interval_eps") for name in PETSc.Options().getAll())
+        high = None if asked else self._survey.high()
+        self._surveys = self.safe = high is not None
+        if high is None:
+            square, noise = Square(q, single=True), self._noise()
+            values, _, errors = eigenpairs(
+                square, Which.LARGEST_REAL, 1, 3e-3, noise, prefix + "interval_"
+            )
+            high = 1.02 * float(np.sqrt(values[0] + errors[0]))
+        self.high = high
 
     def _noise(self) -> np.ndarray:
         self._draws += 1
@@ -82,11 +96,17 @@ class _Search:
         mode_bytes = VECTORS_PER_MODE * q.global_size * q.dtype.itemsize
         room = MEMORY_SHARE * memory_per_rank(q.comm) * q.comm.size / mode_bytes
         most = int(min(MOST_MODES, max(room, 4), q.global_size // 4))
-        count = density.worthwhile_modes(float(density.level(0)), self.high, signs_ahead, most)
-        if not count:  # unless an isolated small eigenvalue escaped the rough count
-            low = self.lowest(modes)
-            seen = max(low, self.high / WIDEST_RATIO / 10)
-            count = density.worthwhile_modes(seen, self.high, signs_ahead, most)
+        seen = float(density.level(0))
+        if not density.worthwhile_modes(seen, self.high, signs_ahead, most):
+            # An isolated small eigenvalue may have escaped the rough count.
+            floor = density.narrowest_gap(self.high, signs_ahead, most)
+            if self._surveys and self._survey and (safe := self._survey.low(self.high, floor)):
+                return modes, safe
+            seen = min(seen, 0.95 * self._survey.least()) if self._survey else seen
+            if seen >= floor:
+                seen = low = self.lowest(modes)
+        seen = max(seen, self.high / WIDEST_RATIO / 10)
+        count = density.worthwhile_modes(seen, self.high, signs_ahead, most)
         while count > len(modes):
             modes, low = self.project(modes, count)
             if low < density.level(count) / 3:  # the count was too low to clear a cluster
@@ -94,7 +114,14 @@ class _Search:
         return modes, low
 
     def lowest(self, modes: Modes) -> float:
-        """A lower bound of |lambda| outside `modes`, from a fresh start vector."""
+        """A lower bound of |lambda| outside `modes`, from noise that did not find them."""
+        survey, self._survey = None if len(modes) else self._survey, None
+        if self._surveys and (
+            low := (survey or Survey(self._q, modes, self._noise())).low(self.high)
+        ):
+            self.safe = True
+            return low
+        self.safe = False
         cutoff, start = self._cutoff(len(modes)), modes.complement(self._noise())
         tolerance = 1e-2
         while True:
@@ -128,6 +155,7 @@ class _Search:
         several rounds, each from new noise. Unless `exact`, a mode near the last may be left out.
         """
         q, wanted, cutoff = self._q, max(count - len(modes), 1), self._cutoff(count)
+        self._survey, wanted = None, wanted + exact * (count // 8 + 2)
         with Progress(q.comm, "low modes") as progress:
             for turn in range(2 * count + 8):
                 centre = (-1) ** turn * OFF_CENTRE * cutoff  # which favours each sign in turn

@@ -36,9 +36,7 @@ def q_spectrum(sign: Sign, whole: bool) -> Eigenpairs:
         values, vectors = all_eigenpairs(q, "q_")
         order = np.argsort(np.abs(values))
         return _checked(q, values[order], vectors[order])
-    low = sign.set_up().modes
-    if not sign.deflate:
-        low = exact_low_modes(q, low, sign.prefix + "sign_")
+    low = exact_low_modes(q, sign.set_up().modes, sign.prefix + "sign_")
     values, vectors, _ = eigenpairs(
         q, Which.LARGEST_MAGNITUDE, 1, END_TOLERANCE, q.random("Q"), "q_"
     )
