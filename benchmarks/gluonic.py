@@ -16,7 +16,7 @@ from measure import header, row
 import petsc_overlap as po
 from petsc_overlap.gluonic.heatbath import HeatBath
 from petsc_overlap.measure.nucleon import nucleon_sums
-from petsc_overlap.timing.kernel import stencil_task
+from petsc_overlap.timing.stencil import stencil_task
 
 ROUNDS, CALLS = 3, 100
 
@@ -33,7 +33,7 @@ if __name__ == "__main__":
         gauge = po.read_gauge(sys.argv[1])[0]
     else:
         gauge = po.generate_gauge(po.Lattice((16,) * 4), sweeps=6)
-    q = stencil_task(po.wilson_mat(gauge).getPythonContext(), single=False, columns=1)
+    q = stencil_task(po.wilson_mat(gauge).getPythonContext(), "double", 1)
     bath = HeatBath(po.GaugeField.of(gauge.lattice, gauge.links), 6.0, 2)
     tasks = {
         kind: (lambda kind=kind: po.smear_links(gauge, kind), 1)

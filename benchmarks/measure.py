@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -10,14 +11,19 @@ import time
 from pathlib import Path
 
 
-def run(command, *options, ranks=1):
-    """The command's report, with `wall_seconds` for the whole process added."""
+def run(command, *options, ranks=1, checkout=None):
+    """The command's report, with `wall_seconds` for the whole process added.
+
+    `checkout` is another version, with its kernel built in place.
+    """
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "report.json"
         launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
         line = [*launcher, sys.executable, "-m", "petsc_overlap", command, *map(str, options)]
         start = time.perf_counter()
-        subprocess.run([*line, "-report_file", path], check=True, stdout=subprocess.DEVNULL)
+        subprocess.run(
+            [*line, "-report_file", path], check=True, stdout=subprocess.DEVNULL, cwd=checkout
+        )
         return json.loads(path.read_text()) | {"wall_seconds": time.perf_counter() - start}
 
 
@@ -36,16 +42,18 @@ def header(*cells):
     print("|" + "---|" * len(cells))
 
 
-def tabulate_rounds(description, one_round):
-    """Repeat `one_round(gauge_file, peers)`, and print the median and range of its figures."""
+def tabulate_rounds(description, one_round, rounds=5):
+    """Repeat `one_round(gauge_file, peers, release)`, and print each figure's median and range."""
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("gauge_file")
+    parser.add_argument("gauge_file", type=os.path.abspath)
+    parser.add_argument("--release", metavar="CHECKOUT", help="an older version to time too")
     parser.add_argument("--peer", nargs=2, action="append", default=[], metavar=("NAME", "COMMAND"))
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=rounds)
     arguments = parser.parse_args()
-    rounds = [one_round(arguments.gauge_file, arguments.peer) for _ in range(arguments.rounds)]
+    given = arguments.gauge_file, arguments.peer, arguments.release
+    rounds = [one_round(*given) for _ in range(arguments.rounds)]
     header("figure", "median", "least", "most")
     for name in rounds[0]:
         values = [figures[name] for figures in rounds]

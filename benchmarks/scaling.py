@@ -26,11 +26,11 @@ def ceilings():
 
 if __name__ == "__main__":
     small, large, *options = sys.argv[1:]
-    header("lattice", "modes", "Q", "set-up s", "solve s", "ns a site and Q", "peak GiB")
+    header("lattice", "modes", "Q", "set-up s", "solve s", "ns a site and Q", "KB a site")
     for arguments in [small], [large, *options]:
         report = run("solve", "-gauge_file", *arguments)
         sites, steps = math.prod(report["lattice_dims"]), report["wilson_applications"]
         times = report["setup_seconds"], report["solve_seconds"]
-        cost, memory = 1e9 * times[1] / (sites * steps), report["peak_memory_bytes"] / 2**30
+        cost, memory = 1e9 * times[1] / (sites * steps), report["peak_memory_bytes"] / sites / 1e3
         row(report["lattice_dims"], report["sign_deflate"], steps, *times, cost, memory)
     ceilings()

@@ -9,9 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 from measure import printed_numbers, run, tabulate_rounds
 
 
-def one_round(gauge_file, peers):
-    def seconds(command, ranks=1):
-        return run(command, "-gauge_file", gauge_file, ranks=ranks)["wall_seconds"]
+def one_round(gauge_file, peers, release):
+    def seconds(command, ranks=1, checkout=None):
+        return run(command, "-gauge_file", gauge_file, ranks=ranks, checkout=checkout)[
+            "wall_seconds"
+        ]
 
     cold = seconds("solve")
     theirs = {peer: printed_numbers(command)[0] for peer, command in peers}
@@ -24,6 +26,9 @@ def one_round(gauge_file, peers):
         "propagator, 2 ranks: x 1 rank": one / two,
         "two separate propagators at once: x in turn": 2 * one / separate,
     }
+    if release:
+        figures["cold solve: x the release"] = seconds("solve", checkout=release) / cold
+        figures["propagator: x the release"] = seconds("propagator", checkout=release) / one
     for peer, one_source in theirs.items():
         figures[f"{peer}, one source: s"] = one_source
         figures[f"cold solve: x {peer}"] = one_source / cold

@@ -25,7 +25,6 @@ from petsc_overlap.measure.propagator import Propagator as Propagator
 from petsc_overlap.measure.propagator import meson_correlators as meson_correlators
 from petsc_overlap.measure.propagator import nucleon_correlators as nucleon_correlators
 from petsc_overlap.measure.reading import read_propagator as read_propagator
-from petsc_overlap.measure.solving import solve_propagator as solve_propagator
 from petsc_overlap.operators.assembled import wilson_matrix as wilson_matrix
 from petsc_overlap.operators.wilson import wilson_mat as wilson_mat
 from petsc_overlap.overlap.masses import kappa_from_wilson_mass as kappa_from_wilson_mass
@@ -36,6 +35,7 @@ from petsc_overlap.overlap.masses import rho_from_quark_mass as rho_from_quark_m
 from petsc_overlap.overlap.masses import wilson_mass_from_kappa as wilson_mass_from_kappa
 from petsc_overlap.overlap.operator import overlap_mat as overlap_mat
 from petsc_overlap.overlap.sign import sign_mat as sign_mat
+from petsc_overlap.propagator.solving import solve_propagator as solve_propagator
 from petsc_overlap.reports.plots import draw_convergence as draw_convergence
 from petsc_overlap.reports.plots import draw_spectrum as draw_spectrum
 from petsc_overlap.runtime.errors import ConvergenceError as ConvergenceError
@@ -50,6 +50,8 @@ from petsc_overlap.studies.comparison import Comparison as Comparison
 from petsc_overlap.studies.comparison import compare_methods as compare_methods
 from petsc_overlap.studies.spectrum import Spectrum as Spectrum
 from petsc_overlap.studies.spectrum import overlap_spectrum as overlap_spectrum
+from petsc_overlap.timing.forecast import Forecast as Forecast
+from petsc_overlap.timing.forecast import forecast_job as forecast_job
 from petsc_overlap.timing.kernel import Timings as Timings
 from petsc_overlap.timing.kernel import time_kernel as time_kernel
 

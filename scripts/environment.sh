@@ -162,6 +162,7 @@ install_project() {
   (cd "$env" && source bin/activate &&
     logged python -m pip install -c constraints.txt -e "$root[dev]") || exit 2
   echo "$root" >"$(site_packages)/checkout.pth" # mypy and editors do not follow pip's import hook
+  "$env/bin/python" -m compileall -q "$root/petsc_overlap" >/dev/null || true # a faster first start
   echo "$root" >"$env/.project"
 }
 

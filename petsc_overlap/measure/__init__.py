@@ -1,1 +1,1 @@
-"""Propagators and their contractions."""
+"""A propagator as a result: its sources, sinks and contractions."""

@@ -123,6 +123,10 @@ class Sign(Shell):
             self._window, self._state = window, self.q.state
         return self._window
 
+    def adopt(self, window: Window) -> None:
+        """Take a window that was found for this Q on other ranks."""
+        self._window, self._state, self._solvers = window, self.q.state, {}
+
     def offer(self, count: int, read: Callable[[int], Array]) -> None:
         """`count` stored modes of Q for the next set-up, of which `read` gives the lowest."""
         self._offered = self.q.state, count, read

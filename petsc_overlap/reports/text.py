@@ -8,6 +8,8 @@ import numpy as np
 from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
 from petsc_overlap.lattice.boundary import boundary_text
 from petsc_overlap.lattice.geometry import format_dims
+from petsc_overlap.runtime.memory import GIB
+from petsc_overlap.runtime.progress import duration
 from petsc_overlap.runtime.results import Report
 
 FLOW_ROWS = 20
@@ -109,6 +111,8 @@ def propagator_text(report: Report) -> str:
         "time": _time(report),
         "true residual": f"{worst:.2e} at worst, {_verdict(report)}",
     }
+    if report["propagator_groups"] > 1:
+        texts["method"] += f" in each of {report['propagator_groups']} groups"
     if report["low_mode_substitution"]:
         texts["low modes"] = "substituted for each point of the grid"
     tables = "".join(map(_mass_table, report["masses"])) + _other_pions(report)
@@ -266,7 +270,7 @@ def bench_text(report: Report) -> str:
     texts = field_row(report) | {"stencil": f"{report['wilson_simd']}, {shape}"}
     if report["csr_seconds"]:
         texts["SciPy CSR"] = f"{1e3 * report['csr_seconds']:.3f} ms"
-    for name in "double", "single":
+    for name in "double", "single", "half":
         gflops, ratio = report[f"wilson_gflops_{name}"], report[f"csr_ratio_{name}"]
         milliseconds = FLOPS_PER_SITE * math.prod(report["lattice_dims"]) / gflops / 1e6
         texts[name] = f"{milliseconds:.3f} ms, {gflops:.1f} GFlop/s"
@@ -276,4 +280,20 @@ def bench_text(report: Report) -> str:
             f"{1e3 * report['sign_seconds']:.1f} ms for {report['sign_wilson_applications']} of Q, "
             f"{report['sign_share_outside_stencil']:.0%} of it outside the stencil"
         )
-    return rows(texts)
+    return rows(texts | _forecast_rows(report["forecast"]))
+
+
+def _forecast_rows(forecast: Report) -> dict[str, str]:
+    available = forecast["available_bytes"]
+    texts = {
+        "forecast": f"{format_dims(forecast['lattice_dims'])} at mu {forecast['overlap_mu']:.3g} "
+        f"on {forecast['ranks']} rank(s), with {available / GIB:.1f} GiB each"
+    }
+    for name in "solve", "propagator":
+        needed, seconds = forecast[f"{name}_bytes"], forecast[f"{name}_seconds"]
+        rough = duration(forecast["rough_factor"] * seconds)
+        texts[f"  {name}"] = (
+            f"{needed / GIB:.2f} GiB a rank{' (DOES NOT FIT)' * (needed > available)}; about "
+            f"{duration(seconds)}, or {rough} on a rough field"
+        )
+    return texts

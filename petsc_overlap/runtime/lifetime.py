@@ -21,11 +21,16 @@ def free_dropped_objects(comm: Comm) -> None:
 
 
 @cache
-def _hold_world() -> PETSc.Comm:
+def _hold_world() -> None:
+    hold(as_comm())
+
+
+def hold(comm: Comm) -> None:
     """PETSc frees its copy of a communicator with the last object on it. If at exit only some
     ranks have collected their last one, the others wait for ever in petsc4py's clean-up.
+    So one small object stays for good.
     """
-    return PETSc.COMM_WORLD.duplicate()
+    PETSc.IS().createStride(0, comm=comm).incRef()
 
 
 @atexit.register

@@ -6,6 +6,8 @@ The library is silent until a command, or the user's program, calls `show_progre
 import sys
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from petsc_overlap.runtime.ranks import Comm
 
@@ -13,13 +15,24 @@ TERMINAL_SECONDS = 1.0
 LOG_SECONDS = 15.0
 CLEAR_LINE = "\r\033[K"
 
-_shown = False
+_shown, _speaks = False, True
 
 
 def show_progress(shown: bool = True) -> None:
     """Turn progress lines and notices on standard error on or off."""
     global _shown
     _shown = shown
+
+
+@contextmanager
+def speaking(speaks: bool) -> Iterator[None]:
+    """Of several groups of ranks that work at once, only one shows its progress."""
+    global _speaks
+    before, _speaks = _speaks, speaks
+    try:
+        yield
+    finally:
+        _speaks = before
 
 
 def notice(comm: Comm, message: str) -> None:
@@ -51,7 +64,7 @@ class Progress:
     def __init__(self, comm: Comm, label: str, already_done: float = 0.0) -> None:
         self._label = label
         self._already_done = already_done
-        self._active = _shown and comm.rank == 0
+        self._active = _shown and _speaks and comm.rank == 0
         self._terminal = self._active and sys.stderr.isatty()
         self._start = self._last = time.monotonic()
 

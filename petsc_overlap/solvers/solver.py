@@ -1,5 +1,6 @@
 """A checked solve: correct, measure the true residual, and repeat until it meets the tolerance."""
 
+import copy
 import math
 import time
 from collections.abc import Callable, Hashable, Mapping
@@ -134,6 +135,7 @@ class OverlapSolver:
         require_instance("the options", options or {}, Mapping)
         own = {name.lstrip("-"): str(value) for name, value in (options or {}).items()}
         chosen = (shipped_options(method) if method else {}) | own
+        self._chosen = chosen
         with defaults(chosen, prefix):
             self.ksp, self.method = configure(self._sign.comm, prefix)
             given, count = (modes, None) if isinstance(modes, OverlapModes) else (None, modes)
@@ -159,6 +161,17 @@ class OverlapSolver:
     @property
     def basis(self) -> ModeBasis | None:
         return self._preferred.basis
+
+    def _like(self, sign: Sign, basis: ModeBasis | None) -> "OverlapSolver":
+        """The same method and modes on other ranks."""
+        solver = copy.copy(self)
+        with defaults(self._chosen, self._prefix):
+            solver.ksp, solver.method = configure(sign.comm, self._prefix)
+        another = partial(_configured_ksp, sign.comm, self._prefix, self._chosen)
+        solver._preferred = Formulation(sign, self.rho, solver.ksp, solver.method, another)
+        solver._sign, solver.formulation, solver._stalled_on = sign, solver._preferred, None
+        solver.formulation.deflate(basis)
+        return solver
 
     def set_up(self, solves: float = 1) -> None:
         """Find the sign function's window and the modes, for about so many `solves`."""

@@ -22,9 +22,9 @@ RESOLVED_COUNT = 5
 WIDEST_RATIO = 500  # of safe ends; single precision blurs Q^2 by about 1e-7 high^2
 LOW_SLACK, HIGH_SLACK = 0.96, 1.004  # between a Ritz value and the end that is proved
 MOST_ITERATIONS_PER_RATIO, LOOK_EVERY = 40, 10
-CLEANING_GROWTH = 6  # the logarithm of what a projected mode may gain before it is removed again
+LARGEST_GROWTH = 300
 # Costs in applications of Q: finding a mode, per unit of high / |lambda|, and projecting it.
-SEARCH_COST = 32
+SEARCH_COST = 38
 SEARCH_OVERHEAD = 4  # modes' worth
 PROJECTION_COST = 0.3
 STEPS_PER_RATIO = 10  # a sign application takes this many, per unit of high / low
@@ -73,7 +73,7 @@ class Survey:
         self._steps = lanczos(q, self._fields)
         self._alphas: list[float] = []
         self._betas: list[float] = []
-        self._exhausted, self._next_cleaning = False, 1
+        self._exhausted, self._pivot, self._growth = False, 1.0, 1.0
 
     def _advance(self, count: int) -> None:
         while len(self._alphas) < count and not self._exhausted:
@@ -81,13 +81,19 @@ class Survey:
             self._alphas.append(alpha)
             self._betas.append(beta)
             whole = len(self._alphas) == self._q.global_size
-            self._exhausted = whole or beta <= 1e-6 * self._alphas[0]
-            if len(self._modes) and len(self._alphas) >= self._next_cleaning:
-                gap = max(self.least() / math.sqrt(3 * self._alphas[0]), 0.03)
-                self._next_cleaning += math.ceil(CLEANING_GROWTH / (2 * gap))
-                for field in self._fields:  # rounding has brought the modes back
-                    self._packing.unpack(self._buffer, field)
-                    self._packing.pack(field, self._modes.complement(self._buffer))
+            self._exhausted = whole or beta <= (1e-3 if self._modes else 1e-6) * self._alphas[0]
+            if self._modes and not self._exhausted:
+                self._remove_modes(alpha, beta)
+
+    def _remove_modes(self, alpha: float, beta: float) -> None:
+        """Rounding brings them back, and they grow no faster than |p_k(0)|."""
+        self._pivot = alpha - self._betas[-2] ** 2 / self._pivot if self._betas[:-1] else alpha
+        self._growth *= abs(self._pivot) / beta
+        if self._growth > LARGEST_GROWTH:
+            self._growth = 1.0
+            for field in self._fields:
+                self._packing.unpack(self._buffer, field)
+                self._packing.pack(field, self._modes.complement(self._buffer))
 
     def density(self) -> Density:
         """Gauss quadrature of the noise's spectral measure."""

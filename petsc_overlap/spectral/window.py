@@ -173,6 +173,7 @@ class _Search:
                         "not defined; change kappa or the boundary condition"
                     )
                 low, top = self.lowest(modes), np.abs(modes.values).max(initial=0)
+                cutoff = min(max(cutoff, 1.1 * top), 0.99 * self.high)
                 whole = len(modes) == count and low > 0.85 * top
                 if whole and (
                     not exact or low >= top or self._next(modes, cutoff) > top - 1e-9 * top

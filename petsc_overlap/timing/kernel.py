@@ -1,31 +1,27 @@
 """Timings of the stencil and the sign function, beside SciPy's CSR product as a yardstick."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_overlap.kernel.packed import aligned_zeros, simd_paths
+from petsc_overlap.kernel.packed import simd_paths
 from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
 from petsc_overlap.operators.assembled import local_rows
-from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.overlap.operator import wilson_of, wilson_sign
 from petsc_overlap.overlap.problem import kernel_settings, require_room
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.errors import require_between, require_count
 from petsc_overlap.runtime.events import event
-from petsc_overlap.runtime.ranks import Comm, largest
 from petsc_overlap.runtime.results import Result
+from petsc_overlap.timing.stencil import PRECISIONS, median_seconds, stencil_task
 
-ROUNDS = 9
 LARGEST_YARDSTICK, LARGEST_SIGN = 16**4, 8**4  # sites
 SIGN_TOLERANCE = 1e-9
 DEFAULT_SECONDS, MOST_COLUMNS = 2.0, 48
 WORK_SPINORS = 60
-Task = Callable[[], object]
 
 
 @dataclass(frozen=True)
@@ -34,10 +30,12 @@ class Timings(Result):
 
     wilson_gflops_double: float
     wilson_gflops_single: float
+    wilson_gflops_half: float
     settings: dict[str, Any]
     csr_seconds: float | None = None
     csr_ratio_double: float | None = None
     csr_ratio_single: float | None = None
+    csr_ratio_half: float | None = None
     sign_seconds: float | None = None
     sign_share_outside_stencil: float | None = None
     sign_wilson_applications: int | None = None
@@ -61,7 +59,7 @@ def time_kernel(
     require_between("the time to spend", seconds, 0, 3600)
     require_count("the number of columns", columns, 1, MOST_COLUMNS)
     require_room(q.lattice, WORK_SPINORS, context.deflate)
-    tasks = {name: stencil_task(q, name == "single", columns) for name in ("double", "single")}
+    tasks = {name: stencil_task(q, name, columns) for name in PRECISIONS}
     if q.comm.size == 1 and volume <= LARGEST_YARDSTICK:
         matrix, vector = local_rows(q), q.random("bench")[0]
         tasks["csr"] = lambda: matrix @ vector
@@ -69,7 +67,7 @@ def time_kernel(
     settings = kernel_settings(q.gauge, q.kappa, q.bc) | {"bench_columns": columns}
     settings["wilson_simd"] = simd_paths()[0] if q.simd == "auto" else q.simd
     figures: dict[str, Any] = {"csr_seconds": medians.get("csr")}
-    for name in "double", "single":
+    for name in PRECISIONS:
         each = medians[name] / columns
         figures[f"wilson_gflops_{name}"] = FLOPS_PER_SITE * volume / each / 1e9
         figures[f"csr_ratio_{name}"] = medians["csr"] / each if "csr" in medians else None
@@ -78,29 +76,6 @@ def time_kernel(
         figures |= zip(names, time_sign(context, context.tol or SIGN_TOLERANCE), strict=True)
         settings |= context.settings(SIGN_TOLERANCE)
     return Timings(settings=settings, **figures)
-
-
-def stencil_task(q: Wilson, single: bool, columns: int) -> Task:
-    """One application of Q to packed fields, as the sign function makes hundreds of."""
-    packing = q.packing(single)
-    field, image = (aligned_zeros(packing.shape(columns), packing.dtype) for _ in range(2))
-    packing.pack(field, np.vstack([q.random("bench")] * columns))
-    return lambda: q.step(image, field)
-
-
-def median_seconds(comm: Comm, tasks: dict[str, Task], seconds: float) -> dict[str, float]:
-    """Each task's time for one call. They take turns, so that a noisy machine slows all alike."""
-
-    def timed(task: Task, calls: int) -> float:
-        start = time.perf_counter()
-        for _ in range(calls):
-            task()
-        return largest(comm, time.perf_counter() - start) / calls
-
-    turn = seconds / (ROUNDS * len(tasks))
-    calls = {name: max(1, round(turn / timed(task, 3))) for name, task in tasks.items()}
-    rounds = [[timed(task, calls[name]) for name, task in tasks.items()] for _ in range(ROUNDS)]
-    return dict(zip(tasks, np.median(rounds, axis=0).tolist(), strict=True))
 
 
 def time_sign(sign: Sign, tolerance: float) -> tuple[float, float, int]:

@@ -63,3 +63,18 @@ def check_all_splits():
 @pytest.mark.parametrize("count", [2, 3, 4])
 def test_every_split_matches_one_rank(ranks, count):
     assert min(ranks(count, check_all_splits)) > 0
+
+
+def half_storage_error():
+    q = Wilson(po.generate_gauge(po.Lattice((4, 4, 4, 8)), "random"), 0.2, "antiperiodic")
+    stencil, x = q.rough_packing(), q.random(1)
+    (field, out, _), scale, image = stencil.work_fields(1), stencil.range_factor(x), 0 * x
+    stencil.pack(field, x, scale)
+    q.step(out, field)
+    stencil.mix(out, (2, 2), out)
+    stencil.unpack(image, out, 0.5 / scale)
+    return np.linalg.norm(image - q.apply(x)) / np.linalg.norm(image)
+
+
+def test_half_storage_crosses_ranks(ranks):
+    assert max(ranks(2, half_storage_error)) < 6e-4

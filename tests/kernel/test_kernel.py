@@ -169,3 +169,27 @@ def test_the_kernel_refuses_tables_that_point_outside():
         _loops.combine(aligned_zeros((2, 64), float), np.array([[0, 2]], np.int32), np.ones(1), 2)
     with pytest.raises(ValueError, match="shape"):
         _loops.multiply(*(np.zeros((n, 3, 3), complex) for n in (2, 2, 1)), False, False)
+
+
+@every_path
+@pytest.mark.parametrize("dims", [(4, 4, 4, 4), (8, 2, 6, 4), (3, 3, 3, 2)])
+@pytest.mark.parametrize("size", [1e-12, 1.0, 1e9])
+def test_half_storage_keeps_three_digits_at_any_size(simd, dims, size):
+    gauge = po.generate_gauge(po.Lattice(dims), "random")
+    stencil = Wilson(gauge, 0.2, "antiperiodic", simd).rough_packing()
+    halves = _loops.has_half() and simd != "portable" and dims != (3, 3, 3, 2)
+    assert stencil.dtype == (np.float16 if halves else np.float32)
+    psi = size * noise(24 * gauge.lattice.volume).reshape(2, -1)
+    (field, out, _), scale = stencil.work_fields(2), stencil.range_factor(psi)
+    stencil.pack(field, psi, scale)
+    stencil.hop(out, field, (0, 0), (0.2, 0.2), (0.5, field))
+    stencil.mix(out, (1, -1), out, (2.0, field))
+    chirality = np.where(np.arange(psi.shape[1]) % 12 < 6, 1, -1)
+    expected = chirality * (0.2 * hopping(gauge, psi, "antiperiodic") + 0.5 * psi) + 2 * psi
+    assert distance(unpacked(stencil, out, psi) / scale, expected) < (6e-4 if halves else 1e-6)
+
+
+def test_half_storage_is_refused_on_few_lanes():
+    field, sites = aligned_zeros((2, 1, 24, 2), np.float16), np.zeros((2, 2), np.int32)
+    with pytest.raises(ValueError, match="half precision"):
+        _loops.transpose(field, np.zeros((1, 4, 24)), sites, 0, (1, 1), True)

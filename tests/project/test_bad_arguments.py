@@ -27,6 +27,8 @@ CALLS = {
     "po.compare_methods(sign, 1.1, np.ones(576))": "spinor Vec",
     "po.compare_methods(sign, 1.1, b, methods=['gmres'])": "no method",
     "po.compare_methods(sign, 1.1, b, check_every=0)": "iterates",
+    "po.solve_propagator(sign, 0.1, groups=2)": "equal groups",
+    "po.forecast_job((8, 8, 8))": "four extents",
     "po.time_kernel(sign, columns=0)": "columns",
 }
 

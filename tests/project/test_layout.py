@@ -10,7 +10,7 @@ PACKAGE = ROOT / "petsc_overlap"
 LAYERS = [
     "runtime", "kernel", "lattice", "gluonic", "formats", "formats/links", "formats/gauge",
     "formats/stored", "operators", "spectral", "overlap", "lowmodes", "solvers", "measure",
-    "studies", "timing", "reports", "cli/common", "cli/commands", "cli",
+    "propagator", "studies", "timing", "reports", "cli/common", "cli/commands", "cli",
 ]  # fmt: skip
 MOST_FILES = 14
 

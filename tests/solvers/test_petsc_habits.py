@@ -50,9 +50,15 @@ def test_views_of_blocks_of_columns(small_options, command, choice):
     assert all(f"rows={scalar_count(columns * 576)}," in shown for columns in (5, 2))
 
 
+class Blind:
+    """A PC that sees only the first entry."""
+
+    def apply(self, pc, x, y):
+        y.set(x.getArray(readonly=True)[0] + 1)
+
+
 def test_an_error_for_a_miss_waits_for_the_fallback(solve):
-    weak = "-overlap_rho 1.004 -ksp_gmres_restart 1 -nested_ksp_max_it 1 -nested_pc_type none"
-    weak += " -overlap_modes 0 -pc_nested_degree 1 -ksp_error_if_not_converged"
+    weak = f"-ksp_type fgmres -pc_python_type {__name__}.Blind -ksp_error_if_not_converged"
     assert "stalled" in solve(*weak.split()).report["method"]
 
 

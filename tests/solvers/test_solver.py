@@ -9,6 +9,7 @@ from raising import raises
 
 import petsc_overlap as po
 from petsc_overlap.runtime.options_file import shipped_names
+from petsc_overlap.solvers import formulation
 
 METHODS = [name for name in shipped_names() if name != "spectrum"]
 
@@ -197,3 +198,14 @@ def test_dropped_solvers_free_their_memory():
 def test_a_misspelt_key_is_refused(sign):
     with pytest.raises(po.InputError, match="ksp_rtoll"):
         po.OverlapSolver(sign, options={"ksp_rtoll": 1e-12})
+
+
+@pytest.mark.parametrize("rho", [1.15, 1.01])
+def test_taking_turns_in_memory_keeps_the_answer(small, sign, monkeypatch, rho):
+    monkeypatch.setattr(formulation, "LARGE_VOLUME", 1)
+    solver = po.OverlapSolver(sign, rho)
+    for _ in range(2):
+        solution = solver.solve(vec(noise(576)))
+        assert "SUMR" not in solution.method
+        assert dense_residual(small, rho, solution, noise(576)) < 1e-8
+        assert not sign.getPythonContext()._solvers

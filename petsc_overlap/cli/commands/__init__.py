@@ -13,7 +13,7 @@ COMMANDS = {
     "gauge": "inspect, convert or generate a gauge field",
     "propagator": "quark propagators for a list of masses, and meson correlators",
     "modes": "the lowest modes of the overlap operator, its zero modes and its index",
-    "bench": "time the stencil and the sign function",
+    "bench": "time this machine, and forecast a job's memory and time",
 }
 
 

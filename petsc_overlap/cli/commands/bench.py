@@ -5,7 +5,9 @@ from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.overlap.problem import mass_settings, require_room
 from petsc_overlap.reports import text
+from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import SWITCH, Option, count, defaults, number
+from petsc_overlap.timing.forecast import forecast_job
 from petsc_overlap.timing.kernel import DEFAULT_SECONDS, MOST_COLUMNS, WORK_SPINORS, time_kernel
 
 SECONDS = Option(
@@ -17,13 +19,23 @@ COLUMNS = Option(
 SIGN = Option(
     "bench_sign", SWITCH, "time a sign application too", default_text="on up to 8^4 sites"
 )
+FORECAST = Option(
+    "bench_forecast",
+    field.DIMS.kind,
+    "the lattice whose memory and time are forecast; it is not allocated",
+    default_text="the one that is timed",
+)
+RANKS = Option("bench_forecast_ranks", count(1), "on so many ranks", default_text="this run's")
 # The stencil's speed does not depend on the links, so a briefly heated 8^4 field will do.
 GENERATED = {field.DIMS.name: "8,8,8,8"}
 BRIEF_HEAT_BATH = {field.SWEEPS.name: "6"}
 
 
 def _admit(lattice: Lattice) -> None:
-    require_room(lattice, WORK_SPINORS, problem.DEFLATE.get())
+    try:
+        require_room(lattice, WORK_SPINORS, problem.DEFLATE.get())
+    except InputError as error:
+        raise InputError(f"{error}; -bench_forecast X,Y,Z,T needs no room") from None
 
 
 def _run(call: Call) -> None:
@@ -34,11 +46,14 @@ def _run(call: Call) -> None:
     timings = time_kernel(
         kernel.sign(), seconds=SECONDS.get(), columns=COLUMNS.get(), with_sign=SIGN.get()
     )
-    known = outputs.record(
-        call, kernel.settings(), mass_settings(kernel.kappa, *problem.given_mass())
+    rho, mu = problem.given_mass()
+    dims = FORECAST.get() or kernel.lattice.dims
+    forecast = forecast_job(dims, mu=mu, ranks=RANKS.get(), seconds=SECONDS.get() / 2)
+    known = outputs.record(call, kernel.settings(), mass_settings(kernel.kappa, rho, mu))
+    outputs.publish(
+        call, timings.report() | {"forecast": forecast.report()}, known, text.bench_text, None
     )
-    outputs.publish(call, timings.report(), known, text.bench_text, None)
 
 
-OPTIONS = (*problem.KERNEL_OPTIONS, SECONDS, COLUMNS, SIGN, outputs.REPORT_FILE)
+OPTIONS = (*problem.KERNEL_OPTIONS, SECONDS, COLUMNS, SIGN, FORECAST, RANKS, outputs.REPORT_FILE)
 COMMAND = Command("bench", OPTIONS, problem.rehearse_sign, _run)

@@ -5,13 +5,14 @@ from petsc_overlap.cli.common import outputs, problem, source
 from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.cli.common.smearing import GaussianOptions
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.measure.solving import (
-    STRATEGIES,
-    admit_propagator,
-    solve_propagator,
-)
 from petsc_overlap.measure.sources import propagator_pattern, source_position
 from petsc_overlap.overlap.problem import mass_list_settings
+from petsc_overlap.propagator.solving import (
+    STRATEGIES,
+    admit_propagator,
+    propagator_spinors,
+    solve_propagator,
+)
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import (
     PATH,
@@ -37,6 +38,12 @@ COLUMNS = Option(
     or_automatic(count(1, 12)),
     "sources solved together, in one pass over the links",
     default_text="from the local volume",
+)
+GROUPS = Option(
+    "propagator_groups",
+    or_automatic(count(1, 12)),
+    "groups of ranks that share the sources; each holds the whole field",
+    default_text="as many as pay and fit",
 )
 EVERY_SLICE = Option(
     "propagator_every_slice",
@@ -68,7 +75,8 @@ MOMENTA = Option(
 
 
 def _admit(lattice: Lattice) -> None:
-    admit_propagator(lattice, len(problem.given_mus()), COLUMNS.get(), False, problem.DEFLATE.get())
+    spinors = propagator_spinors(len(problem.given_mus()), COLUMNS.get(), keep=False)
+    admit_propagator(lattice, spinors, GROUPS.get(), problem.DEFLATE.get())
     pattern = propagator_pattern(lattice, *(option.get() for option in source.PATTERN_OPTIONS))
     if not source.POSITION.given():
         source_position(lattice, pattern, None, generated=not source.FILE.given())
@@ -102,6 +110,7 @@ def _run(call: Call) -> str | None:
         keep=False,
         strategy=STRATEGY.get(),
         columns=COLUMNS.get(),
+        groups=GROUPS.get(),
         every_slice=EVERY_SLICE.get(),
         low_mode_average=AVERAGE.get(),
         record=known,
@@ -114,6 +123,7 @@ OWN_OPTIONS = (
     FILE,
     STRATEGY,
     COLUMNS,
+    GROUPS,
     EVERY_SLICE,
     AVERAGE,
     *source.SHAPE_OPTIONS,

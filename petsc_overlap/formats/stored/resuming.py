@@ -1,5 +1,6 @@
 """What earlier runs left of a propagator, and the columns that this run leaves for later ones."""
 
+import copy
 import itertools
 import os
 from collections.abc import Mapping, Sequence
@@ -43,7 +44,16 @@ class PropagatorFile:
         self.path, self._lattice, self._mus = path, lattice, list(mus)
         self._identity, self._parts = dict(identity), hdf5.parts_folder(lattice.comm, path)
         self.finished = self._finished_file()
-        self._columns = on_root(lattice.comm, self._look_at_parts)
+        self.look_again()
+
+    def look_again(self) -> None:
+        self._columns = on_root(self._lattice.comm, self._look_at_parts)
+
+    def on(self, lattice: Lattice) -> "PropagatorFile":
+        """The same file for a group of the ranks, which loads and saves columns of its own."""
+        view = copy.copy(self)
+        view._lattice, view._columns = lattice, dict(self._columns)
+        return view
 
     def _finished_file(self) -> StoredPropagator | None:
         comm, path = self._lattice.comm, self.path

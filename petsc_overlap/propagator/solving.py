@@ -22,14 +22,12 @@ from petsc_overlap.lowmodes.result import OverlapModes
 from petsc_overlap.measure.averaging import averaging_choice
 from petsc_overlap.measure.contraction import Contraction
 from petsc_overlap.measure.propagator import Propagator, stored_column
-from petsc_overlap.measure.run import Run
 from petsc_overlap.measure.sources import (
     Source,
     Sources,
     propagator_pattern,
     source_position,
 )
-from petsc_overlap.measure.tally import Tally
 from petsc_overlap.overlap.masses import rho_as_given
 from petsc_overlap.overlap.operator import wilson_of, wilson_sign
 from petsc_overlap.overlap.problem import (
@@ -38,6 +36,9 @@ from petsc_overlap.overlap.problem import (
     mass_list_settings,
     require_room,
 )
+from petsc_overlap.propagator.groups import admit_groups
+from petsc_overlap.propagator.run import Run
+from petsc_overlap.propagator.tally import Tally
 from petsc_overlap.runtime.errors import (
     ConvergenceError,
     InputError,
@@ -54,14 +55,18 @@ from petsc_overlap.solvers.solver import OverlapSolver
 STRATEGIES = ("auto", "multimass", "separate")
 
 
+def propagator_spinors(mass_count: int, columns: int | None, keep: bool) -> int:
+    """The memory of the solves and the contractions, without modes."""
+    each = WORK_SPINORS + 6 * mass_count + 2 * MOST_DIRECTIONS * (mass_count > 1)
+    return each * (columns or 1) + 12 * (mass_count if keep else 1)
+
+
 def admit_propagator(
-    lattice: Lattice, mass_count: int, columns: int | None, keep: bool, deflate: int | None
+    lattice: Lattice, spinors: int, groups: int | None, deflate: int | None
 ) -> None:
-    """Refuse what cannot fit in memory, before any long work."""
-    spinors = (WORK_SPINORS + 6 * mass_count + 2 * MOST_DIRECTIONS * (mass_count > 1)) * (
-        columns or 1
-    ) + 12 * (mass_count if keep else 1)
+    """Refuse what cannot fit, before any long work."""
     require_room(lattice, spinors, deflate)
+    admit_groups(lattice, groups, spinors)
 
 
 def solve_propagator(
@@ -82,6 +87,7 @@ def solve_propagator(
     keep: bool = True,
     strategy: str = "auto",
     columns: int | None = None,
+    groups: int | None = None,
     method: str | None = None,
     options: Mapping[str, object] | None = None,
     prefix: str = "",
@@ -99,12 +105,11 @@ def solve_propagator(
     `make_source`; on a grid, modes that are given are substituted. Either end may be smeared.
     The correlators are also taken at `sink_momenta`, and with `mixed_masses` for each two masses.
 
-
     With a `file` the result is stored, with the entries of `record` among its settings, and what
     earlier runs left there is used. `keep=False` holds no spinors in memory.
-    `strategy` and `columns` are -propagator_method and -propagator_columns. `method`, `options`,
-    `prefix`, `modes` and `modes_file` are those of OverlapSolver. `low_mode_average` averages the
-    modes' part of each meson over all source positions, and needs a point source.
+    `strategy`, `columns` and `groups` are -propagator_method, _columns and _groups. `method`,
+    `options`, `prefix`, `modes` and `modes_file` are those of OverlapSolver. `low_mode_average`
+    averages the modes' part of each meson over all source positions, and needs a point source.
 
     `every_slice` solves on until each time slice is accurate by its own size, for heavy quarks.
     Every column is checked; a miss raises nothing, so look at `converged`.
@@ -126,7 +131,8 @@ def solve_propagator(
     )
     if checked.method.system != "propagator":
         raise InputError("propagator solves D_u x = b; -overlap_system squared is for solve")
-    admit_propagator(lattice, len(masses), columns, keep, context.deflate)
+    spinors = propagator_spinors(len(masses), columns, keep)
+    admit_propagator(lattice, spinors, groups, context.deflate)
     lattice.require_indexable(columns or 1)
     pattern = propagator_pattern(lattice, source, source_file, position, seed, grid)
     kind = source if source_file is None and isinstance(source, str) else None
@@ -157,7 +163,8 @@ def solve_propagator(
         "source_momentum": None if momentum is None else checked_momentum(momentum),
         "open_slice": contraction.open_slice,
         "propagator_method": strategy,
-        "propagator_columns": columns or q.columns_that_pay,
+        "propagator_columns": columns,
+        "propagator_groups": groups,
         "propagator_every_slice": every_slice,
         "propagator_mixed_masses": mixed_masses,
         "low_mode_average": low_mode_average,
@@ -173,7 +180,7 @@ def solve_propagator(
         stored = PropagatorFile(Path(file), lattice, identity, masses)
         folder = None if on_root(comm, lambda: is_stream(Path(file))) else Path(file).parent
     with closing(Tally(sources, len(masses), keep, folder)) as tally:
-        run = Run(context, checked, masses, settings, tally)
+        run = Run(context, checked, masses, settings, tally, spinors)
         run.solve(sources, stored)
         propagator = run.contract(contraction, smearer)
     _warn_of_undecided_slices(propagator)

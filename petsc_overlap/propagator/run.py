@@ -10,21 +10,23 @@ import numpy as np
 from petsc_overlap.formats.stored.resuming import PropagatorFile
 from petsc_overlap.lattice.gaussian import Smearer
 from petsc_overlap.measure.averaging import averaged
-from petsc_overlap.measure.columns import ColumnSolver
 from petsc_overlap.measure.contraction import Contraction
 from petsc_overlap.measure.low_part import LowPart
 from petsc_overlap.measure.propagator import Propagator
 from petsc_overlap.measure.reading import ERROR_KEYS, with_reported
 from petsc_overlap.measure.slice_errors import local_errors
 from petsc_overlap.measure.sources import Sources, occupied_slices
-from petsc_overlap.measure.tally import Tally
 from petsc_overlap.overlap.operator import wilson_of
 from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.propagator.columns import ColumnSolver
+from petsc_overlap.propagator.groups import admit_groups, groups_that_pay, solve_in_groups
+from petsc_overlap.propagator.tally import ORDER, Tally
 from petsc_overlap.runtime.progress import Progress, notice
 from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.solvers.every_slice import slice_norms
 from petsc_overlap.solvers.solver import MET, OverlapSolver
 
+MODE_SPINORS = 2  # a mode, its copy in single precision, and its share of the original
 SOLVER_KEYS = ("sign_", "ksp_", "overlap_", "preconditioner")
 
 
@@ -36,7 +38,10 @@ class Run:
         mus: tuple[float, ...],
         settings: dict[str, Any],
         tally: Tally,
+        spinors: float,
     ) -> None:
+        """`spinors` is the memory that the solves need, without modes."""
+        self._spinors = spinors
         self._sign, self._checked, self._mus = sign, checked, mus
         self._settings, self._tally, self._lattice = settings, tally, wilson_of(sign).lattice
         together = settings["propagator_method"] == "multimass"
@@ -63,7 +68,10 @@ class Run:
         if not finished:
             solver.set_up(open_solves)
         ready, products = time.perf_counter(), sign.q.applications
-        self._tally.run(solver, done, targets, self._settings["propagator_columns"], stored)
+        self._solve_columns([c for c in ORDER if not done[c]], targets, stored)
+        for number in np.flatnonzero(done).tolist():
+            assert stored is not None
+            self._tally.take(number, stored.load(number))
         self._counts: dict[str, Any] = {
             "method": finished.settings["method"] if finished else str(solver.method),
             "resumed_columns": int(done.sum()),
@@ -83,6 +91,23 @@ class Run:
             )
         else:
             self._settings = self._settings | self._checked.settings(solver.method, targets.min())
+
+    def _solve_columns(
+        self, missing: list[int], targets: Array, stored: PropagatorFile | None
+    ) -> None:
+        solver, settings, lattice = self._solver, self._settings, self._lattice
+        count, width = settings["propagator_groups"], settings["propagator_columns"]
+        if missing:
+            modes = len(self._sign.set_up().modes) + len(solver.basis or ())
+            spinors = self._spinors + MODE_SPINORS * modes
+            admit_groups(lattice, count, spinors)
+            count = count or groups_that_pay(lattice, len(missing), spinors)
+        if missing and count > 1:
+            width = solve_in_groups(count, solver, self._tally, missing, targets, width, stored)
+        else:
+            width = width or wilson_of(self._sign).columns_that_pay
+            self._tally.solve(solver, missing, targets, width, stored)
+        settings.update(propagator_groups=count or 1, propagator_columns=width)
 
     def contract(self, contraction: Contraction, at_source: Smearer | None) -> Propagator:
         tally, basis, failure = self._tally, self._checked.basis, self._solver.failure

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from petsc_overlap.formats.stored.propagator import Column
+from petsc_overlap.lowmodes.basis import ModeBasis
 from petsc_overlap.overlap.masses import rho_as_given
 from petsc_overlap.overlap.operator import wilson_of
 from petsc_overlap.overlap.sign import Sign
@@ -16,6 +18,15 @@ from petsc_overlap.solvers.method import Method
 from petsc_overlap.solvers.multimass import solve_masses
 from petsc_overlap.solvers.shared_space import solve_shared
 from petsc_overlap.solvers.solver import OverlapSolver
+
+
+class Account(NamedTuple):
+    iterations: int
+    signs: int
+    products: float
+    slice_squares: Array
+    failure: str | None
+    fallback: Method | None
 
 
 class ColumnSolver:
@@ -33,16 +44,42 @@ class ColumnSolver:
         multimass: bool,
         every_slice: bool,
     ) -> None:
-        self._sign, self._solver, self._rhos = sign, solver, list(map(rho_as_given, mus))
+        self.sign, self._solver, self._mus = sign, solver, mus
+        self._rhos = list(map(rho_as_given, mus))
         self._multimass, self.every_slice = multimass, every_slice
         self.slice_squares = np.zeros((len(mus), wilson_of(sign).lattice.dims[3]))
         self.iterations = 0
         self.failure: str | None = None
+        self._fallback: Method | None = None  # that of another group of ranks
+
+    @property
+    def basis(self) -> ModeBasis | None:
+        return self._solver.basis
+
+    def like(self, sign: Sign, basis: ModeBasis | None) -> "ColumnSolver":
+        """The same solver on other ranks."""
+        solver = self._solver._like(sign, basis)
+        return ColumnSolver(sign, solver, self._mus, self._multimass, self.every_slice)
+
+    def account(self) -> Account:
+        used, sign = self._solver.formulation.method, self.sign
+        counts = self.iterations, sign.applications, sign.q.applications
+        fallback = None if used == self._solver.method else used
+        return Account(*counts, self.slice_squares, self.failure, fallback)
+
+    def credit(self, account: Account) -> None:
+        """Count what a solver `like` this one has done as its own."""
+        self.iterations += account.iterations
+        self.sign.applications += account.signs
+        self.sign.q.applications += account.products
+        self.slice_squares += account.slice_squares
+        self.failure = self.failure or account.failure
+        self._fallback = self._fallback or account.fallback
 
     @property
     def method(self) -> Method:
         """What solves the columns. After a stall it is the fallback."""
-        method = self._solver.formulation.method
+        method = self._fallback or self._solver.formulation.method
         if not self._multimass:
             return method
         if self._shares:
@@ -53,7 +90,7 @@ class ColumnSolver:
 
     @property
     def _shares(self) -> bool:
-        method = self._solver.formulation.method
+        method = self._fallback or self._solver.formulation.method
         return bool(self._multimass and method.preconditioner and method.form == "unitary")
 
     def set_up(self, open_solves: Array) -> None:
@@ -63,7 +100,7 @@ class ColumnSolver:
 
     def improve(self, b: Array, columns: list[Column], targets: Array) -> None:
         """Bring each mass of each column below that row's relative target, from what it holds."""
-        norms = row_norms(self._sign.comm, b)[:, None]
+        norms = row_norms(self.sign.comm, b)[:, None]
         b, target = b / np.where(norms, norms, 1), targets.min()
         bounds = np.array([column.bounds for column in columns]).T
         together = self._solve_together(b, np.flatnonzero(np.isinf(bounds).all(axis=1)), target)
@@ -76,9 +113,9 @@ class ColumnSolver:
             outcome = self._solver.solve_rows(b, target, guess, known)
             x, residual, failure = outcome.x, outcome.residual, outcome.failure
             if self.every_slice and not failure:
-                slices = refine_slices(self._sign, self._solver, b, x, target)
+                slices = refine_slices(self.sign, self._solver, b, x, target)
                 self.slice_squares[mass] += ((slices * norms) ** 2).sum(axis=0)
-                residual = true_residual(self._sign, rho, "unitary", b, x, target)
+                residual = true_residual(self.sign, rho, "unitary", b, x, target)
                 if not residual.meets(target):
                     failure = "the corrections of the small slices spoilt the residual"
             self.iterations += outcome.iterations
@@ -99,9 +136,9 @@ class ColumnSolver:
         known: list[Residual | None] = [None] * len(rhos)
         if self._shares:
             x, known, iterations = solve_shared(
-                self._sign, solver.formulation, rhos, b, target, solver.method.max_it
+                self.sign, solver.formulation, rhos, b, target, solver.method.max_it
             )
         else:
-            x, iterations = solve_masses(self._sign, rhos, b, target, self.method)
+            x, iterations = solve_masses(self.sign, rhos, b, target, self.method)
         self.iterations += iterations
         return dict(zip(masses.tolist(), zip(x, known, strict=True), strict=True))

@@ -1,0 +1,1 @@
+"""Solving for a propagator: its columns, groups of ranks, and resuming."""

@@ -1,0 +1,137 @@
+"""Groups of ranks that share a propagator's sources. Fewer ranks to a solve mean fewer halos."""
+
+import math
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_overlap.formats.stored.resuming import PropagatorFile
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.regrouping import Regrouping
+from petsc_overlap.measure.sources import Sources
+from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.overlap.operator import wilson_of
+from petsc_overlap.overlap.problem import SPINOR_BYTES
+from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.propagator.columns import ColumnSolver
+from petsc_overlap.propagator.tally import Tally
+from petsc_overlap.runtime.errors import ConvergenceError, InputError, require_count
+from petsc_overlap.runtime.lifetime import free_dropped_objects
+from petsc_overlap.runtime.memory import memory_per_rank, require_memory
+from petsc_overlap.runtime.progress import speaking
+from petsc_overlap.runtime.vectors import Array
+
+LARGEST_BLOCK = 2**15  # sites a rank; a larger block leaves the cache, and its halos count little
+MEMORY_SHARE, LEAST_BUSY = 0.5, 0.85
+WATCHING = ("_monitor", "_view", "_converged_reason")
+
+
+def admit_groups(lattice: Lattice, count: int | None, spinors: float) -> None:
+    """Refuse a number of groups that does not fit the ranks, or `spinors` for each in memory."""
+    if count is None:
+        return
+    require_count("the number of groups", count, 1, 12)
+    if (ranks := lattice.comm.size) % count:
+        raise InputError(f"{ranks} rank(s) cannot form {count} equal groups (-propagator_groups)")
+    needed = count * spinors * SPINOR_BYTES * lattice.local_volume
+    require_memory(lattice.comm, needed, f"a propagator in {count} groups")
+
+
+def groups_that_pay(lattice: Lattice, columns: int, spinors: float) -> int:
+    """The most that stay busy and fit. One, if a KSP is watched: the groups' lines would mix."""
+    room = MEMORY_SHARE * memory_per_rank(lattice.comm) / (spinors * SPINOR_BYTES)
+    names = [name for name in PETSc.Options().getAll() if "ksp_" in name]
+    if any(word in name for name in names for word in WATCHING):
+        return 1
+    return max(
+        (
+            count
+            for count in range(2, columns + 1)
+            if lattice.comm.size % count == 0
+            and count * lattice.local_volume <= min(room, LARGEST_BLOCK)
+            and columns >= LEAST_BUSY * count * math.ceil(columns / count)
+        ),
+        default=1,
+    )
+
+
+def solve_in_groups(
+    count: int,
+    solver: ColumnSolver,
+    tally: Tally,
+    missing: list[int],
+    targets: Array,
+    width: int | None,
+    file: PropagatorFile | None,
+) -> int:
+    """As `tally.solve`, with the modes that `solver` has found. Each group saves its own columns.
+
+    Returns the number of columns that a group solves at a time.
+    """
+    sign, sources = solver.sign, tally.sources
+    groups = Regrouping(sources.lattice, count)
+    lattice, own = groups.lattice, _group_solver(groups, solver)
+    width = width or wilson_of(own.sign).columns_that_pay
+    smeared = None if sources.smeared is None else groups.spread_spinors(sources.smeared)
+    shares = [part.tolist() for part in np.array_split(missing, count)]
+    part = tally.like(Sources(lattice, groups.spread(sources.pattern), smeared))
+    with closing(part):
+        with speaking(groups.own == 0):
+            error = _caught(
+                lambda: part.solve(
+                    own, shares[groups.own], targets, width, file and file.on(lattice)
+                )
+            )
+        ends = sign.comm.allgather((error, own.account(), part.residuals, part.bounds))
+        errors, accounts, residuals, bounds = zip(*ends[:: lattice.comm.size], strict=True)
+        if error := next(filter(None, errors), None):
+            raise error
+        for group, share in enumerate(shares):
+            solver.credit(accounts[group])
+            for number in share:
+                column = tally.empty_column()
+                column.residuals, column.bounds = (
+                    residuals[group][:, number],
+                    bounds[group][:, number],
+                )
+                for mass, spinor in enumerate(column.spinors):
+                    held = part.column(mass, number) if group == groups.own else None
+                    spinor[:] = groups.collect(held, group)
+                part.forget(number)
+                tally.take(number, column)
+    if file:
+        file.look_again()
+    own = solver  # drops the group's PETSc objects
+    free_dropped_objects(lattice.comm)
+    return width
+
+
+def _group_solver(groups: Regrouping, solver: ColumnSolver) -> ColumnSolver:
+    sign, q, comm = solver.sign, wilson_of(solver.sign), groups.lattice.comm
+    window, basis = sign.set_up(), solver.basis
+    own_q = Wilson(groups.spread_gauge(q.gauge), q.kappa, q.bc, q.simd)
+    own = Sign(own_q, sign.tol, sign.poles, sign.deflate, sign.interval, sign.max_it)
+    modes = replace(window.modes, comm=comm, vectors=groups.spread_spinors(window.modes.vectors))
+    own.adopt(replace(window, modes=modes))
+    if basis:
+        basis = replace(basis, comm=comm, vectors=groups.spread_spinors(basis.vectors))
+    return solver.like(own, basis)
+
+
+def _caught(work: Callable[[], None]) -> Exception | None:
+    """What `work` raises, in a form that the other groups can raise too."""
+    try:
+        work()
+    except (InputError, ConvergenceError, PETSc.Error) as error:
+        cause: BaseException = error
+        while isinstance(cause, PETSc.Error) and cause.__cause__:
+            cause = cause.__cause__
+        if isinstance(cause, PETSc.Error):
+            return ConvergenceError(f"PETSc: {str(cause).splitlines()[-1]}")
+        if not isinstance(cause, InputError | ConvergenceError):
+            raise
+        return type(cause)(str(cause))
+    return None

@@ -1,0 +1,100 @@
+"""The memory and time that a lattice will need, from the stencil's speed on a stand-in for it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
+from petsc_overlap.lattice.gauge import GaugeField
+from petsc_overlap.lattice.geometry import Lattice, choose_rank_grid
+from petsc_overlap.lowmodes.planning import HEAVY
+from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.overlap.masses import rho_from_mu
+from petsc_overlap.overlap.problem import SPINOR_BYTES
+from petsc_overlap.runtime.errors import require_between, require_count
+from petsc_overlap.runtime.memory import memory_per_rank
+from petsc_overlap.runtime.ranks import MPI, as_comm
+from petsc_overlap.runtime.results import Result
+from petsc_overlap.solvers.formulation import LARGE_VOLUME
+from petsc_overlap.timing.stencil import PRECISIONS, median_seconds, stencil_task
+
+STAND_IN_SITES = 2**16  # a rank; the speed of a larger block is that of memory too
+# Applications of Q for a solve to 1e-8 at mu 0.03, where high / low is 28, and for its set-up.
+SOLVE_STEPS, SET_UP_STEPS = {"double": 250, "single": 1500, "half": 2200}, 900
+MASS_POWER, LIGHTEST, HEAVIEST = 0.55, 0.001, 0.3  # the steps grow as mu^-0.55 between these
+OVERHEAD = 1.4  # a solve's time over that of its stencils alone
+ROUGH_FACTOR = 3  # for a field whose Q has near-zero modes
+PROCESS_BYTES = 90e6
+SPINORS, SMALL_SPINORS, LIGHT_SPINORS, PROPAGATOR_SPINORS = 76, 30, 35, 22
+
+
+@dataclass(frozen=True)
+class Forecast(Result):
+    """For one mass and the default method. The bytes are a rank's.
+
+    The times are those of a smooth field. A rough one takes up to `rough_factor` times as long.
+    """
+
+    lattice_dims: tuple[int, ...]
+    ranks: int
+    overlap_mu: float
+    solve_bytes: float
+    propagator_bytes: float
+    available_bytes: float
+    solve_seconds: float
+    propagator_seconds: float
+    rough_factor: float = ROUGH_FACTOR
+
+
+def forecast_job(
+    dims: Sequence[int],
+    *,
+    mu: float = 0.03,
+    ranks: int | None = None,
+    seconds: float = 2.0,
+    comm: Any = None,
+) -> Forecast:
+    """What `dims` will need on `ranks` cores like those of `comm`, which are timed for `seconds`.
+
+    The lattice itself is not allocated. Start as many ranks as a node of the job will have, since
+    they share its memory. The network is not in the forecast.
+    """
+    comm = as_comm(comm)
+    ranks = comm.size if ranks is None else ranks
+    require_count("the number of ranks", ranks, 1)
+    rho_from_mu(mu)
+    require_between("the time to spend", seconds, 0, 3600)
+    whole = Lattice(dims, MPI.COMM_SELF)
+    block = [
+        extent // n for extent, n in zip(dims, choose_rank_grid(whole.dims, ranks), strict=True)
+    ]
+    while math.prod(block) > STAND_IN_SITES:
+        longest = block.index(max(block))
+        block[longest] = (block[longest] - 1) // 4 * 4
+    grid = choose_rank_grid((2 * comm.size,) * 4, comm.size)
+    lattice = Lattice(
+        [max(extent, 2) * n for extent, n in zip(block, grid, strict=True)], comm, grid
+    )
+    q = Wilson(GaugeField(lattice), 0.2)
+    medians = median_seconds(comm, {name: stencil_task(q, name, 1) for name in PRECISIONS}, seconds)
+    rates = {name: FLOPS_PER_SITE * lattice.local_volume / medians[name] for name in medians}
+    return _from_rates(rates, whole.dims, ranks, mu, memory_per_rank(comm))
+
+
+def _from_rates(
+    rates: dict[str, float], dims: tuple[int, ...], ranks: int, mu: float, available: float
+) -> Forecast:
+    """`rates` are a rank's flops a second in each precision."""
+    sites = math.prod(dims) / ranks
+    step = {name: FLOPS_PER_SITE * sites / rate for name, rate in rates.items()}
+    effort = (0.03 / min(max(mu, LIGHTEST), HEAVIEST)) ** MASS_POWER
+    solve = OVERHEAD * effort * sum(count * step[name] for name, count in SOLVE_STEPS.items())
+    set_up = OVERHEAD * SET_UP_STEPS * step["single"]
+    light = rho_from_mu(mu) - 1 <= HEAVY
+    spinors = SPINORS + SMALL_SPINORS * (sites < LARGE_VOLUME) + LIGHT_SPINORS * light
+    needed = PROCESS_BYTES + SPINOR_BYTES * sites * spinors
+    columns = SPINOR_BYTES * sites * PROPAGATOR_SPINORS
+    return Forecast(
+        dims, ranks, mu, needed, needed + columns, available, set_up + solve, set_up + 12 * solve
+    )
