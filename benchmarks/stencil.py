@@ -12,10 +12,10 @@ def one_round(gauge_file, peers, release):
     figures = {}
     for extent, field in (8, ["-gauge_file", gauge_file]), (16, large):
         bench = run("bench", *field)
+        theirs = {peer: printed_numbers(f"{command} {extent}") for peer, command in peers}
         wide = run("bench", *field, "-bench_columns", 4) if extent == 16 else None
         old = run("bench", *field, checkout=release) if release else None
         figures[f"{extent}^4, half: GFlop/s"] = bench["wilson_gflops_half"]
-        theirs = {peer: printed_numbers(f"{command} {extent}") for peer, command in peers}
         figures[f"{extent}^4, CSR: ms"] = 1e3 * bench["csr_seconds"]
         if extent == 8:
             figures["8^4, sign: share outside the stencil"] = bench["sign_share_outside_stencil"]
@@ -28,8 +28,9 @@ def one_round(gauge_file, peers, release):
                 if wide:
                     four = wide[f"wilson_gflops_{precision}"]
                     figures[f"{name}, four columns: x {peer}"] = four / rates[place]
-            if old:
-                figures[f"{name}: x the release"] = ours / old[f"wilson_gflops_{precision}"]
+            if old:  # through CSR, which takes turns with each and so cancels the machine's drift
+                ratio = f"csr_ratio_{precision}"
+                figures[f"{name}: x the release"] = bench[ratio] / old[ratio]
     return figures
 
 

@@ -1,5 +1,7 @@
 #!/bin/bash
 # A propagator on a cluster: sbatch examples/propagator.slurm GAUGE_FILE
+# For the memory and time of one mass without modes, run this on all 64 cores of one node:
+#   petsc-overlap bench -overlap_mu 0.01 -bench_forecast X,Y,Z,T -bench_forecast_ranks 256
 # Adapt the node size, the modules and the environment's path to your site.
 #SBATCH --job-name=overlap
 #SBATCH --nodes=4
@@ -18,8 +20,8 @@ name=$(basename "$gauge")
 # The same job, submitted again after a time limit, keeps its low modes and finished columns.
 srun --cpu-bind=cores petsc-overlap propagator \
   -gauge_file "$gauge" -lattice_bc antiperiodic \
-  -stout_steps 3 -stout_rho 0.1 -wilson_mass -1.4 \
+  -smear_type hex -smear_steps 2 -wilson_mass -1.4 \
   -overlap_mu 0.01,0.02,0.04,0.08 \
-  -sign_modes_file "$name.modes.h5" \
+  -overlap_modes 24 -overlap_modes_file "$name.modes.h5" \
   -propagator_file "$name.propagator.h5" \
   -report_file "$name.json"

@@ -82,7 +82,7 @@ template <class T, int W, class S = T> struct Loops {
 #ifdef HAS_HALF
     else {
       V v;
-      asm("vcvtph2ps %1, %0" : "=v"(v) : "m"(stored));
+      asm("vcvtph2ps %1, %0" : "=v"(v) : "vm"(stored));
       return v;
     }
 #endif
@@ -91,7 +91,7 @@ template <class T, int W, class S = T> struct Loops {
   static INLINE void store(Stored &stored, const V &v) {
     if constexpr (std::is_same_v<S, T>) stored = v;
 #ifdef HAS_HALF
-    else asm("vcvtps2ph $0, %1, %0" : "=m"(stored) : "v"(v));
+    else asm("vcvtps2ph $0, %1, %0" : "=vm"(stored) : "v"(v));
 #endif
   }
 
@@ -155,12 +155,13 @@ template <class T, int W, class S = T> struct Loops {
         z[i] = {shuffle(z[i].re, z[i].re, mask), shuffle(z[i].im, z[i].im, mask)};
       return;
     }
-    const T *halo = (const T *)at.a.halo + at.row.edge[D] * at.a.columns +
+    const S *halo = (const S *)at.a.halo + at.row.edge[D] * at.a.columns +
                     6 * (2 * at.column + spin) * width;
     UNROLL for (int i = 0; i < 3; i++) {
-      Z other;
-      std::memcpy(&other.re, halo + 2 * i * width, sizeof(V));
-      std::memcpy(&other.im, halo + (2 * i + 1) * width, sizeof(V));
+      StoredZ arrived;
+      std::memcpy(&arrived.re, halo + 2 * i * width, sizeof(Stored));
+      std::memcpy(&arrived.im, halo + (2 * i + 1) * width, sizeof(Stored));
+      const Z other = load(arrived);
       z[i] = {shuffle(z[i].re, other.re, mask), shuffle(z[i].im, other.im, mask)};
     }
   }
@@ -274,7 +275,7 @@ template <class T, int W, class S = T> struct Loops {
   }
 
   // Each store is a whole vector, and the next one overwrites the lanes past `width`.
-  template <int D> static INLINE void face(T *&out, const Faces &a, const FaceRow &row) {
+  template <int D> static INLINE void face(S *&out, const Faces &a, const FaceRow &row) {
     if (row.direction != D) {
       if constexpr (D < 7) face<D + 1>(out, a, row);
       return;
@@ -290,16 +291,18 @@ template <class T, int W, class S = T> struct Loops {
         if (D >= 4) transport<D>(moved, u, half);
         UNROLL for (int i = 0; i < 3; i++, out += 2 * width) {
           const Z h = D < 4 ? half[i] : moved[i];
-          const V re = shuffle(h.re, h.re, mask), im = shuffle(h.im, h.im, mask);
-          std::memcpy(out, &re, sizeof(V));
-          std::memcpy(out + width, &im, sizeof(V));
+          Stored re, im;
+          store(re, shuffle(h.re, h.re, mask));
+          store(im, shuffle(h.im, h.im, mask));
+          std::memcpy(out, &re, sizeof(Stored));
+          std::memcpy(out + width, &im, sizeof(Stored));
         }
       }
   }
 
   static INLINE void run(Faces &job) {
     const Faces a = job;
-    T *out = (T *)a.out;
+    S *out = (S *)a.out;
     for (Size r = 0; r < a.count; r++) face<0>(out, a, a.rows[r]);
   }
 

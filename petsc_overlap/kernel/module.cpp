@@ -46,9 +46,8 @@ class Array {
   }
   Size operator[](int axis) const { return view.shape[axis]; }
   template <class T> T *as() const { return static_cast<T *>(view.buf); }
-  // Half precision is computed, and sent to other ranks, in single.
+  // Half precision is computed in single.
   Size computed_bytes() const { return std::max<Size>(view.itemsize, 4); }
-  const char *computed_format() const { return view.itemsize == 8 ? "d" : "f"; }
   bool overlaps(const Array &other) const {
     return as<char>() < other.as<char>() + other.view.len && other.as<char>() < as<char>() + view.len;
   }
@@ -149,7 +148,7 @@ PyObject *hop(PyObject *args) {
   const Field out(o[0], "out", 24, true);
   const Size sites = out[0], columns = out[1], lanes = out[3];
   const Field in(o[1], "in", out, columns, 24), links(o[2], "links", out, 1, 72);
-  const Array rows(o[3], "rows", "i", {ANY, 17}), halo(o[5], "halo", out.computed_format(), {ANY});
+  const Array rows(o[3], "rows", "i", {ANY, 17}), halo(o[5], "halo", out.view.format, {ANY});
   const Crossings crossings(o[4], lanes);
   const Field x(o[6] == Py_None ? o[0] : o[6], "x", out, columns, 24);
   const Field y(o[7] == Py_None ? o[0] : o[7], "y", out, columns, 24);
@@ -178,7 +177,7 @@ PyObject *faces(PyObject *args) {
   PyObject *o[5];
   if (!PyArg_ParseTuple(args, "OOOOO", o, o + 1, o + 2, o + 3, o + 4)) return nullptr;
   const Field in(o[1], "in", 24, false), links(o[2], "links", in, 1, 72);
-  const Array out(o[0], "out", in.computed_format(), {ANY}, true), rows(o[3], "rows", "i", {ANY, 2});
+  const Array out(o[0], "out", in.view.format, {ANY}, true), rows(o[3], "rows", "i", {ANY, 2});
   const Crossings crossings(o[4], in[3]);
   Size length = in[3];
   for (const FaceRow *row = rows.as<FaceRow>(); row < rows.as<FaceRow>() + rows[0]; row++) {

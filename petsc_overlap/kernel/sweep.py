@@ -61,7 +61,7 @@ class Sweep:
         touched = count * layout.lanes * (72 + 3 * 24 * columns) * np.dtype(dtype).itemsize
         self.lookahead = LOOKAHEAD_SITES * (touched > CACHE_SHARE * cache_bytes())
 
-        length, dtype = int(sizes.sum()) * columns, np.promote_types(dtype, np.float32)
+        length = int(sizes.sum()) * columns
         self.sent = aligned_zeros((length + layout.lanes,), dtype)
         self.received = aligned_zeros((length + layout.lanes,), dtype)
         if remote:
@@ -71,10 +71,17 @@ class Sweep:
                 starts[peers[d]][d] * columns + np.arange(sizes[d] * columns) for d in incoming
             ]
             roots = np.stack([ranks, np.concatenate(places)], axis=1).astype(PETSc.IntType)
+            if self.sent.itemsize == 2:  # MPI has no such type, so they travel in pairs
+                length, roots = length // 2, roots[::2] // np.array([1, 2], roots.dtype)
             self._forest = PETSc.SF().create(comm)
             self._forest.setGraph(length, None, roots)
-            unit = MPI.FLOAT if self.sent.itemsize == 4 else MPI.DOUBLE
-            self._message = (unit, self.sent, self.received, MPI.REPLACE)
+            unit = MPI.DOUBLE if self.sent.itemsize == 8 else MPI.INT
+            self._message = (
+                unit,
+                self.sent.view(np.uint8),
+                self.received.view(np.uint8),
+                MPI.REPLACE,
+            )
 
     @staticmethod
     def _starts(directions: list[int], sizes: Array) -> dict[int, int]:

@@ -120,7 +120,9 @@ def _converge(space: Subspace, request: Request, most: int, limit: float, keep: 
             open_end = wanted < allowed
             targets = _targets(space, wanted, request, limit if open_end else -math.inf, slack)
             excess = (space.residuals + space.errors) / targets
-            excess[space.sigmas + 2 * space.errors < min(request.tolerance, SMALL_SIGMA) / 2] = 0
+            # As zero modes they are good already, even if pairing adds up the errors of all.
+            as_zero = np.hypot(space.sigmas, 2 * space.residuals) + 2 * space.errors
+            excess[as_zero * max(small, 2) ** 0.5 < 0.7 * min(request.tolerance, SMALL_SIGMA)] = 0
             digits.append(float(np.log10(np.maximum(excess[: wanted + open_end], 1)).sum()))
             before, worst = worst, space.residuals[:wanted][excess[:wanted] > 1].max(initial=0)
             if before / 5 < worst < slack * values[-1] / 10:  # a rough guard lies too near
@@ -147,9 +149,12 @@ def _targets(space: Subspace, wanted: int, request: Request, limit: float, slack
     """For each vector, the residual under H that is enough."""
     values, sigmas = space.values, space.sigmas
     # A pair's residual is about 2 / sigma times that of its chiral half.
-    least = sigmas[sigmas >= SMALL_SIGMA].min(initial=1)
+    tiny = sigmas < SMALL_SIGMA
+    least = sigmas[~tiny].min(initial=1)
     targets = (
-        request.tolerance / (3 + 2 * sigmas) * np.where(sigmas < SMALL_SIGMA, least / 3, sigmas)
+        request.tolerance
+        / (3 + 2 * sigmas)
+        * np.where(tiny, least / max(3, tiny.sum() ** 0.5), sigmas)
     )
     targets *= np.clip(sigmas / request.shift, 1, max(ROUGHEST / request.tolerance, 1))
     # Guards must only keep clear of the wanted values. The first must show its side of the limit.

@@ -79,7 +79,9 @@ class PolynomialSign:
             stencil.pack(source, x, scale)
             signs = self._evaluate(stencil, len(x))
             if rho is not None:
-                stencil.mix(signs, (1, -1), signs, (rho, source))
+                share = 1 / (1 + rho)  # keeps a heavy mass within the stored type's range
+                stencil.mix(signs, (share, -share), signs, (share * rho, source))
+                scale *= share
             stencil.unpack(result, signs, 1 / scale)
             if len(self._missing):
                 mended = self._mend(self._modes.rough_vectors, x)

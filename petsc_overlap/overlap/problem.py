@@ -10,7 +10,7 @@ from petsc_overlap.overlap import masses
 from petsc_overlap.runtime.memory import require_memory
 
 SPINOR_BYTES = 12 * 16
-WORK_SPINORS = 100  # links, multishift and Krylov vectors of one column, as measured
+WORK_SPINORS = 76  # links, multishift and Krylov vectors of one heavy column, as measured
 
 
 def kernel_settings(gauge: GaugeField, kappa: float, bc: Boundary) -> dict[str, Any]:

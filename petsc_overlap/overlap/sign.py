@@ -254,7 +254,7 @@ class Sign(Shell):
 
     def _check_choices(self, window: Window) -> None:
         low, high = self._ends(window)
-        if low > window.low / 0.95 or high < window.high / 1.025:
+        if low > window.reach[0] or high < window.reach[1]:
             raise InputError(
                 f"the interval [{low:g}, {high:g}] misses part of the spectrum of |Q|, which "
                 f"reaches from about {window.low:.3g} to {window.high:.3g}"

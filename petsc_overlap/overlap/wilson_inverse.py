@@ -41,7 +41,7 @@ class WilsonInverse:
         with event("WilsonPC"):
             source, scale = stencil.work_fields(len(x))[0], stencil.range_factor(x)
             stencil.pack(source, x, scale)
-            self._invert(stencil, len(x), fit)
+            scale *= self._invert(stencil, len(x), fit)
             stencil.unpack(out, source, 1 / scale)
         return out
 
@@ -52,9 +52,9 @@ class WilsonInverse:
             for rows, images in zip(self._q.batches(x), self._q.batches(result), strict=True):
                 source, scale = stencil.work_fields(len(rows))[0], stencil.range_factor(rows) / 4
                 stencil.pack_half(source, rows, half, scale)
-                self._invert(stencil, len(rows), fit)
+                scale *= self._invert(stencil, len(rows), fit)
                 stencil.mix(source, (chirality, -chirality), source)
-                self._invert(stencil, len(rows), fit)
+                scale *= self._invert(stencil, len(rows), fit)
                 stencil.unpack_half(images, source, half, 1 / scale)
         return result
 
@@ -80,8 +80,8 @@ class WilsonInverse:
     def _stencil(self) -> Stencil:
         return self._q.rough_packing() if self._rough else self._q.packing(single=True)
 
-    def _invert(self, stencil: Stencil, columns: int, fit: Fit) -> None:
-        """Replace the first work field by W times it."""
+    def _invert(self, stencil: Stencil, columns: int, fit: Fit) -> float:
+        """Replace the first work field by W times it, times the factor that is returned."""
         source, current, spare = stencil.work_fields(columns)
         latest, update = source, ((0, 0), (fit.kappa, fit.kappa), (1.0, source))
         for _ in range(self.sweeps):
@@ -92,5 +92,7 @@ class WilsonInverse:
                 current, spare = spare, current
                 stencil.hop(current, latest, *update)
             latest = current
-        stencil.mix(source, (fit.b, fit.b), current, (fit.a, source))
+        factor = 1 / (abs(fit.a) + abs(fit.b))  # keeps the result within the stored type's range
+        stencil.mix(source, (factor * fit.b,) * 2, current, (factor * fit.a, source))
         self._q.applications += self.sweeps * columns
+        return factor

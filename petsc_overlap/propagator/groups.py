@@ -1,7 +1,7 @@
 """Groups of ranks that share a propagator's sources. Fewer ranks to a solve mean fewer halos."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import replace
 
@@ -26,6 +26,7 @@ from petsc_overlap.runtime.vectors import Array
 
 LARGEST_BLOCK = 2**15  # sites a rank; a larger block leaves the cache, and its halos count little
 MEMORY_SHARE, LEAST_BUSY = 0.5, 0.85
+MODE_SPINORS = 2  # a mode, its copy in single precision, and its share of the original
 WATCHING = ("_monitor", "_view", "_converged_reason")
 
 
@@ -40,10 +41,10 @@ def admit_groups(lattice: Lattice, count: int | None, spinors: float) -> None:
     require_memory(lattice.comm, needed, f"a propagator in {count} groups")
 
 
-def groups_that_pay(lattice: Lattice, columns: int, spinors: float) -> int:
-    """The most that stay busy and fit. One, if a KSP is watched: the groups' lines would mix."""
+def groups_that_pay(lattice: Lattice, columns: int, spinors: float, options: Iterable[str]) -> int:
+    """The most that stay busy and fit. One if any options watch a KSP, as lines would mix."""
     room = MEMORY_SHARE * memory_per_rank(lattice.comm) / (spinors * SPINOR_BYTES)
-    names = [name for name in PETSc.Options().getAll() if "ksp_" in name]
+    names = [name for name in (*options, *PETSc.Options().getAll()) if "ksp_" in name]
     if any(word in name for name in names for word in WATCHING):
         return 1
     return max(
@@ -122,15 +123,13 @@ def _group_solver(groups: Regrouping, solver: ColumnSolver) -> ColumnSolver:
 
 
 def _caught(work: Callable[[], None]) -> Exception | None:
-    """What `work` raises, in a form that the other groups can raise too."""
+    """Our own errors meet a whole group, and the others can raise them too. Any other may not."""
     try:
         work()
     except (InputError, ConvergenceError, PETSc.Error) as error:
         cause: BaseException = error
         while isinstance(cause, PETSc.Error) and cause.__cause__:
             cause = cause.__cause__
-        if isinstance(cause, PETSc.Error):
-            return ConvergenceError(f"PETSc: {str(cause).splitlines()[-1]}")
         if not isinstance(cause, InputError | ConvergenceError):
             raise
         return type(cause)(str(cause))

@@ -19,14 +19,18 @@ from petsc_overlap.measure.sources import Sources, occupied_slices
 from petsc_overlap.overlap.operator import wilson_of
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.propagator.columns import ColumnSolver
-from petsc_overlap.propagator.groups import admit_groups, groups_that_pay, solve_in_groups
+from petsc_overlap.propagator.groups import (
+    MODE_SPINORS,
+    admit_groups,
+    groups_that_pay,
+    solve_in_groups,
+)
 from petsc_overlap.propagator.tally import ORDER, Tally
 from petsc_overlap.runtime.progress import Progress, notice
 from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.solvers.every_slice import slice_norms
 from petsc_overlap.solvers.solver import MET, OverlapSolver
 
-MODE_SPINORS = 2  # a mode, its copy in single precision, and its share of the original
 SOLVER_KEYS = ("sign_", "ksp_", "overlap_", "preconditioner")
 
 
@@ -101,7 +105,7 @@ class Run:
             modes = len(self._sign.set_up().modes) + len(solver.basis or ())
             spinors = self._spinors + MODE_SPINORS * modes
             admit_groups(lattice, count, spinors)
-            count = count or groups_that_pay(lattice, len(missing), spinors)
+            count = count or groups_that_pay(lattice, len(missing), spinors, self._checked._chosen)
         if missing and count > 1:
             width = solve_in_groups(count, solver, self._tally, missing, targets, width, stored)
         else:

@@ -36,7 +36,7 @@ from petsc_overlap.overlap.problem import (
     mass_list_settings,
     require_room,
 )
-from petsc_overlap.propagator.groups import admit_groups
+from petsc_overlap.propagator.groups import MODE_SPINORS, admit_groups
 from petsc_overlap.propagator.run import Run
 from petsc_overlap.propagator.tally import Tally
 from petsc_overlap.runtime.errors import (
@@ -66,7 +66,7 @@ def admit_propagator(
 ) -> None:
     """Refuse what cannot fit, before any long work."""
     require_room(lattice, spinors, deflate)
-    admit_groups(lattice, groups, spinors)
+    admit_groups(lattice, groups, spinors + MODE_SPINORS * (deflate or 0))
 
 
 def solve_propagator(
@@ -133,6 +133,7 @@ def solve_propagator(
         raise InputError("propagator solves D_u x = b; -overlap_system squared is for solve")
     spinors = propagator_spinors(len(masses), columns, keep)
     admit_propagator(lattice, spinors, groups, context.deflate)
+    admit_groups(lattice, groups, spinors + MODE_SPINORS * (checked.choice.count or 0))
     lattice.require_indexable(columns or 1)
     pattern = propagator_pattern(lattice, source, source_file, position, seed, grid)
     kind = source if source_file is None and isinstance(source, str) else None

@@ -54,7 +54,7 @@ def updated_residual(
 ) -> Residual:
     """The residual of x = x_before + step, by linearity: a short step needs fewer digits."""
     after = true_residual(sign, rho, form, before.vectors, step, target, mixed)
-    rounding = np.finfo(float).eps * (rho + 1) ** 2 * norm(sign.comm, x)
+    rounding = np.finfo(float).eps * (rho + 1) ** (1 + (form == "normal")) * norm(sign.comm, x)
     return replace(after, uncertainty=before.uncertainty + after.uncertainty + float(rounding))
 
 

@@ -47,7 +47,7 @@ class CheapOverlap(Overlap):
 class NestedPC(Deflating):
     """A Python PC for FGMRES on D_u: -pc_type python -pc_python_type petsc_overlap.NestedPC.
 
-    The inner KSP sees D_u with a single-precision polynomial for sign(Q). By default it is
+    The inner KSP sees D_u with a low-precision polynomial for sign(Q). By default it is
     FGMRES with a WilsonPC, to a relative residual of 0.05 or 8 iterations. `modes` from
     `overlap_modes` are deflated.
 

@@ -21,7 +21,8 @@ CHECKPOINTS = (30, 60, 100, 160, 250, 400, 600)
 RESOLVED_COUNT = 5
 WIDEST_RATIO = 500  # of safe ends; single precision blurs Q^2 by about 1e-7 high^2
 LOW_SLACK, HIGH_SLACK = 0.96, 1.004  # between a Ritz value and the end that is proved
-MOST_ITERATIONS_PER_RATIO, LOOK_EVERY = 40, 10
+MOST_ITERATIONS_PER_RATIO, LOOK_EVERY = 50, 10
+LARGEST_DENSE = 500  # beyond it, SciPy's tridiagonal solver repays the time to import it
 LARGEST_GROWTH = 300
 # Costs in applications of Q: finding a mode, per unit of high / |lambda|, and projecting it.
 SEARCH_COST = 38
@@ -109,31 +110,44 @@ class Survey:
 
     def high(self) -> float | None:
         """A safe bound above |lambda|, once `density` has run."""
-        ritz = math.sqrt(self._ritz_values()[-1])
+        ritz = self.largest()
         trials = (ritz * HIGH_SLACK**power for power in range(1, 12))
         return next((trial for trial in trials if self._is_safe(trial**2, 1)), None)
 
+    def largest(self) -> float:
+        """A bound below the largest |lambda|."""
+        return math.sqrt(self._ritz_value(len(self._alphas) - 1))
+
     def least(self) -> float:
         """A bound above the least |lambda|."""
-        return math.sqrt(max(self._ritz_values()[0], 0))
+        return math.sqrt(max(self._ritz_value(0), 0))
 
     def low(self, high: float, floor: float = 0.0) -> float | None:
         """A safe bound below |lambda|. None if it lies below `floor`, or is too small to prove."""
         while True:
-            self._advance(len(self._alphas) + 3 * LOOK_EVERY)
+            self._advance(len(self._alphas) + 3 * self._stride())
             trial = LOW_SLACK * self.least()
             if trial < max(floor, high / WIDEST_RATIO):
                 return None
             for _ in range(5):  # the Ritz value is the dearer question
                 if self._is_safe(trial**2, -1):
                     return trial
-                self._advance(len(self._alphas) + LOOK_EVERY)
+                self._advance(len(self._alphas) + self._stride())
             if self._exhausted or len(self._alphas) * trial > MOST_ITERATIONS_PER_RATIO * high:
                 return None
 
-    def _ritz_values(self) -> Array:
-        tridiagonal = np.diag(self._alphas) + np.diag(self._betas[:-1], -1)
-        return np.asarray(self._q.comm.bcast(np.linalg.eigvalsh(tridiagonal)))
+    def _stride(self) -> int:
+        return max(LOOK_EVERY, len(self._alphas) // 50)
+
+    def _ritz_value(self, place: int) -> float:
+        alphas, betas = self._alphas, self._betas[:-1]
+        if len(alphas) > LARGEST_DENSE:
+            from scipy.linalg import eigvalsh_tridiagonal
+
+            value = eigvalsh_tridiagonal(alphas, betas, select="i", select_range=(place, place))[0]
+        else:
+            value = np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas, -1))[place]
+        return float(self._q.comm.bcast(value))
 
     def _is_safe(self, y: float, side: int) -> bool:
         """Whether no eigenvalue of Q^2 lies above (side 1) or below (-1) y."""

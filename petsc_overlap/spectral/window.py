@@ -10,7 +10,7 @@ from petsc_overlap.runtime.errors import ConvergenceError, InputError
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.memory import memory_per_rank, return_freed_memory
 from petsc_overlap.runtime.progress import Progress
-from petsc_overlap.spectral.density import Density, Survey
+from petsc_overlap.spectral.density import LOW_SLACK, Density, Survey
 from petsc_overlap.spectral.eigensolver import Which, eigenpairs
 from petsc_overlap.spectral.filters import LowPass, Square
 from petsc_overlap.spectral.modes import Modes, rayleigh_ritz
@@ -37,6 +37,7 @@ class Window:
     modes: Modes
     density: Density
     safe: bool
+    reach: tuple[float, float]  # about where the spectrum itself ends
 
 
 def find_window(
@@ -47,7 +48,7 @@ def find_window(
     `known` modes are used as they are, unless `deflate` asks for more.
     """
     with event("SignSetUp"):
-        search = _Search(q, prefix)
+        search = _Search(q, prefix, f"after {len(known or ())}")
         modes = Modes.none(q) if known is None else known
         if deflate is None and known is None:
             modes, low = search.worthwhile(signs_ahead)
@@ -61,12 +62,14 @@ def find_window(
             f"Q is singular or nearly so: beyond its {len(modes)} projected modes it has an "
             f"eigenvalue below {search.high / WIDEST_RATIO:.0e}; raise -sign_deflate"
         )
-    return Window(low, search.high, modes, search.density, search.safe)
+    reach = low / (LOW_SLACK if search.safe else 0.99), search.top
+    return Window(low, search.high, modes, search.density, search.safe, reach)
 
 
 class _Search:
-    def __init__(self, q: Hermitian, prefix: str) -> None:
-        self._q, self._prefix = q, prefix
+    def __init__(self, q: Hermitian, prefix: str, name: str) -> None:
+        """Searches with another `name` draw other noise."""
+        self._q, self._prefix, self._name = q, prefix, name
         self._draws = 0
         self._survey: Survey | None = Survey(q, Modes.none(q), q.random("density"))
         self.density = self._survey.density()
@@ -81,11 +84,12 @@ class _Search:
                 square, Which.LARGEST_REAL, 1, 3e-3, noise, prefix + "interval_"
             )
             high = 1.02 * float(np.sqrt(values[0] + errors[0]))
-        self.high = high
+        self.high, self.top = high, self._survey.largest() if self._surveys else high / 1.025
 
-    def _noise(self) -> np.ndarray:
+    def _noise(self, purpose: str = "window") -> np.ndarray:
+        """Noise that has found modes, in this run or an earlier one, lacks their other copies."""
         self._draws += 1
-        return self._q.random("window", self._draws)
+        return self._q.random(self._name, purpose, self._draws)
 
     def _cutoff(self, count: int) -> float:
         return float(np.clip(self.density.cutoff(count), 1e-3 * self.high, 0.99 * self.high))
@@ -117,12 +121,12 @@ class _Search:
         """A lower bound of |lambda| outside `modes`, from noise that did not find them."""
         survey, self._survey = None if len(modes) else self._survey, None
         if self._surveys and (
-            low := (survey or Survey(self._q, modes, self._noise())).low(self.high)
+            low := (survey or Survey(self._q, modes, self._noise("bound"))).low(self.high)
         ):
             self.safe = True
             return low
         self.safe = False
-        cutoff, start = self._cutoff(len(modes)), modes.complement(self._noise())
+        cutoff, start = self._cutoff(len(modes)), modes.complement(self._noise("bound"))
         tolerance = 1e-2
         while True:
             low_pass = LowPass(self._q, modes, cutoff, self.high, single=tolerance > 1e-5)
@@ -142,7 +146,7 @@ class _Search:
     def _next(self, modes: Modes, cutoff: float) -> float:
         """The least |lambda| outside `modes`, accurately."""
         low_pass = LowPass(self._q, modes, cutoff, self.high)
-        start = modes.complement(self._noise())
+        start = modes.complement(self._noise("next"))
         values = eigenpairs(
             low_pass, Which.LARGEST_REAL, 1, 1e-7, start, self._prefix + "interval_"
         )[0]
@@ -190,4 +194,4 @@ class _Search:
 
 def exact_low_modes(q: Hermitian, modes: Modes, prefix: str) -> Modes:
     """As many modes, or at least one, with none left out below the last."""
-    return _Search(q, prefix).project(modes, max(len(modes), 1), exact=True)[0]
+    return _Search(q, prefix, "exact").project(modes, max(len(modes), 1), exact=True)[0]

@@ -11,7 +11,7 @@ from petsc_overlap.lattice.geometry import Lattice, choose_rank_grid
 from petsc_overlap.lowmodes.planning import HEAVY
 from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.overlap.masses import rho_from_mu
-from petsc_overlap.overlap.problem import SPINOR_BYTES
+from petsc_overlap.overlap.problem import SPINOR_BYTES, WORK_SPINORS
 from petsc_overlap.runtime.errors import require_between, require_count
 from petsc_overlap.runtime.memory import memory_per_rank
 from petsc_overlap.runtime.ranks import MPI, as_comm
@@ -26,7 +26,7 @@ MASS_POWER, LIGHTEST, HEAVIEST = 0.55, 0.001, 0.3  # the steps grow as mu^-0.55 
 OVERHEAD = 1.4  # a solve's time over that of its stencils alone
 ROUGH_FACTOR = 3  # for a field whose Q has near-zero modes
 PROCESS_BYTES = 90e6
-SPINORS, SMALL_SPINORS, LIGHT_SPINORS, PROPAGATOR_SPINORS = 76, 30, 35, 22
+SMALL_SPINORS, LIGHT_SPINORS, PROPAGATOR_SPINORS = 30, 35, 22  # beyond WORK_SPINORS
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ def _from_rates(
     solve = OVERHEAD * effort * sum(count * step[name] for name, count in SOLVE_STEPS.items())
     set_up = OVERHEAD * SET_UP_STEPS * step["single"]
     light = rho_from_mu(mu) - 1 <= HEAVY
-    spinors = SPINORS + SMALL_SPINORS * (sites < LARGE_VOLUME) + LIGHT_SPINORS * light
+    spinors = WORK_SPINORS + SMALL_SPINORS * (sites < LARGE_VOLUME) + LIGHT_SPINORS * light
     needed = PROCESS_BYTES + SPINOR_BYTES * sites * spinors
     columns = SPINOR_BYTES * sites * PROPAGATOR_SPINORS
     return Forecast(

@@ -56,3 +56,14 @@ def test_a_miss_or_an_error_in_a_group_reaches_all(small_options, command):
     assert "limit of 1 iter" in command(*line, "-ksp_max_it", 1, status=1, on=2).err
     assert "-sign_max_it" in command(*line, "-sign_max_it", 2, status=1, on=2).err
     assert "cannot form 2 equal groups" in command(*line, status=2, on=3).err
+
+
+def test_groups_take_smeared_sources_and_refine_every_slice(small_options, command):
+    line = ["propagator", *small_options, "-overlap_mu", 0.8, "-source_smear_width", 1]
+    line += ["-propagator_every_slice", "-ksp_rtol", 1e-6]
+    alone, shared = (command(*line, on=on).report for on in (1, 2))
+    assert shared["propagator_groups"] == 2
+    for key, tolerance in ("pion", 1e-5), ("pion_error", 0.9):
+        np.testing.assert_allclose(
+            shared["masses"][0][key], alone["masses"][0][key], rtol=tolerance
+        )

@@ -209,3 +209,14 @@ def test_taking_turns_in_memory_keeps_the_answer(small, sign, monkeypatch, rho):
         assert "SUMR" not in solution.method
         assert dense_residual(small, rho, solution, noise(576)) < 1e-8
         assert not sign.getPythonContext()._solvers
+
+
+@pytest.mark.parametrize("method", ["fast", "wilson_pc"])
+def test_heavy_masses_stay_within_the_range_of_half_storage(method):
+    gauge = po.generate_gauge(po.Lattice((4, 4, 4, 4)), sweeps=3)
+    sign, b = po.sign_mat(po.wilson_mat(gauge), deflate=0), po.make_source(gauge.lattice)
+    for rho in 200, 1e4, 1e9:
+        solution = po.OverlapSolver(sign, rho, method=method).solve(b)
+        assert solution.converged
+        assert "SUMR" not in solution.method
+        assert solution.solution_norm == pytest.approx(1 / rho, rel=2 / rho + 1e-8)

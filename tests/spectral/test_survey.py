@@ -1,9 +1,11 @@
 import numpy as np
+import pytest
 from dense import noise
 from hypothesis import given
 from hypothesis import strategies as st
 from petsc4py import PETSc
 
+import petsc_overlap as po
 from petsc_overlap.operators.hermitian import AnyHermitian
 from petsc_overlap.spectral.density import Survey
 from petsc_overlap.spectral.modes import Modes
@@ -43,3 +45,18 @@ def test_slepc_finds_the_ends_when_its_options_are_given(small):
         assert 0.89 < window.low / np.sort(np.abs(small.q_values))[3] <= 1
     x = noise(576)[None]
     assert np.linalg.norm(sign.apply(x) - x @ small.sign.T) < 1e-9 * np.linalg.norm(x)
+
+
+def test_stored_modes_do_not_hide_their_other_copies(tmp_path):
+    q = po.wilson_mat(po.GaugeField(po.Lattice((2, 2, 2, 4))), bc="antiperiodic")
+    for _ in range(2):
+        window = po.sign_mat(q, deflate=2, modes_file=tmp_path / "m.h5").getPythonContext().set_up()
+        assert window.low <= abs(window.modes.values[0]) * (1 + 1e-9)
+
+
+def test_an_interval_must_reach_the_true_ends(small):
+    least, largest = np.sort(np.abs(small.q_values))[[0, -1]]
+    small.sign_mat(deflate=0, interval=(0.999 * least, largest)).getPythonContext().set_up()
+    for interval in (1.02 * least, largest), (0.9 * least, 0.99 * largest):
+        with pytest.raises(po.InputError, match="misses part"):
+            small.sign_mat(deflate=0, interval=interval).getPythonContext().set_up()

@@ -21,4 +21,4 @@ def test_bench_says_what_does_not_fit(command):
     run = command("bench", *timed, "-bench_forecast", "256,256,256,512", "-bench_forecast_ranks", 2)
     assert run.report["forecast"]["solve_bytes"] > 256**4 * 576
     assert "DOES NOT FIT" in run.out
-    assert "DOES NOT FIT" not in command("bench", *timed).out
+    assert "DOES NOT FIT" not in command("bench", *timed, "-overlap_mu", 0.003).out

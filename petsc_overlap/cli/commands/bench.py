@@ -55,5 +55,5 @@ def _run(call: Call) -> None:
     )
 
 
-OPTIONS = (*problem.KERNEL_OPTIONS, SECONDS, COLUMNS, SIGN, FORECAST, RANKS, outputs.REPORT_FILE)
+OPTIONS = (*problem.PROBLEM_OPTIONS, SECONDS, COLUMNS, SIGN, FORECAST, RANKS, outputs.REPORT_FILE)
 COMMAND = Command("bench", OPTIONS, problem.rehearse_sign, _run)

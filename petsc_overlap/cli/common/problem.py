@@ -80,7 +80,7 @@ SIGN_OPTIONS = (
         "sign_interval",
         or_automatic(listing(number(0), "LOW,HIGH", 2)),
         "holds each |eigenvalue| that is not projected",
-        default_text="from SLEPc",
+        default_text="found",
     ),
     Option("sign_max_it", count(1), "the multishift CG's iteration limit", MAX_IT),
     MODES_FILE := Option(

@@ -11,7 +11,7 @@ import io
 import json
 import os
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -155,8 +155,8 @@ def local_spinors(dataset: Any, index: tuple[Any, ...], lattice: Lattice) -> Arr
     return block.reshape(*block.shape[:-6], 3 * block.shape[-2] * lattice.local_volume)
 
 
-def fingerprints(lattice: Lattice, spinors: Array) -> list[str]:
-    return [fingerprint(lattice, spinor.reshape(-1, 12)) for spinor in spinors]
+def fingerprints(lattice: Lattice, spinors: Iterable[Array]) -> list[str]:
+    return [fingerprint(lattice, spinor.reshape(lattice.local_volume, -1)) for spinor in spinors]
 
 
 def difference(saved: Mapping[str, Any], identity: Mapping[str, Any]) -> str | None:

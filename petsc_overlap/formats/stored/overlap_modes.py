@@ -90,9 +90,9 @@ class ModesFile:
             self._rotation += 1
         rows = np.arange(len(halves)) if block is None else block
         path = self._parts / ("search.h5" if block is None else f"search-{block[0]:05d}.h5")
-        settings = {**self._identity, "rotation": self._rotation}
+        settings = {**self._identity, "rotation": self._rotation, "rows": rows}
+        settings["fingerprints"] = hdf5.fingerprints(self._lattice, (halves[row] for row in rows))
         with hdf5.writing(path, self._lattice, SEARCH_KIND, VERSION, settings) as writer:
-            writer.array("rows", rows)
             writer.reserve("vectors", (len(rows),), spins=2)
             for place, row in enumerate(rows):
                 writer.spinor("vectors", (place,), halves[row])
@@ -107,12 +107,12 @@ class ModesFile:
             with together(lattice.comm), hdf5.reading(path, SEARCH_KIND, VERSION) as (file, saved):
                 self._require_ours(saved)
                 vectors = hdf5.local_spinors(file["vectors"], (slice(None),), lattice)
-                if not np.isfinite(vectors).all():
-                    raise InputError("the vectors are damaged; remove the file")
-                if halves is None:
-                    halves, self._rotation = vectors, saved["rotation"]
-                elif saved["rotation"] == self._rotation:
-                    halves[file["rows"][:]] = vectors
+            if hdf5.fingerprints(lattice, vectors) != saved["fingerprints"]:
+                raise InputError(f"{path}: the vectors are damaged; remove the file")
+            if halves is None:
+                halves, self._rotation = vectors, saved["rotation"]
+            elif saved["rotation"] == self._rotation:
+                halves[saved["rows"]] = vectors
         return halves
 
 

@@ -6,12 +6,15 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from dense import distance
+from dense import distance, noise
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from specimens import damaged
 
 import petsc_overlap as po
+from petsc_overlap.formats.stored.overlap_modes import ModesFile
+from petsc_overlap.formats.stored.propagator import Column
+from petsc_overlap.formats.stored.resuming import PropagatorFile
 
 
 @pytest.fixture
@@ -112,5 +115,56 @@ def test_damage_gives_the_same_result_or_a_refusal(released, tmp_path, kind):
             np.testing.assert_allclose(read(), right, atol=1e-10)
         except po.InputError as error:
             assert "file.h5" in str(error)
+
+    attempt()
+
+
+@pytest.mark.parametrize("kind", ["column", "search"])
+def test_damaged_parts_are_the_same_or_refused(tmp_path, kind):
+    lattice, path = po.Lattice((2, 2, 2, 2)), tmp_path / "file.h5"
+    rows = noise(384).reshape(2, -1)
+
+    def opened():
+        if kind == "column":
+            return PropagatorFile(path, lattice, {"source_seed": 1}, [0.1, 0.2])
+        return ModesFile(path, lattice, {"source_seed": 1})
+
+    if kind == "column":
+        opened().save(3, Column(rows, np.array([1e-9, 1e-3]), np.array([2e-9, 2e-3])))
+    else:
+        opened().save_search(rows := rows[:, :96].copy(), None)
+    (part,) = (tmp_path / "file.h5.parts").iterdir()
+    content = part.read_bytes()
+
+    @settings(max_examples=60)
+    @given(st.data())
+    def attempt(draw):
+        part.write_bytes(damaged(content, draw))
+        try:
+            found = opened().load(3).spinors if kind == "column" else opened().load_search()
+        except po.InputError as error:
+            assert "file.h5" in str(error)
+        else:
+            np.testing.assert_array_equal(found, rows)
+
+    attempt()
+
+
+def test_a_damaged_spinor_file_is_refused_or_changed_in_place(tmp_path):
+    """A .npy has no checksum, so damage to its numbers changes those numbers and no others."""
+    lattice, path = po.Lattice((2, 2, 2, 2)), tmp_path / "x.npy"
+    po.write_spinor(path, lattice, right := po.make_source(lattice, "random"))
+    content = path.read_bytes()
+
+    @settings(max_examples=100)
+    @given(st.data())
+    def attempt(draw):
+        path.write_bytes(damaged(content, draw))
+        try:
+            found = po.read_spinor(path, lattice)
+        except po.InputError as error:
+            assert "x.npy" in str(error)
+        else:
+            assert np.count_nonzero(found.array != right.array) <= 2
 
     attempt()
