@@ -94,8 +94,9 @@ def _help(command: Command, comm: Comm) -> None:
 
 
 def _root_cause(error: BaseException) -> BaseException:
-    while isinstance(error, PETSc.Error) and error.__cause__:
-        error = error.__cause__  # newer petsc4py wraps what a callback raised
+    # Newer petsc4py wraps what a callback raised, and slepc4py 3.24 wraps PETSc's own errors.
+    while isinstance(error, PETSc.Error | SystemError) and error.__cause__:
+        error = error.__cause__
     return error
 
 
