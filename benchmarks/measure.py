@@ -11,7 +11,12 @@ import time
 from pathlib import Path
 
 
-def run(command, *options, ranks=1, checkout=None):
+def one_core():
+    """Cores of a shared machine differ in speed, so all that is compared runs on the same one."""
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-1:])
+
+
+def run(command, *options, ranks=1, checkout=None, pinned=True):
     """The command's report, with `wall_seconds` for the whole process added.
 
     `checkout` is another version, with its kernel built in place.
@@ -22,13 +27,18 @@ def run(command, *options, ranks=1, checkout=None):
         line = [*launcher, sys.executable, "-m", "petsc_overlap", command, *map(str, options)]
         start = time.perf_counter()
         subprocess.run(
-            [*line, "-report_file", path], check=True, stdout=subprocess.DEVNULL, cwd=checkout
+            [*line, "-report_file", path],
+            check=True,
+            stdout=subprocess.DEVNULL,
+            cwd=checkout,
+            preexec_fn=one_core if pinned and ranks == 1 else None,
         )
         return json.loads(path.read_text()) | {"wall_seconds": time.perf_counter() - start}
 
 
 def printed_numbers(shell_command):
-    return [float(word) for word in subprocess.check_output(shell_command, shell=True).split()]
+    printed = subprocess.check_output(shell_command, shell=True, preexec_fn=one_core)
+    return [float(word) for word in printed.split()]
 
 
 def row(*cells):

@@ -28,9 +28,8 @@ def one_round(gauge_file, peers, release):
                 if wide:
                     four = wide[f"wilson_gflops_{precision}"]
                     figures[f"{name}, four columns: x {peer}"] = four / rates[place]
-            if old:  # through CSR, which takes turns with each and so cancels the machine's drift
-                ratio = f"csr_ratio_{precision}"
-                figures[f"{name}: x the release"] = bench[ratio] / old[ratio]
+            if old:
+                figures[f"{name}: x the release"] = ours / old[f"wilson_gflops_{precision}"]
     return figures
 
 

@@ -10,16 +10,14 @@ from measure import printed_numbers, run, tabulate_rounds
 
 
 def one_round(gauge_file, peers, release):
-    def seconds(command, ranks=1, checkout=None):
-        return run(command, "-gauge_file", gauge_file, ranks=ranks, checkout=checkout)[
-            "wall_seconds"
-        ]
+    def seconds(command, **how):
+        return run(command, "-gauge_file", gauge_file, **how)["wall_seconds"]
 
     cold = seconds("solve")
     theirs = {peer: printed_numbers(command)[0] for peer, command in peers}
     one, two = seconds("propagator"), seconds("propagator", ranks=2)
     with ThreadPoolExecutor(2) as pool:
-        separate = max(pool.map(seconds, ["propagator"] * 2))
+        separate = max(pool.map(lambda _: seconds("propagator", pinned=False), range(2)))
     figures = {
         "cold solve: s": cold,
         "propagator: s": one,

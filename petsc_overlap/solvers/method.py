@@ -127,7 +127,7 @@ class Method:
     @property
     def signs_per_solve(self) -> float:
         """A typical solve's cost, in sign applications at full accuracy."""
-        one_sweep = 9 if self.preconditioner else 45 if self.relax else 120
+        one_sweep = 9 if self.preconditioner else 65 if self.relax else 190
         return one_sweep * (2 if self.system == "squared" else 1)
 
 

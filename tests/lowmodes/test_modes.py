@@ -137,7 +137,9 @@ def test_a_killed_search_keeps_the_file_and_its_blocks(small, tmp_path, monkeypa
         patch.setattr(ModesFile, "save_search", dying)
         po.overlap_modes(small.sign_mat(), 10, file=path)
     assert path.read_bytes() == before
-    resumed, cold = (po.overlap_modes(small.sign_mat(), 10, file=f) for f in (path, None))
+    sign = small.sign_mat()
+    sign.getPythonContext().set_up()
+    resumed, cold = (po.overlap_modes(sign, 10, file=f) for f in (path, None))
     check(small, resumed, 10)
     assert resumed.wilson_applications < 0.7 * cold.wilson_applications
     assert [each.name for each in tmp_path.iterdir()] == ["m.h5"]
