@@ -238,6 +238,11 @@ template <class T, int W, class S = T> struct Loops {
 
   // out = diagonal in + hopping D_W in + x_scale x + y_scale y
   static INLINE void run(Hop &job) {
+    job.hopping[0] || job.hopping[1] ? sites<true>(job) : sites<false>(job);
+  }
+
+  // A branch inside the loop would cost the stencil a tenth of its speed.
+  template <bool HOPS> static INLINE void sites(Hop &job) {
     const Hop a = job;
     Mask masks[8];
     for (int d = 0; d < 8; d++)
@@ -245,7 +250,6 @@ template <class T, int W, class S = T> struct Loops {
     const T diagonal[2] = {T(a.diagonal[0]), T(a.diagonal[1])};
     const T hopping[2] = {T(a.hopping[0]), T(a.hopping[1])};
     const T x_scale = a.x_scale, y_scale = a.y_scale;
-    const bool hops = hopping[0] || hopping[1];
     const Stored *in = (const Stored *)a.in, *x = (const Stored *)a.x, *y = (const Stored *)a.y;
     double total[W] = {};
     for (Size r = 0; r < a.count; r++)
@@ -255,7 +259,7 @@ template <class T, int W, class S = T> struct Loops {
         const Place place{a, a.rows[r], column, masks};
         Misses ahead;
         if (looks) ahead = misses(a.rows[r + a.lookahead], place);
-        if (hops) legs<0>(sum, place, looks ? &ahead : nullptr);
+        if constexpr (HOPS) legs<0>(sum, place, looks ? &ahead : nullptr);
         const Size at = 24 * (a.rows[r].site * a.columns + column);
         V v[24];
         UNROLL for (int k = 0; k < 24; k++)
