@@ -16,7 +16,7 @@ from petsc_overlap.runtime.errors import ConvergenceError, InputError
 from petsc_overlap.runtime.options import overriding
 from petsc_overlap.runtime.options_file import GivenOptions
 from petsc_overlap.runtime.progress import show_progress, warn
-from petsc_overlap.runtime.ranks import Comm, as_comm
+from petsc_overlap.runtime.ranks import Comm, as_comm, root_cause
 
 SUCCESS, FAILURE, BAD_INPUT = 0, 1, 2
 PATIENCE_SECONDS = 5.0  # for the other ranks to meet the same error
@@ -55,7 +55,7 @@ def execute(
                 raise ConvergenceError(failure)
         return SUCCESS
     except (Exception, Stopped) as error:
-        return _end_all_ranks(emergency, *_verdict(_root_cause(error)))
+        return _end_all_ranks(emergency, *_verdict(root_cause(error)))
     finally:
         show_progress(False)
         for number, handler in handlers.items():
@@ -72,7 +72,7 @@ def _run(command: Command, comm: Comm, given: GivenOptions) -> str | None:
     try:
         command.rehearse(comm)
     except (ImportError, PETSc.Error) as error:
-        if not isinstance(cause := _root_cause(error), ImportError):
+        if not isinstance(cause := root_cause(error), ImportError):
             raise
         raise InputError(f"a -*_python_type option names nothing that exists: {cause}") from None
     review_unused_options(comm, command.options, given.values)
@@ -91,13 +91,6 @@ def _help(command: Command, comm: Comm) -> None:
     PETSc.Options().setValue("-help", None)
     command.rehearse(comm)
     PETSc.Options().delValue("-help")
-
-
-def _root_cause(error: BaseException) -> BaseException:
-    # Newer petsc4py wraps what a callback raised, and slepc4py 3.24 wraps PETSc's own errors.
-    while isinstance(error, PETSc.Error | SystemError) and error.__cause__:
-        error = error.__cause__
-    return error
 
 
 def _petsc_cause(error: PETSc.Error) -> str:

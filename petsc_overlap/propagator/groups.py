@@ -22,6 +22,7 @@ from petsc_overlap.runtime.errors import ConvergenceError, InputError, require_c
 from petsc_overlap.runtime.lifetime import free_dropped_objects
 from petsc_overlap.runtime.memory import memory_per_rank, require_memory
 from petsc_overlap.runtime.progress import speaking
+from petsc_overlap.runtime.ranks import root_cause
 from petsc_overlap.runtime.vectors import Array
 
 LARGEST_BLOCK = 2**15  # sites a rank; a larger block leaves the cache, and its halos count little
@@ -127,9 +128,7 @@ def _caught(work: Callable[[], None]) -> Exception | None:
     try:
         work()
     except (InputError, ConvergenceError, PETSc.Error) as error:
-        cause: BaseException = error
-        while isinstance(cause, PETSc.Error) and cause.__cause__:
-            cause = cause.__cause__
+        cause = root_cause(error)
         if not isinstance(cause, InputError | ConvergenceError):
             raise
         return type(cause)(str(cause))

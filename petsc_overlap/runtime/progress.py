@@ -61,9 +61,8 @@ def duration(seconds: float) -> str:
 class Progress:
     """Reports the fraction done and the time left. Work that ends quickly prints nothing."""
 
-    def __init__(self, comm: Comm, label: str, already_done: float = 0.0) -> None:
+    def __init__(self, comm: Comm, label: str) -> None:
         self._label = label
-        self._already_done = already_done
         self._active = _shown and _speaks and comm.rank == 0
         self._terminal = self._active and sys.stderr.isatty()
         self._start = self._last = time.monotonic()
@@ -82,8 +81,8 @@ class Progress:
             return
         self._last = now
         parts = [f"{self._label}: {min(max(done, 0), 1):.0%}", detail]
-        if self._already_done < done < 1:
-            left = (now - self._start) * (1 - done) / (done - self._already_done)
+        if 0 < done < 1:
+            left = (now - self._start) * (1 - done) / done
             parts.append(f"about {duration(left)} left")
         line = ", ".join(filter(None, parts))
         print(CLEAR_LINE + line if self._terminal else line + "\n", end="", file=sys.stderr)

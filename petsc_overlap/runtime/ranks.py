@@ -34,6 +34,13 @@ def largest(comm: Comm, local: float) -> float:
     return float(np.max(comm.allgather(local)))
 
 
+def root_cause(error: BaseException) -> BaseException:
+    """Newer petsc4py wraps what a callback raised, and slepc4py 3.24 wraps PETSc's own errors."""
+    while isinstance(error, PETSc.Error | SystemError) and error.__cause__:
+        error = error.__cause__
+    return error
+
+
 @contextmanager
 def together(comm: Comm) -> Iterator[None]:
     """Raise on every rank the InputError or OSError that any rank meets in the block.
