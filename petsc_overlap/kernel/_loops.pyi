@@ -8,11 +8,14 @@ def vector_bytes() -> int:
 def has_half() -> bool:
     """Whether fields of 8 or 16 lanes may be stored as float16."""
 
+def table(rows: Array, /) -> object:
+    """The rows in the form that `hop` takes."""
+
 def hop(
     out: Array,
     field: Array,
     links: Array,
-    rows: Array,
+    rows: object,
     crossings: Array,
     halo: Array,
     lookahead: int,
@@ -27,7 +30,7 @@ def hop(
 ) -> float:
     """out = diagonal field + hopping D_W field + x_scale x + y_scale y; |out|^2 if measured."""
 
-def faces(out: Array, field: Array, links: Array, rows: Array, crossings: Array, /) -> None:
+def faces(out: Array, field: Array, rows: Array, crossings: Array, /) -> None:
     """Write the half spinors that neighbouring ranks need."""
 
 def combine(work: Array, terms: Array, coefficients: Array, lanes: int, /) -> None:
@@ -37,12 +40,13 @@ def transpose(
     packed: Array,
     natural: Array,
     sites: Array,
+    frames: Array,
     first: int,
-    scales: tuple[float, float],
+    scale: float,
     unpack: bool,
     /,
 ) -> None:
-    """Copy, scaled, between site order and the packed components from `first` on."""
+    """Copy between site order and the packed components from `first` on, scaled and rotated."""
 
 def multiply(out: Array, a: Array, b: Array, adjoint_a: bool, adjoint_b: bool, /) -> None:
     """Multiply arrays of 3x3 complex matrices."""

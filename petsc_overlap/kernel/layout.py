@@ -14,6 +14,7 @@ from petsc_overlap.runtime.vectors import Array
 Dims = tuple[int, ...]
 
 MAX_LANES = 16
+EDGE_COSTS = (1, 1, 1, 2)  # in time, only an edge needs a link
 
 
 def _grid(dims: Dims) -> Array:
@@ -37,7 +38,7 @@ def choose_lane_grid(dims: Dims, split: tuple[bool, ...], most_lanes: int) -> Di
             -math.prod(grid),
             any(extent % 2 for extent in outer),
             sum(n for n, is_split in zip(grid, split, strict=True) if is_split),
-            math.fsum(1 / extent for extent in outer),
+            math.fsum(weight / extent for weight, extent in zip(EDGE_COSTS, outer, strict=True)),
             grid[::-1],
         )
 

@@ -3,7 +3,6 @@
 #pragma once
 #include <cstdint>
 #include <cstring>
-#include <initializer_list>
 #include <type_traits>
 
 #define INLINE inline __attribute__((always_inline))
@@ -14,7 +13,8 @@ using Size = std::int64_t;
 
 // One output site. Direction d < 4 hops forward along x, y, z, t; d >= 4 hops backward.
 // edge[d] is -1 inside a sub-lattice, else the place of the half spinor in the halo.
-struct Row { Index site, neighbour[8], edge[8]; };
+// link[d] numbers U_mu(x) or U_mu(x - mu), in this site's lanes. In time, -1 is the unit matrix.
+struct Row { Index site, neighbour[8], edge[8], link[8]; };
 struct FaceRow { Index site, direction; };
 // Across an edge, lane l takes lane source[l] of (own lanes, received lanes).
 // `width` lanes travel to another rank, and they are lanes sent[0 .. width).
@@ -35,7 +35,7 @@ struct Hop {
 
 struct Faces {
   void *out;
-  const void *in, *links;
+  const void *in;
   const FaceRow *rows;
   const Crossing *crossings;
   Size count, columns;
@@ -50,10 +50,11 @@ struct Combine {
 
 struct Transpose {
   void *packed, *natural;
+  const void *frames;  // the colour rotation of each site, from natural to packed
   const Index *sites;
-  Size count, columns, components;
+  Size count, columns;
   Size first, width;  // the packed components that a natural site holds
-  double scale[2];    // [0] for the first twelve packed components, [1] for the rest
+  double scale;
   bool unpack, natural_single;
 };
 
@@ -62,24 +63,34 @@ constexpr int COLUMN[4][2] = {{0, 1}, {0, 1}, {1, 0}, {1, 0}};
 constexpr int POWER[4][2] = {{1, 1}, {2, 0}, {1, 3}, {0, 0}};
 constexpr Size COMBINE_BYTES = 512;
 
-// IEEE half precision, for storage alone. Intrinsics cannot be inlined into code that is generic
-// in the instruction set, so the two conversions are assembly, which only GCC takes there.
-using Half = std::uint16_t;
+// Intrinsics cannot be inlined into code that is generic in the instruction set. Assembly can,
+// but only GCC takes it there.
 #if defined(__x86_64__) && !defined(__clang__)
-#define HAS_HALF
+#define HAS_ASSEMBLY
 #endif
+using Half = std::uint16_t;  // IEEE half precision, for storage alone
+
+// A loop that is unrolled before the compiler decides which arrays may live in registers.
+template <int COUNT, class Body> INLINE void each(const Body &body) {
+  if constexpr (COUNT > 1) each<COUNT - 1>(body);
+  body(std::integral_constant<int, COUNT - 1>{});
+}
 
 template <class T, int W, class S = T> struct Loops {
   using Int = std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t>;
   typedef T V __attribute__((vector_size(W * sizeof(T)), may_alias));
   typedef Int Mask __attribute__((vector_size(W * sizeof(T))));
   typedef S Stored __attribute__((vector_size(W * sizeof(S)), may_alias));
-  struct Z { V re, im; };
+  struct Z {
+    V re, im;
+    // Copied as a block, a number would go through memory.
+    INLINE void operator=(const Z &other) { re = other.re, im = other.im; }
+  };
   struct StoredZ { Stored re, im; };
 
-  static INLINE V load(const Stored &stored) {
-    if constexpr (std::is_same_v<S, T>) return stored;
-#ifdef HAS_HALF
+  template <class Kept> static INLINE V load(const Kept &stored) {
+    if constexpr (sizeof(Kept) == sizeof(V)) return stored;
+#ifdef HAS_ASSEMBLY
     else {
       V v;
       asm("vcvtph2ps %1, %0" : "=v"(v) : "vm"(stored));
@@ -90,12 +101,13 @@ template <class T, int W, class S = T> struct Loops {
 
   static INLINE void store(Stored &stored, const V &v) {
     if constexpr (std::is_same_v<S, T>) stored = v;
-#ifdef HAS_HALF
+#ifdef HAS_ASSEMBLY
     else asm("vcvtps2ph $0, %1, %0" : "=vm"(stored) : "v"(v));
 #endif
   }
 
   static INLINE Z load(const StoredZ &z) { return {load(z.re), load(z.im)}; }
+  static INLINE void store(StoredZ &to, const Z &z) { store(to.re, z.re), store(to.im, z.im); }
 
   static INLINE V shuffle(const V &a, const V &b, const Mask &mask) {
 #ifdef __clang__
@@ -117,123 +129,226 @@ template <class T, int W, class S = T> struct Loops {
     }
   }
 
-  // One of the two upper spins of (1 -+ gamma_mu) psi, which fix the lower ones.
-  template <int D> static INLINE void project(Z *h, int spin, const StoredZ *psi) {
+  static INLINE Z times(T factor, const Z &z) { return {factor * z.re, factor * z.im}; }
+
+  static INLINE V square(const Z *colours) {
+    V sum = {};
     UNROLL for (int i = 0; i < 3; i++)
-      h[i] = add(load(psi[3 * spin + i]), POWER[D & 3][spin] + (D < 4 ? 2 : 0),
-                 load(psi[6 + 3 * COLUMN[D & 3][spin] + i]));
+      sum += colours[i].re * colours[i].re + colours[i].im * colours[i].im;
+    return sum;
+  }
+
+  // i^power (a - b)
+  static INLINE Z turned_difference(const Z &a, const Z &b, int power) {
+    switch (power & 3) {
+      case 0: return {a.re - b.re, a.im - b.im};
+      case 1: return {b.im - a.im, a.re - b.re};
+      case 2: return {b.re - a.re, b.im - a.im};
+      default: return {a.im - b.im, b.re - a.re};
+    }
+  }
+
+  // Has two numbers computed here. Put off, their operands would not fit the registers.
+  static INLINE void hold(const Z &a, const Z &b) {
+#ifdef HAS_ASSEMBLY
+    if constexpr (sizeof(V) >= 32) asm volatile("" : : "v"(a.re), "v"(a.im), "v"(b.re), "v"(b.im));
+#endif
+  }
+
+  // One colour of one of the two upper spins of (1 -+ gamma_mu) psi, which fix the lower ones.
+  template <int D> static INLINE Z project(const StoredZ *psi, int spin, int colour) {
+    return add(load(psi[3 * spin + colour]), POWER[D & 3][spin] + (D < 4 ? 2 : 0),
+               load(psi[6 + 3 * COLUMN[D & 3][spin] + colour]));
   }
 
   // Hides where a pointer came from. The compiler would else keep what it loaded through it
   // for the other spin, and with 16 registers that means a copy to the stack.
-  template <class P> static INLINE const P *opaque(const P *pointer) {
+  template <class P> static INLINE P *opaque(P *pointer) {
     asm volatile("" : "+r"(pointer));
     return pointer;
   }
 
-  // U h forward, or U^H h backward.
-  template <int D> static INLINE void transport(Z *moved, const StoredZ *u, const Z *h) {
+  // sum = a b (SIGN 0), or sum += SIGN a b. As assembly it keeps its place and its register.
+  template <int SIGN> static INLINE void fuse(V &sum, const V &a, const V &b) {
+    V result = SIGN ? sum : V{};
+#ifdef HAS_ASSEMBLY
+#define FUSE(name, access)                                                                         \
+  if constexpr (sizeof(T) == 4) asm volatile(name "s %2, %1, %0" : access(result) : "v"(a), "v"(b)); \
+  else asm volatile(name "d %2, %1, %0" : access(result) : "v"(a), "v"(b))
+    if constexpr (sizeof(V) >= 32) {
+      if (SIGN > 0) { FUSE("vfmadd231p", "+v"); }
+      else if (SIGN < 0) { FUSE("vfnmadd231p", "+v"); }
+      else { FUSE("vmulp", "=v"); }
+    } else
+#endif
+      result = SIGN > 0 ? result + a * b : SIGN < 0 ? result - a * b : a * b;
+    sum = result;
+  }
+
+  // Adds column J of U, or of U^H, times h to the three colours of `sum`; or STARTS them.
+  template <bool ADJOINT, int J, bool STARTS, class Entry>
+  static INLINE void accumulate(Z *sum, const Entry *u, const Z &h) {
+    UNROLL for (int i = 0; i < 3; i++) {
+      const V re = load(u[ADJOINT ? 3 * J + i : 3 * i + J].re);
+      fuse<!STARTS>(sum[i].re, re, h.re), fuse<!STARTS>(sum[i].im, re, h.im);
+    }
+    UNROLL for (int i = 0; i < 3; i++) {
+      const V im = load(u[ADJOINT ? 3 * J + i : 3 * i + J].im);
+      fuse<ADJOINT ? 1 : -1>(sum[i].re, im, h.im), fuse<ADJOINT ? -1 : 1>(sum[i].im, im, h.re);
+    }
+  }
+
+  // h = U h, or U^H h
+  template <bool ADJOINT, class Entry> static INLINE void transport(Z *h, const Entry *u) {
+    Z moved[3];
     u = opaque(u);
-    UNROLL for (int j = 0; j < 3; j++)
-      UNROLL for (int i = 0; i < 3; i++) {
-        const Z link = load(u[D < 4 ? 3 * i + j : 3 * j + i]);
-        const Z real_part = {link.re * h[j].re, link.re * h[j].im};
-        moved[i] = add(j ? add(moved[i], 0, real_part) : real_part, D < 4 ? 1 : 3,
-                       {link.im * h[j].re, link.im * h[j].im});
-      }
+    accumulate<ADJOINT, 0, true>(moved, u, h[0]);
+    accumulate<ADJOINT, 1, false>(moved, u, h[1]);
+    accumulate<ADJOINT, 2, false>(moved, u, h[2]);
+    UNROLL for (int i = 0; i < 3; i++) h[i] = moved[i];
   }
 
   // One column of one output site.
-  struct Place { const Hop &a; const Row &row; Size column; const Mask *masks; };
-
-  template <int D> static INLINE void cross_edge(Z *z, int spin, const Place &at) {
-    if (__builtin_expect(at.row.edge[D] < 0, 1)) return;
-    const Size width = at.a.crossings[D].width;
-    const Mask mask = at.masks[D];
-    if (!width) {
-      UNROLL for (int i = 0; i < 3; i++)
-        z[i] = {shuffle(z[i].re, z[i].re, mask), shuffle(z[i].im, z[i].im, mask)};
-      return;
-    }
-    const S *halo = (const S *)at.a.halo + at.row.edge[D] * at.a.columns +
-                    6 * (2 * at.column + spin) * width;
-    UNROLL for (int i = 0; i < 3; i++) {
-      StoredZ arrived;
-      std::memcpy(&arrived.re, halo + 2 * i * width, sizeof(Stored));
-      std::memcpy(&arrived.im, halo + (2 * i + 1) * width, sizeof(Stored));
-      const Z other = load(arrived);
-      z[i] = {shuffle(z[i].re, other.re, mask), shuffle(z[i].im, other.im, mask)};
-    }
-  }
+  struct Place { const Hop &a; const Row &row; Size column; };
 
   static INLINE const StoredZ *spinor(const void *field, Index site, const Place &at) {
     return (const StoredZ *)field + 12 * (site * at.a.columns + at.column);
   }
 
   static INLINE const StoredZ *link(int direction, const Row &row, const Hop &a) {
-    const Size site = direction < 4 ? row.site : row.neighbour[direction];
-    return (const StoredZ *)a.links + 36 * site + 9 * (direction & 3);
+    return (const StoredZ *)a.links + 9 * Size(row.link[direction]);
+  }
+
+  // Sets psi[D], ..., psi[7] to the neighbours. Where one lies across an edge, or across a time
+  // link that is not the unit matrix, its half spinor is brought into the upper spins of a
+  // stand-in, whose lower spins are zero. So the legs need no branch.
+  template <int D>
+  static INLINE void gather(const StoredZ **psi, StoredZ (*stand_ins)[12], const Mask *masks,
+                            const Place &at) {
+    psi[D] = spinor(at.a.in, at.row.neighbour[D], at);
+    constexpr bool TIME = (D & 3) == 3;
+    if (__builtin_expect((TIME ? at.row.link[D] : at.row.edge[D]) >= 0, 0)) {
+      const Size width = at.a.crossings[D].width;
+      each<2>([&](int spin) __attribute__((always_inline)) {
+        Z h[3];
+        UNROLL for (int i = 0; i < 3; i++) h[i] = project<D>(psi[D], spin, i);
+        if (!TIME || at.row.edge[D] >= 0) {
+          const Size place = at.row.edge[D] * at.a.columns + 6 * (2 * at.column + spin) * width;
+          cross_edge(h, masks[D], (const S *)at.a.halo + place, width);
+        }
+        if constexpr (TIME) transport<(D >= 4)>(h, link(D, at.row, at.a));
+        UNROLL for (int i = 0; i < 3; i++) store(stand_ins[D][3 * spin + i], h[i]);
+      });
+      psi[D] = stand_ins[D];
+    }
+    if constexpr (D < 7) gather<D + 1>(psi, stand_ins, masks, at);
+  }
+
+  static INLINE void cross_edge(Z *h, const Mask &mask, const S *halo, Size width) {
+    if (!width) {
+      UNROLL for (int i = 0; i < 3; i++)
+        h[i] = {shuffle(h[i].re, h[i].re, mask), shuffle(h[i].im, h[i].im, mask)};
+      return;
+    }
+    UNROLL for (int i = 0; i < 3; i++) {
+      StoredZ arrived;
+      std::memcpy(&arrived.re, halo + 2 * i * width, sizeof(Stored));
+      std::memcpy(&arrived.im, halo + (2 * i + 1) * width, sizeof(Stored));
+      const Z other = load(arrived);
+      h[i] = {shuffle(h[i].re, other.re, mask), shuffle(h[i].im, other.im, mask)};
+    }
+  }
+
+  template <int PART, int NUMBERS> static INLINE void prefetch_sixth(const StoredZ *numbers) {
+    constexpr int LINES = (NUMBERS * sizeof(StoredZ) + 63) / 64;
+    UNROLL for (int line = PART * LINES / 6; line < (PART + 1) * LINES / 6; line++)
+      __builtin_prefetch((const char *)numbers + 64 * line, 0, 2);
   }
 
   // What a coming site will miss in the cache. The hardware does not foresee so many streams,
   // and would wait on memory's latency instead of its bandwidth.
-  struct Misses { const StoredZ *own_links, *far_links[2], *spinors[7]; };
+  struct Misses { const StoredZ *own_links, *far_link, *spinors[7]; };
 
   static INLINE Misses misses(const Row &next, const Place &at) {
     const Hop &a = at.a;
     const Index *near = next.neighbour;
     return {link(0, next, a),
-            {link(6, next, a), link(7, next, a)},
+            link(6, next, a),
             {spinor(a.in, near[2], at), spinor(a.in, near[3], at), spinor(a.in, near[6], at),
              spinor(a.in, near[7], at), spinor(a.out, next.site, at),
              spinor(a.x ? a.x : a.out, next.site, at), spinor(a.y ? a.y : a.out, next.site, at)}};
   }
 
-  template <int PART, int NUMBERS> static INLINE void prefetch_sixteenth(const StoredZ *numbers) {
-    constexpr int LINES = NUMBERS * sizeof(StoredZ) / 64;
-    UNROLL for (int line = PART * LINES / 16; line < (PART + 1) * LINES / 16; line++)
-      __builtin_prefetch((const char *)numbers + 64 * line, 0, 2);
+  template <int PART> static INLINE void prefetch(const Misses *next) {
+    if (__builtin_expect(!next, 1)) return;
+    next = opaque(next);
+    prefetch_sixth<PART, 30>(next->own_links);
+    prefetch_sixth<PART, 9>(next->far_link);
+    UNROLL for (const auto *far : next->spinors) prefetch_sixth<PART, 12>(far);
   }
 
-  // One spin of the half spinor that arrives from direction D.
-  template <int D, int SPIN>
-  static INLINE void leg(Z *moved, const StoredZ *u, const StoredZ *psi, const Place &at,
-                         const Misses *ahead) {
-    if (ahead) {
-      constexpr int PART = 4 * (D & 3) + 2 * SPIN + (D < 4);
-      ahead = opaque(ahead);
-      prefetch_sixteenth<PART, 36>(ahead->own_links);
-      UNROLL for (const auto *far : ahead->far_links) prefetch_sixteenth<PART, 9>(far);
-      UNROLL for (const auto *far : ahead->spinors) prefetch_sixteenth<PART, 12>(far);
-    }
-    Z h[3];
-    project<D>(h, SPIN, psi);
-    if (D < 4) cross_edge<D>(h, SPIN, at);
-    transport<D>(moved, u, h);
-    if (D >= 4) cross_edge<D>(moved, SPIN, at);
-  }
-
-  // One spin of two opposite directions at a time: that fits 16 registers, and the sums,
-  // which do not, are touched once for both.
-  template <int MU> static INLINE void legs(Z *sum, const Place &at, const Misses *ahead) {
-    const StoredZ *u[2] = {link(MU, at.row, at.a), link(MU + 4, at.row, at.a)};
-    const StoredZ *psi[2] = {opaque(spinor(at.a.in, at.row.neighbour[MU], at)),
-                             opaque(spinor(at.a.in, at.row.neighbour[MU + 4], at))};
-    const auto add_spin = [&](auto spin) __attribute__((always_inline)) {
-      constexpr int SPIN = decltype(spin)::value;
-      Z forward[3], backward[3];
-      leg<MU + 4, SPIN>(backward, u[1], psi[1], at, ahead);
-      leg<MU, SPIN>(forward, u[0], psi[0], at, ahead);
+  // Doubles one upper and one lower spin of the sum, and adds both legs along MU to them. A store
+  // costs as much as two products, so the sum itself is turned into the two legs' accumulators,
+  // and back. Python weights the links to make up for the doubling.
+  template <int MU, int SPIN>
+  static INLINE void legs(Z *upper, Z *lower, const StoredZ **psi, const Place &at,
+                          const Misses *next) {
+    constexpr int PHASE = POWER[MU][SPIN];
+    prefetch<2 * MU + SPIN>(next);
+    const StoredZ *ahead = opaque(psi[MU]), *u_ahead = opaque(link(MU, at.row, at.a));
+    const StoredZ *behind = opaque(psi[MU + 4]), *u_behind = opaque(link(MU + 4, at.row, at.a));
+    Z forward[3], backward[3];
+    if constexpr (MU > 0) {
       UNROLL for (int i = 0; i < 3; i++) {
-        Z &upper = sum[3 * SPIN + i], &lower = sum[6 + 3 * COLUMN[MU][SPIN] + i];
-        const Z both = add(backward[i], 0, forward[i]);
-        upper = MU ? add(upper, 0, both) : both;
-        lower = add(lower, 4 - POWER[MU][SPIN], add(backward[i], 2, forward[i]));
+        backward[i] = add(upper[i], PHASE, lower[i]);
+        forward[i] = add(upper[i], PHASE + 2, lower[i]);
+        hold(backward[i], forward[i]);
+      }
+    }
+    each<3>([&](auto j) __attribute__((always_inline)) {
+      constexpr int J = decltype(j)::value;
+      accumulate<true, J, !MU && !J>(backward, u_behind, project<MU + 4>(behind, SPIN, J));
+      accumulate<false, J, !MU && !J>(forward, u_ahead, project<MU>(ahead, SPIN, J));
+    });
+    UNROLL for (int i = 0; i < 3; i++) {
+      upper[i] = add(backward[i], 0, forward[i]);
+      lower[i] = turned_difference(backward[i], forward[i], 4 - PHASE);
+      hold(upper[i], lower[i]);
+    }
+  }
+
+  struct Factors { T diagonal[2], hopping[2], x, y; bool has_diagonal; };
+
+  // Adds the legs in z and t to one upper spin and the other lower spin, and writes them.
+  template <bool HOPS, int SPIN>
+  static INLINE void finish(const Z *sum, const StoredZ **psi, const Factors &factors, V &squares,
+                            const Place &at, const Misses *next) {
+    constexpr int UPPER = 3 * SPIN, LOWER = 9 - 3 * SPIN;
+    Z upper[3] = {}, lower[3] = {};
+    if constexpr (HOPS) {
+      UNROLL for (int i = 0; i < 3; i++) upper[i] = sum[UPPER + i], lower[i] = sum[LOWER + i];
+      legs<2, SPIN>(upper, lower, psi, at, next);
+      const StoredZ *ahead = opaque(psi[3]), *behind = opaque(psi[7]);
+      UNROLL for (int i = 0; i < 3; i++) {
+        const Z b = project<7>(behind, SPIN, i), f = project<3>(ahead, SPIN, i);
+        upper[i] = times(factors.hopping[0], add(upper[i], 0, add(b, 0, f)));
+        lower[i] = times(factors.hopping[1], add(lower[i], 0, add(b, 2, f)));
+        hold(upper[i], lower[i]);
+      }
+    }
+    const auto add_field = [&](const void *field, T above, T below) __attribute__((always_inline)) {
+      const StoredZ *own = opaque(spinor(field, at.row.site, at));
+      UNROLL for (int i = 0; i < 3; i++) {
+        upper[i] = add(upper[i], 0, times(above, load(own[UPPER + i])));
+        lower[i] = add(lower[i], 0, times(below, load(own[LOWER + i])));
       }
     };
-    add_spin(std::integral_constant<int, 0>{});
-    add_spin(std::integral_constant<int, 1>{});
-    if constexpr (MU < 3) legs<MU + 1>(sum, at, ahead);
+    if (factors.has_diagonal) add_field(at.a.in, factors.diagonal[0], factors.diagonal[1]);
+    if (at.a.x) add_field(at.a.x, factors.x, factors.x);
+    if (at.a.y) add_field(at.a.y, factors.y, factors.y);
+    StoredZ *out = (StoredZ *)spinor(at.a.out, at.row.site, at);
+    UNROLL for (int i = 0; i < 3; i++) store(out[UPPER + i], upper[i]), store(out[LOWER + i], lower[i]);
+    if (at.a.measure) squares += square(upper) + square(lower);
   }
 
   // out = diagonal in + hopping D_W in + x_scale x + y_scale y
@@ -241,39 +356,36 @@ template <class T, int W, class S = T> struct Loops {
     job.hopping[0] || job.hopping[1] ? sites<true>(job) : sites<false>(job);
   }
 
-  // A branch inside the loop would cost the stencil a tenth of its speed.
   template <bool HOPS> static INLINE void sites(Hop &job) {
     const Hop a = job;
     Mask masks[8];
     for (int d = 0; d < 8; d++)
       for (int l = 0; l < W; l++) masks[d][l] = a.crossings[d].source[l];
-    const T diagonal[2] = {T(a.diagonal[0]), T(a.diagonal[1])};
-    const T hopping[2] = {T(a.hopping[0]), T(a.hopping[1])};
-    const T x_scale = a.x_scale, y_scale = a.y_scale;
-    const Stored *in = (const Stored *)a.in, *x = (const Stored *)a.x, *y = (const Stored *)a.y;
+    const Factors factors = {{T(a.diagonal[0]), T(a.diagonal[1])},
+                             {T(a.hopping[0]), T(a.hopping[1])}, T(a.x_scale), T(a.y_scale),
+                             a.diagonal[0] || a.diagonal[1]};
+    StoredZ stand_ins[8][12] = {};
     double total[W] = {};
     for (Size r = 0; r < a.count; r++)
       for (Size column = 0; column < a.columns; column++) {
-        Z sum[12] = {};
-        const bool looks = a.lookahead && r + a.lookahead < a.count;
-        const Place place{a, a.rows[r], column, masks};
-        Misses ahead;
-        if (looks) ahead = misses(a.rows[r + a.lookahead], place);
-        if constexpr (HOPS) legs<0>(sum, place, looks ? &ahead : nullptr);
-        const Size at = 24 * (a.rows[r].site * a.columns + column);
-        V v[24];
-        UNROLL for (int k = 0; k < 24; k++)
-          v[k] = hopping[k / 12] * (k & 1 ? sum[k / 2].im : sum[k / 2].re) +
-                 diagonal[k / 12] * load(in[at + k]);
-        if (x) { UNROLL for (int k = 0; k < 24; k++) v[k] += x_scale * load(x[at + k]); }
-        if (y) { UNROLL for (int k = 0; k < 24; k++) v[k] += y_scale * load(y[at + k]); }
-        UNROLL for (int k = 0; k < 24; k++) store(((Stored *)a.out)[at + k], v[k]);
-        if (a.measure) {
-          V squares[4] = {};
-          UNROLL for (int k = 0; k < 24; k++) squares[k & 3] += v[k] * v[k];
-          const V site = squares[0] + squares[1] + squares[2] + squares[3];
-          for (int l = 0; l < W; l++) total[l] += site[l];
+        const Place place{a, a.rows[r], column};
+        Misses coming;
+        const Misses *next = a.lookahead && r + a.lookahead < a.count ? &coming : nullptr;
+        if (next) coming = misses(a.rows[r + a.lookahead], place);
+        const StoredZ *psi[8];
+        Z sum[12];
+        V squares = {};
+        if constexpr (HOPS) {
+          gather<0>(psi, stand_ins, masks, place);
+          legs<0, 0>(sum, sum + 6, psi, place, next);
+          legs<1, 0>(sum, sum + 6, psi, place, next);
+          legs<0, 1>(sum + 3, sum + 9, psi, place, next);
+          legs<1, 1>(sum + 3, sum + 9, psi, place, next);
         }
+        finish<HOPS, 0>(sum, psi, factors, squares, place, next);
+        finish<HOPS, 1>(sum, psi, factors, squares, place, next);
+        if (a.measure)
+          for (int l = 0; l < W; l++) total[l] += squares[l];
       }
     for (int l = 0; l < W; l++) job.norm_squared += total[l];
   }
@@ -285,23 +397,18 @@ template <class T, int W, class S = T> struct Loops {
       return;
     }
     const Size width = a.crossings[D].width;
-    const StoredZ *u = (const StoredZ *)a.links + 36 * Size(row.site) + 9 * (D & 3);
     Mask mask;
     for (int l = 0; l < W; l++) mask[l] = a.crossings[D].sent[l];
-    for (Size column = 0; column < a.columns; column++)
-      UNROLL for (int spin = 0; spin < 2; spin++) {
-        Z half[3], moved[3];
-        project<D>(half, spin, (const StoredZ *)a.in + 12 * (row.site * a.columns + column));
-        if (D >= 4) transport<D>(moved, u, half);
-        UNROLL for (int i = 0; i < 3; i++, out += 2 * width) {
-          const Z h = D < 4 ? half[i] : moved[i];
-          Stored re, im;
-          store(re, shuffle(h.re, h.re, mask));
-          store(im, shuffle(h.im, h.im, mask));
-          std::memcpy(out, &re, sizeof(Stored));
-          std::memcpy(out + width, &im, sizeof(Stored));
-        }
+    for (Size column = 0; column < a.columns; column++) {
+      const StoredZ *psi = (const StoredZ *)a.in + 12 * (row.site * a.columns + column);
+      UNROLL for (int k = 0; k < 6; k++, out += 2 * width) {
+        const Z h = project<D>(psi, k / 3, k % 3);
+        StoredZ sent;
+        store(sent, {shuffle(h.re, h.re, mask), shuffle(h.im, h.im, mask)});
+        std::memcpy(out, &sent.re, sizeof(Stored));
+        std::memcpy(out + width, &sent.im, sizeof(Stored));
       }
+    }
   }
 
   static INLINE void run(Faces &job) {
@@ -329,20 +436,27 @@ template <class T, int W, class S = T> struct Loops {
 
   // natural[column][site][component] <-> packed[outer site][column][component][lane]
   template <class N> static INLINE void transpose(const Transpose a) {
-    Stored *packed = (Stored *)a.packed + a.first;
+    StoredZ *packed = (StoredZ *)a.packed + a.first / 2;
+    const N scale = a.scale;
     for (Size r = 0; r < a.count; r++)
-      for (Size column = 0; column < a.columns; column++, packed += a.components)
+      for (Size column = 0; column < a.columns; column++, packed += 12)
         for (Size k = 0; k < a.width; k += 12) {
-          const N scale = a.scale[a.first + k > 0];
-          V block[12];
-          if (a.unpack) { UNROLL for (int i = 0; i < 12; i++) block[i] = load(packed[k + i]); }
+          const Z *frame = (const Z *)a.frames + 9 * r;
+          Z block[6];
+          if (a.unpack) {
+            UNROLL for (int i = 0; i < 6; i++) block[i] = load(packed[k / 2 + i]);
+            transport<true>(block, frame), transport<true>(block + 3, frame);
+          }
           for (int l = 0; l < W; l++) {
             N *site = (N *)a.natural + (column * a.count * W + a.sites[r * W + l]) * a.width + k;
             T *lane = (T *)block + l;
             if (a.unpack) { UNROLL for (int i = 0; i < 12; i++) site[i] = scale * lane[i * W]; }
             else { UNROLL for (int i = 0; i < 12; i++) lane[i * W] = scale * site[i]; }
           }
-          if (!a.unpack) { UNROLL for (int i = 0; i < 12; i++) store(packed[k + i], block[i]); }
+          if (!a.unpack) {
+            transport<false>(block, frame), transport<false>(block + 3, frame);
+            UNROLL for (int i = 0; i < 6; i++) store(packed[k / 2 + i], block[i]);
+          }
         }
   }
 

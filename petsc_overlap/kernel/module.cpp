@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <initializer_list>
 #include <string>
+#include <vector>
 
 #include "links.hpp"
 #include "loops.hpp"
@@ -34,9 +35,9 @@ class Array {
     const int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (writable ? PyBUF_WRITABLE : 0);
     require(PyObject_GetBuffer(object, &borrowed.buffer, flags) == 0, name,
             writable ? "must be a writable C-contiguous array" : "must be a C-contiguous array");
-    const auto padded = [](const char *codes) { return " " + std::string(codes) + " "; };
-    require(padded(formats).find(padded(view.format)) != std::string::npos, name,
-            "has the wrong type or alignment");
+    const char *format = view.format;
+    require(*formats == 'Z' ? !std::strcmp(formats, format) : !format[1] && std::strchr(formats, *format),
+            name, "has the wrong type or alignment");
     require(view.ndim == int(shape.size()), name, "has the wrong number of dimensions");
     int axis = 0;
     for (Size extent : shape) {
@@ -62,7 +63,7 @@ int widest_vector() {
 }
 
 bool converts_half() {
-#ifdef HAS_HALF
+#ifdef HAS_ASSEMBLY
   return widest_vector() >= 32 && __builtin_cpu_supports("f16c");
 #endif
   return false;
@@ -80,13 +81,21 @@ void require_vectors(const Array &array, const char *name, Size lanes) {
 
 // A packed field: [outer site][column][component][lane].
 struct Field : Array {
-  Field(PyObject *object, const char *name, Size components, bool writable)
-      : Array(object, name, "e f d", {ANY, ANY, components, ANY}, writable) {
+  Field(PyObject *object, const char *name, bool writable)
+      : Array(object, name, "efd", {ANY, ANY, 24, ANY}, writable) {
     require_vectors(*this, name, (*this)[3]);
   }
-  Field(PyObject *object, const char *name, const Field &like, Size columns, Size components)
-      : Array(object, name, like.view.format, {like[0], columns, components, like[3]}) {
+  Field(PyObject *object, const char *name, const Field &like)
+      : Array(object, name, like.view.format, {like[0], like[1], 24, like[3]}) {
     require_vectors(*this, name, like[3]);
+  }
+};
+
+// Colour matrices: [number][entry][lane].
+struct Matrices : Array {
+  Matrices(PyObject *object, const char *name, const char *format, Size count, Size lanes)
+      : Array(object, name, format, {count, 18, lanes}) {
+    require_vectors(*this, name, lanes);
   }
 };
 
@@ -128,12 +137,35 @@ template <class T, class Job> void run_as(Job &job, Size lanes) {
 }
 
 template <class Job> void run(Job &job, const Array &array, Size lanes) {
-#ifdef HAS_HALF
+#ifdef HAS_ASSEMBLY
   if constexpr (!std::is_same_v<Job, Combine>)
     if (array.view.itemsize == 2)
       return lanes == 16 ? run_avx512<float, Half>(job) : run_avx2<float, Half>(job);
 #endif
   array.view.itemsize == 4 ? run_as<float>(job, lanes) : run_as<double>(job, lanes);
+}
+
+// A private copy of rows with the range of each entry, so that a call need not read them to check.
+struct Table {
+  std::vector<Row> rows;
+  Row least{}, most{};
+};
+
+PyObject *table(PyObject *args) {
+  constexpr int LENGTH = sizeof(Row) / sizeof(Index);
+  PyObject *object;
+  if (!PyArg_ParseTuple(args, "O", &object)) return nullptr;
+  const Array rows(object, "rows", "i", {ANY, LENGTH});
+  Index least[LENGTH] = {}, most[LENGTH] = {};
+  for (Size k = 0; k < rows[0] * LENGTH; k++) {
+    least[k % LENGTH] = std::min(least[k % LENGTH], rows.as<Index>()[k]);
+    most[k % LENGTH] = std::max(most[k % LENGTH], rows.as<Index>()[k]);
+  }
+  auto *made = new Table{{rows.as<Row>(), rows.as<Row>() + rows[0]}};
+  std::memcpy(&made->least, least, sizeof(Row)), std::memcpy(&made->most, most, sizeof(Row));
+  return PyCapsule_New(made, "table", [](PyObject *capsule) {
+    delete (Table *)PyCapsule_GetPointer(capsule, "table");
+  });
 }
 
 PyObject *hop(PyObject *args) {
@@ -145,48 +177,45 @@ PyObject *hop(PyObject *args) {
                         &lookahead, job.diagonal, job.diagonal + 1, job.hopping, job.hopping + 1,
                         &job.x_scale, o + 6, &job.y_scale, o + 7, &measure))
     return nullptr;
-  const Field out(o[0], "out", 24, true);
-  const Size sites = out[0], columns = out[1], lanes = out[3];
-  const Field in(o[1], "in", out, columns, 24), links(o[2], "links", out, 1, 72);
-  const Array rows(o[3], "rows", "i", {ANY, 17}), halo(o[5], "halo", out.view.format, {ANY});
+  const Field out(o[0], "out", true), in(o[1], "in", out);
+  const Size columns = out[1], lanes = out[3];
+  const Matrices links(o[2], "links", out.view.format, ANY, lanes);
+  const Array halo(o[5], "halo", out.view.format, {ANY});
   const Crossings crossings(o[4], lanes);
-  const Field x(o[6] == Py_None ? o[0] : o[6], "x", out, columns, 24);
-  const Field y(o[7] == Py_None ? o[0] : o[7], "y", out, columns, 24);
-  bool valid = true;
-  Index last_edge[8] = {};
-  for (const Row *row = rows.as<Row>(); row < rows.as<Row>() + rows[0]; row++) {
-    valid &= within(row->site, sites);
-    for (int d = 0; d < 8; d++) {
-      valid &= within(row->neighbour[d], sites);
-      last_edge[d] = std::max(last_edge[d], row->edge[d]);
-    }
-  }
-  require(valid, "rows", "name a site outside the field");
-  for (int d = 0; d < 8; d++)
-    require((last_edge[d] + 12 * crossings.width(d)) * columns + lanes <= halo[0], "halo",
+  const Field x(o[6] == Py_None ? o[0] : o[6], "x", out), y(o[7] == Py_None ? o[0] : o[7], "y", out);
+  require(PyCapsule_IsValid(o[3], "table"), "rows", "must come from table()");
+  const auto &[rows, least, most] = *(const Table *)PyCapsule_GetPointer(o[3], "table");
+  require(least.site >= 0 && most.site < out[0], "rows", "name a site outside the field");
+  for (int d = 0; d < 8; d++) {
+    require(least.neighbour[d] >= 0 && most.neighbour[d] < out[0], "rows",
+            "name a site outside the field");
+    require(least.link[d] >= -(d % 4 == 3) && most.link[d] < links[0], "rows",
+            "name a link that does not exist");
+    require((most.edge[d] + 12 * crossings.width(d)) * columns + lanes <= halo[0], "halo",
             "is too short");
+  }
   job.out = out.view.buf, job.in = in.view.buf, job.links = links.view.buf;
   job.x = o[6] == Py_None ? nullptr : x.view.buf, job.y = o[7] == Py_None ? nullptr : y.view.buf;
-  job.halo = halo.view.buf, job.rows = rows.as<Row>(), job.crossings = crossings.as<Crossing>();
-  job.count = rows[0], job.columns = columns, job.lookahead = lookahead, job.measure = measure;
+  job.halo = halo.view.buf, job.rows = rows.data(), job.crossings = crossings.as<Crossing>();
+  job.count = rows.size(), job.columns = columns, job.lookahead = lookahead, job.measure = measure;
   run(job, out, lanes);
   return PyFloat_FromDouble(job.norm_squared);
 }
 
 PyObject *faces(PyObject *args) {
-  PyObject *o[5];
-  if (!PyArg_ParseTuple(args, "OOOOO", o, o + 1, o + 2, o + 3, o + 4)) return nullptr;
-  const Field in(o[1], "in", 24, false), links(o[2], "links", in, 1, 72);
-  const Array out(o[0], "out", in.view.format, {ANY}, true), rows(o[3], "rows", "i", {ANY, 2});
-  const Crossings crossings(o[4], in[3]);
+  PyObject *o[4];
+  if (!PyArg_ParseTuple(args, "OOOO", o, o + 1, o + 2, o + 3)) return nullptr;
+  const Field in(o[1], "in", false);
+  const Array out(o[0], "out", in.view.format, {ANY}, true), rows(o[2], "rows", "i", {ANY, 2});
+  const Crossings crossings(o[3], in[3]);
   Size length = in[3];
   for (const FaceRow *row = rows.as<FaceRow>(); row < rows.as<FaceRow>() + rows[0]; row++) {
     require(within(row->site, in[0]) && within(row->direction, 8), "rows", "are out of range");
     length += 12 * crossings.width(row->direction) * in[1];
   }
   require(length <= out[0], "out", "is too short");
-  Faces job{out.view.buf, in.view.buf, links.view.buf, rows.as<FaceRow>(),
-            crossings.as<Crossing>(), rows[0], in[1]};
+  Faces job{out.view.buf, in.view.buf, rows.as<FaceRow>(), crossings.as<Crossing>(), rows[0],
+            in[1]};
   run(job, in, in[3]);
   Py_RETURN_NONE;
 }
@@ -195,7 +224,7 @@ PyObject *combine(PyObject *args) {
   PyObject *o[3];
   Py_ssize_t lanes;
   if (!PyArg_ParseTuple(args, "OOOn", o, o + 1, o + 2, &lanes)) return nullptr;
-  const Array work(o[0], "work", "f d", {ANY, ANY}, true), terms(o[1], "terms", "i", {ANY, 2});
+  const Array work(o[0], "work", "fd", {ANY, ANY}, true), terms(o[1], "terms", "i", {ANY, 2});
   const Array coefficients(o[2], "coefficients", "d", {terms[0]});
   require_vectors(work, "work", lanes);
   require(work[1] * work.view.itemsize % COMBINE_BYTES == 0, "work", "needs rows of 512 n bytes");
@@ -207,23 +236,23 @@ PyObject *combine(PyObject *args) {
 }
 
 PyObject *transpose(PyObject *args) {
-  PyObject *o[3];
-  double upper, lower;
+  PyObject *o[4];
+  double scale;
   int first, unpack;
-  if (!PyArg_ParseTuple(args, "OOOi(dd)p", o, o + 1, o + 2, &first, &upper, &lower, &unpack))
+  if (!PyArg_ParseTuple(args, "OOOOidp", o, o + 1, o + 2, o + 3, &first, &scale, &unpack))
     return nullptr;
-  const Field packed(o[0], "packed", ANY, !unpack);
+  const Field packed(o[0], "packed", !unpack);
   const Size volume = packed[0] * packed[3];
-  const Array natural(o[1], "natural", "f d", {packed[1], volume, ANY}, unpack);
-  require(first >= 0 && first + natural[2] <= packed[2] && natural[2] % 12 == 0, "natural",
+  const Array natural(o[1], "natural", "fd", {packed[1], volume, ANY}, unpack);
+  require((first == 0 || first == 12) && first + natural[2] <= 24 && natural[2] % 12 == 0, "natural",
           "has the wrong shape");
+  const Matrices frames(o[3], "frames", packed.computed_bytes() == 4 ? "f" : "d", packed[0], packed[3]);
   const Array sites(o[2], "sites", "i", {packed[0], packed[3]});
   require(!natural.overlaps(packed), "natural", "overlaps packed");
   for (Size k = 0; k < volume; k++)
     require(within(sites.as<Index>()[k], volume), "sites", "are out of range");
-  Transpose job{packed.view.buf, natural.view.buf, sites.as<Index>(), packed[0], packed[1],
-                packed[2], first, natural[2], {upper, lower}, bool(unpack),
-                natural.view.itemsize == 4};
+  Transpose job{packed.view.buf, natural.view.buf, frames.view.buf, sites.as<Index>(), packed[0],
+                packed[1], first, natural[2], scale, bool(unpack), natural.view.itemsize == 4};
   run(job, packed, packed[3]);
   Py_RETURN_NONE;
 }
@@ -261,13 +290,15 @@ template <PyObject *(*function)(PyObject *)> PyObject *guarded(PyObject *, PyObj
   } catch (const Refusal &refusal) {
     PyErr_SetString(PyExc_ValueError, refusal.message.c_str());
     return nullptr;
+  } catch (const std::bad_alloc &) {
+    return PyErr_NoMemory();
   }
 }
 
 #define METHOD(name) {#name, guarded<name>, METH_VARARGS, "See _loops.pyi."}
 PyMethodDef methods[] = {METHOD(hop),      METHOD(faces),   METHOD(combine),      METHOD(transpose),
                          METHOD(multiply), METHOD(staples), METHOD(vector_bytes), METHOD(has_half),
-                         {}};
+                         METHOD(table),    {}};
 PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_loops", "Compiled loops.", 0, methods};
 
 }  // namespace

@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 
 from petsc_overlap.kernel import _loops
 from petsc_overlap.kernel.layout import Dims, Layout
+from petsc_overlap.kernel.links import LinkSource, in_lanes, pack_links
 from petsc_overlap.kernel.packed import aligned_zeros, vector_bytes
 from petsc_overlap.kernel.sweep import Sweep
 from petsc_overlap.runtime.events import event, log_flops
@@ -25,12 +26,14 @@ class Stencil:
     """(D_W psi)(x) = sum over mu of (1 - g_mu) U_mu(x) psi(x + mu)
                                    + (1 + g_mu) U_mu(x - mu)^H psi(x - mu).
 
-    `links` are this rank's. A field may have several columns, which share one pass over them.
+    Packed fields are g(x) psi(x), with the unitary `frames` g, and `links` must be in that gauge.
+    A field may have several columns, which share one pass over the links.
     """
 
     def __init__(
         self,
-        links: Array,
+        links: LinkSource,
+        frames: Array,
         dims: Dims,
         comm: Comm,
         peers: Sequence[int],
@@ -45,17 +48,9 @@ class Stencil:
         self._sweeps: dict[tuple[int, int | None], Sweep] = {}
         self._work: list[Array] = []
         self._event = event(EVENTS[self.dtype.itemsize])
-        sites = self.layout.sites
-        self._links = aligned_zeros((len(sites), 1, 72, self.layout.lanes), dtype)
-        _loops.transpose(self._links, links.view(float).reshape(1, -1, 72), sites, 0, (1, 1), False)
-
-    def scale_links(self, mu: int, factors: Array) -> None:
-        """Multiply each site's link in direction mu by a complex number."""
-        factors = factors[self.layout.sites]
-        for entry in range(18 * mu, 18 * mu + 18, 2):
-            re, im = self._links[:, 0, entry], self._links[:, 0, entry + 1]
-            scaled = (re + 1j * im) * factors
-            re[:], im[:] = scaled.real, scaled.imag
+        self._links, self._link_numbers = pack_links(self.layout, links, self.dtype)
+        self._frames = aligned_zeros((len(self.layout.sites), 18, self.layout.lanes), dtype)
+        self._frames[:] = in_lanes(frames, self.layout.sites)
 
     def halved(self) -> "Stencil":
         """This single-precision stencil with links and fields stored in 16 bits, if the CPU can."""
@@ -85,24 +80,22 @@ class Stencil:
 
     def pack(self, out: Array, spinors: Array, scale: float = 1.0) -> None:
         """From complex `spinors` of either precision, one column a row, in site order."""
-        self._transpose(out, spinors, 0, (scale, scale), False)
+        self._transpose(out, spinors, 0, scale, False)
 
     def unpack(self, out: Array, field: Array, scale: float = 1.0) -> None:
-        self._transpose(field, out, 0, (scale, scale), True)
+        self._transpose(field, out, 0, scale, True)
 
     def pack_half(self, out: Array, halves: Array, half: int, scale: float = 1.0) -> None:
         """From the upper (0) or lower (1) spins alone. The others are zero."""
         out[:, :, 12 - 12 * half : 24 - 12 * half] = 0
-        self._transpose(out, halves, 12 * half, (scale, scale), False)
+        self._transpose(out, halves, 12 * half, scale, False)
 
     def unpack_half(self, out: Array, field: Array, half: int, scale: float = 1.0) -> None:
-        self._transpose(field, out, 12 * half, (scale, scale), True)
+        self._transpose(field, out, 12 * half, scale, True)
 
-    def _transpose(
-        self, field: Array, rows: Array, first: int, scales: tuple[float, float], unpack: bool
-    ) -> None:
+    def _transpose(self, field: Array, rows: Array, first: int, scale: float, unpack: bool) -> None:
         natural = rows.view(rows.real.dtype).reshape(len(rows), self.layout.sites.size, -1)
-        _loops.transpose(field, natural, self.layout.sites, first, scales, unpack)
+        _loops.transpose(field, natural, self.layout.sites, self._frames, first, scale, unpack)
 
     def hop(
         self,
@@ -127,7 +120,7 @@ class Stencil:
         rest = (crossings, sweep.received, sweep.lookahead, diagonal, hopping, *x, *y, measure)
         with self._event:
             if len(sweep.faces):
-                _loops.faces(sweep.sent, field, links, sweep.faces, crossings)
+                _loops.faces(sweep.sent, field, sweep.faces, crossings)
                 sweep.begin_exchange()
                 norm_squared = _loops.hop(out, field, links, sweep.interior, *rest)
                 sweep.end_exchange()
@@ -148,6 +141,13 @@ class Stencil:
 
     def _sweep(self, columns: int, parity: int | None) -> Sweep:
         if (columns, parity) not in self._sweeps:
-            sweep = Sweep(self.layout, parity, columns, self.dtype, self._comm, self._peers)
-            self._sweeps[columns, parity] = sweep
+            self._sweeps[columns, parity] = Sweep(
+                self.layout,
+                self._link_numbers,
+                parity,
+                columns,
+                self.dtype,
+                self._comm,
+                self._peers,
+            )
         return self._sweeps[columns, parity]

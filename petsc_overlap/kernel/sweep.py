@@ -7,6 +7,7 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 from petsc4py import PETSc
 
+from petsc_overlap.kernel import _loops
 from petsc_overlap.kernel.layout import Layout
 from petsc_overlap.kernel.packed import aligned_zeros
 from petsc_overlap.runtime.memory import cache_bytes
@@ -28,6 +29,7 @@ class Sweep:
     def __init__(
         self,
         layout: Layout,
+        link_numbers: Array,
         parity: int | None,
         columns: int,
         dtype: DTypeLike,
@@ -51,14 +53,14 @@ class Sweep:
         faces = [(site, d) for d in outgoing for site in neighbours[d, on_edge[d]]]
         self.faces = np.array(faces, np.int32).reshape(-1, 2)
 
-        rows = np.vstack([np.arange(count), neighbours, edges]).T[wanted]
+        rows = np.vstack([np.arange(count), neighbours, edges, link_numbers]).T[wanted]
         rows, waits = (
             rows.astype(np.int32, order="C"),
             np.asarray(on_edge[remote].any(axis=0))[wanted],
         )
-        self.interior, self.boundary = rows[~waits], rows[waits]
+        self.interior, self.boundary = _loops.table(rows[~waits]), _loops.table(rows[waits])
         self.site_count = len(rows) * layout.lanes * columns
-        touched = count * layout.lanes * (72 + 3 * 24 * columns) * np.dtype(dtype).itemsize
+        touched = count * layout.lanes * (60 + 3 * 24 * columns) * np.dtype(dtype).itemsize
         self.lookahead = LOOKAHEAD_SITES * (touched > CACHE_SHARE * cache_bytes())
 
         length = int(sizes.sum()) * columns

@@ -1,12 +1,10 @@
-"""The fermions' boundary: psi(x + L_mu) = exp(i pi theta_mu) psi(x), and the stencil with it."""
+"""The fermions' boundary: psi(x + L_mu) = exp(i pi theta_mu) psi(x)."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from petsc_overlap.kernel.stencil import Stencil
-from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.runtime.errors import InputError, require_between, require_choice
 from petsc_overlap.runtime.vectors import Array
 
@@ -49,19 +47,3 @@ def boundary_factors(bc: Boundary) -> Array:
     """exp(i pi theta), exact for a whole theta."""
     thetas = np.array(phases_of(bc))
     return np.where(thetas % 1, np.exp(1j * np.pi * thetas), 1 - 2 * (thetas % 2))
-
-
-def stencil_on(
-    gauge: GaugeField, bc: Boundary, dtype: str, simd: str = "auto", spatial: bool = False
-) -> Stencil:
-    """D_W, with the boundary's factors on the last slices of links. `spatial` drops time links."""
-    lattice = gauge.lattice
-    peers = [lattice.neighbour_rank(mu, step) for step in (1, -1) for mu in range(4)]
-    stencil = Stencil(gauge.links, lattice.local_dims, lattice.comm, peers, dtype, simd)
-    for mu, factor in enumerate(boundary_factors(bc)):
-        if factor != 1:
-            wraps = lattice.coordinates()[mu] == lattice.dims[mu] - 1
-            stencil.scale_links(mu, np.where(wraps, factor, 1))
-    if spatial:
-        stencil.scale_links(3, np.zeros(lattice.local_volume))
-    return stencil

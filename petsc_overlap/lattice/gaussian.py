@@ -12,9 +12,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.kernel.packed import aligned_zeros
-from petsc_overlap.lattice.boundary import Boundary, stencil_on
+from petsc_overlap.lattice.boundary import Boundary
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Lattice
+from petsc_overlap.lattice.temporal_gauge import stencil_on
 from petsc_overlap.runtime.errors import (
     InputError,
     require_between,

@@ -12,12 +12,12 @@ from petsc_overlap.lattice.boundary import (
     boundary_identity,
     boundary_text,
     phases_of,
-    stencil_on,
 )
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import format_dims
 from petsc_overlap.lattice.noise import gaussian
 from petsc_overlap.lattice.spin import gamma5
+from petsc_overlap.lattice.temporal_gauge import stencil_on
 from petsc_overlap.operators.hermitian import Hermitian
 from petsc_overlap.operators.shell import Shell
 from petsc_overlap.runtime.errors import require_between, require_instance

@@ -133,15 +133,15 @@ def test_the_kernel_refuses_a_bad_field(spoil, complaint):
 
 
 def test_the_kernel_refuses_tables_that_point_outside():
-    field, links = aligned_zeros((2, 1, 24, 2), float), aligned_zeros((2, 1, 72, 2), float)
-    rows, crossings = np.zeros((1, 17), np.int32), np.zeros((8, 33), np.int32)
+    field, links = aligned_zeros((2, 1, 24, 2), float), aligned_zeros((2, 18, 2), float)
+    rows, crossings = np.zeros((1, 25), np.int32), np.zeros((8, 33), np.int32)
 
     def hop(rows, crossings):
         _loops.hop(
             field,
             field,
             links,
-            rows,
+            _loops.table(rows),
             crossings,
             np.zeros(2),
             2,
@@ -154,7 +154,8 @@ def test_the_kernel_refuses_tables_that_point_outside():
             False,
         )
 
-    for place, value, complaint in (0, 2, "site"), (3, -1, "site"), (12, 1, "halo"):
+    links_beyond = (17, -1, "link"), (20, -2, "link"), (24, 2, "link")
+    for place, value, complaint in (0, 2, "site"), (3, -1, "site"), (12, 1, "halo"), *links_beyond:
         bad = rows.copy()
         bad[0, place] = value
         with pytest.raises(ValueError, match=complaint):
@@ -162,9 +163,10 @@ def test_the_kernel_refuses_tables_that_point_outside():
     with pytest.raises(ValueError, match="lane"):
         hop(rows, crossings + 4)
     with pytest.raises(ValueError, match="short"):
-        _loops.faces(np.zeros(8), field, links, np.zeros((1, 2), np.int32), crossings + 1)
+        _loops.faces(np.zeros(8), field, np.zeros((1, 2), np.int32), crossings + 1)
     with pytest.raises(ValueError, match="range"):
-        _loops.transpose(field, np.zeros((1, 4, 24)), np.full((2, 2), 4, np.int32), 0, (1, 1), True)
+        sites = np.full((2, 2), 4, np.int32)
+        _loops.transpose(field, np.zeros((1, 4, 24)), sites, links, 0, 1, True)
     with pytest.raises(ValueError, match="outside"):
         _loops.combine(aligned_zeros((2, 64), float), np.array([[0, 2]], np.int32), np.ones(1), 2)
     with pytest.raises(ValueError, match="shape"):
@@ -192,4 +194,4 @@ def test_half_storage_keeps_three_digits_at_any_size(simd, dims, size):
 def test_half_storage_is_refused_on_few_lanes():
     field, sites = aligned_zeros((2, 1, 24, 2), np.float16), np.zeros((2, 2), np.int32)
     with pytest.raises(ValueError, match="half precision"):
-        _loops.transpose(field, np.zeros((1, 4, 24)), sites, 0, (1, 1), True)
+        _loops.transpose(field, np.zeros((1, 4, 24)), sites, field, 0, 1, True)
