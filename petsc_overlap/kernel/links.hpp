@@ -29,7 +29,9 @@ inline void sum_staples(Link *out, const Link *links, const Index *rows, Size pl
   for (Size n = 0; n < count; n++) {
     Link sum = {};
     for (Size plane = 0; plane < planes; plane++) {
-      const auto u = [&](int k) -> const Link & { return links[rows[(6 * plane + k) * count + n]]; };
+      const auto u = [&](int k) -> const Link & {
+        return links[rows[(6 * plane + k) * count + n]];
+      };
       const Link above = product<0, 1>(u(0), product<0, 0>(u(2), u(1)));
       const Link below = product<1, 0>(product<0, 0>(u(4), u(3)), u(5));
       for (int i = 0; i < 18; i++) sum.entry[i] = sum.entry[i] + above.entry[i] + below.entry[i];

@@ -172,9 +172,9 @@ template <class T, int W, class S = T> struct Loops {
   template <int SIGN> static INLINE void fuse(V &sum, const V &a, const V &b) {
     V result = SIGN ? sum : V{};
 #ifdef HAS_ASSEMBLY
-#define FUSE(name, access)                                                                         \
-  if constexpr (sizeof(T) == 4) asm volatile(name "s %2, %1, %0" : access(result) : "v"(a), "v"(b)); \
-  else asm volatile(name "d %2, %1, %0" : access(result) : "v"(a), "v"(b))
+#define FUSE(name, mode)                                                                           \
+  if constexpr (sizeof(T) == 4) asm volatile(name "s %2, %1, %0" : mode(result) : "v"(a), "v"(b)); \
+  else asm volatile(name "d %2, %1, %0" : mode(result) : "v"(a), "v"(b))
     if constexpr (sizeof(V) >= 32) {
       if (SIGN > 0) { FUSE("vfmadd231p", "+v"); }
       else if (SIGN < 0) { FUSE("vfnmadd231p", "+v"); }
@@ -347,7 +347,8 @@ template <class T, int W, class S = T> struct Loops {
     if (at.a.x) add_field(at.a.x, factors.x, factors.x);
     if (at.a.y) add_field(at.a.y, factors.y, factors.y);
     StoredZ *out = (StoredZ *)spinor(at.a.out, at.row.site, at);
-    UNROLL for (int i = 0; i < 3; i++) store(out[UPPER + i], upper[i]), store(out[LOWER + i], lower[i]);
+    UNROLL for (int i = 0; i < 3; i++)
+      store(out[UPPER + i], upper[i]), store(out[LOWER + i], lower[i]);
     if (at.a.measure) squares += square(upper) + square(lower);
   }
 

@@ -36,8 +36,9 @@ class Array {
     require(PyObject_GetBuffer(object, &borrowed.buffer, flags) == 0, name,
             writable ? "must be a writable C-contiguous array" : "must be a C-contiguous array");
     const char *format = view.format;
-    require(*formats == 'Z' ? !std::strcmp(formats, format) : !format[1] && std::strchr(formats, *format),
-            name, "has the wrong type or alignment");
+    const bool fits = *formats == 'Z' ? !std::strcmp(formats, format)
+                                      : !format[1] && std::strchr(formats, *format);
+    require(fits, name, "has the wrong type or alignment");
     require(view.ndim == int(shape.size()), name, "has the wrong number of dimensions");
     int axis = 0;
     for (Size extent : shape) {
@@ -50,7 +51,8 @@ class Array {
   // Half precision is computed in single.
   Size computed_bytes() const { return std::max<Size>(view.itemsize, 4); }
   bool overlaps(const Array &other) const {
-    return as<char>() < other.as<char>() + other.view.len && other.as<char>() < as<char>() + view.len;
+    return as<char>() < other.as<char>() + other.view.len &&
+           other.as<char>() < as<char>() + view.len;
   }
 };
 
@@ -182,7 +184,8 @@ PyObject *hop(PyObject *args) {
   const Matrices links(o[2], "links", out.view.format, ANY, lanes);
   const Array halo(o[5], "halo", out.view.format, {ANY});
   const Crossings crossings(o[4], lanes);
-  const Field x(o[6] == Py_None ? o[0] : o[6], "x", out), y(o[7] == Py_None ? o[0] : o[7], "y", out);
+  const Field x(o[6] == Py_None ? o[0] : o[6], "x", out);
+  const Field y(o[7] == Py_None ? o[0] : o[7], "y", out);
   require(PyCapsule_IsValid(o[3], "table"), "rows", "must come from table()");
   const auto &[rows, least, most] = *(const Table *)PyCapsule_GetPointer(o[3], "table");
   require(least.site >= 0 && most.site < out[0], "rows", "name a site outside the field");
@@ -244,9 +247,10 @@ PyObject *transpose(PyObject *args) {
   const Field packed(o[0], "packed", !unpack);
   const Size volume = packed[0] * packed[3];
   const Array natural(o[1], "natural", "fd", {packed[1], volume, ANY}, unpack);
-  require((first == 0 || first == 12) && first + natural[2] <= 24 && natural[2] % 12 == 0, "natural",
-          "has the wrong shape");
-  const Matrices frames(o[3], "frames", packed.computed_bytes() == 4 ? "f" : "d", packed[0], packed[3]);
+  require((first == 0 || first == 12) && first + natural[2] <= 24 && natural[2] % 12 == 0,
+          "natural", "has the wrong shape");
+  const char *computed = packed.computed_bytes() == 4 ? "f" : "d";
+  const Matrices frames(o[3], "frames", computed, packed[0], packed[3]);
   const Array sites(o[2], "sites", "i", {packed[0], packed[3]});
   require(!natural.overlaps(packed), "natural", "overlaps packed");
   for (Size k = 0; k < volume; k++)

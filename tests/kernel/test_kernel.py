@@ -51,6 +51,29 @@ def test_stencil_matches_the_definition(simd, single, dims, columns, bc):
 
 @every_path
 @both_precisions
+@pytest.mark.parametrize("factor", [0.0, 1.3, 1 + 1e-5, np.exp(0.4j), -1.0])
+def test_time_links_outside_su3_keep_their_values(simd, single, factor):
+    gauge = po.generate_gauge(po.Lattice((4, 4, 4, 6)), "random")
+    with gauge.edit() as links:
+        links[np.isin(gauge.lattice.coordinates()[3], (1, 4)), 3] *= factor
+    stencil, psi = Wilson(gauge, 0.2, simd=simd).packing(single), noise(12 * len(links))[None]
+    out = packed(stencil, psi)
+    stencil.hop(out, packed(stencil, psi), (0, 0), (1, 1))
+    assert distance(unpacked(stencil, out, psi), hopping(gauge, psi)) < (1e-6 if single else 1e-14)
+
+
+@every_path
+@both_precisions
+def test_time_links_are_stored_only_at_the_ends_of_a_lane(simd, single):
+    gauge = po.generate_gauge(po.Lattice((4, 4, 4, 16)), "random")
+    stencil = Wilson(gauge, 0.2, "antiperiodic", simd).packing(single)
+    for direction in 3, 7:
+        stored = stencil._link_numbers[direction] >= 0
+        np.testing.assert_array_equal(stored, stencil.layout.on_edge(direction))
+
+
+@every_path
+@both_precisions
 @pytest.mark.parametrize("cache", ["1K", "32768K", "unreadable"])
 def test_prefetching_follows_the_cache_and_keeps_the_result(
     simd, single, cache, tmp_path, monkeypatch
