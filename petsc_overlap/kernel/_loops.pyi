@@ -8,6 +8,9 @@ def vector_bytes() -> int:
 def has_half() -> bool:
     """Whether fields of 8 or 16 lanes may be stored as float16."""
 
+def half_is_slow() -> bool:
+    """Whether this CPU is known to run faster on float32."""
+
 def table(rows: Array, /) -> object:
     """The rows in the form that `hop` takes."""
 

@@ -288,6 +288,14 @@ PyObject *vector_bytes(PyObject *) { return PyLong_FromLong(widest_vector()); }
 
 PyObject *has_half(PyObject *) { return PyBool_FromLong(converts_half()); }
 
+// AMD's cores before Zen 2 convert 128 bits a cycle, which costs more than the bytes save.
+PyObject *half_is_slow(PyObject *) {
+#ifdef HAS_ASSEMBLY
+  if (__builtin_cpu_is("znver1") || __builtin_cpu_is("amdfam15h")) Py_RETURN_TRUE;
+#endif
+  Py_RETURN_FALSE;
+}
+
 template <PyObject *(*function)(PyObject *)> PyObject *guarded(PyObject *, PyObject *args) {
   try {
     return function(args);
@@ -302,7 +310,7 @@ template <PyObject *(*function)(PyObject *)> PyObject *guarded(PyObject *, PyObj
 #define METHOD(name) {#name, guarded<name>, METH_VARARGS, "See _loops.pyi."}
 PyMethodDef methods[] = {METHOD(hop),      METHOD(faces),   METHOD(combine),      METHOD(transpose),
                          METHOD(multiply), METHOD(staples), METHOD(vector_bytes), METHOD(has_half),
-                         METHOD(table),    {}};
+                         METHOD(table),    METHOD(half_is_slow), {}};
 PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_loops", "Compiled loops.", 0, methods};
 
 }  // namespace

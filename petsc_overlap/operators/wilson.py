@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_overlap.kernel import _loops
 from petsc_overlap.kernel.packed import aligned_zeros, vector_bytes
 from petsc_overlap.kernel.stencil import NO_TERM, Stencil, Term
 from petsc_overlap.lattice.boundary import (
@@ -97,7 +98,8 @@ class Wilson(Hermitian):
         """The fastest storage, with three digits at least: for preconditioners."""
         single = self.packing(single=True)
         if 2 not in self._stencils:
-            self._stencils[2] = single.halved()
+            slow = any(self.comm.allgather(_loops.half_is_slow()))
+            self._stencils[2] = single if slow else single.halved()
         return self._stencils[2]
 
     def step(

@@ -2,11 +2,13 @@
 
 import itertools
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import petsc_overlap as po
+from petsc_overlap.kernel import _loops
 from petsc_overlap.kernel.packed import aligned_zeros, simd_paths
 from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.runtime.ranks import MPI, as_comm
@@ -67,7 +69,8 @@ def test_every_split_matches_one_rank(ranks, count):
 
 def half_storage_error():
     q = Wilson(po.generate_gauge(po.Lattice((4, 4, 4, 8)), "random"), 0.2, "antiperiodic")
-    stencil, x = q.rough_packing(), q.random(1)
+    with mock.patch.object(_loops, "half_is_slow", return_value=False):
+        stencil, x = q.rough_packing(), q.random(1)
     (field, out, _), scale, image = stencil.work_fields(1), stencil.range_factor(x), 0 * x
     stencil.pack(field, x, scale)
     q.step(out, field)
@@ -78,3 +81,13 @@ def half_storage_error():
 
 def test_half_storage_crosses_ranks(ranks):
     assert max(ranks(2, half_storage_error)) < 6e-4
+
+
+def rough_itemsize_beside_a_slow_rank():
+    q = Wilson(po.generate_gauge(po.Lattice((4, 4, 4, 8)), "random"), 0.2)
+    with mock.patch.object(_loops, "half_is_slow", return_value=q.comm.rank == 1):
+        return q.rough_packing().dtype.itemsize
+
+
+def test_one_rank_that_converts_slowly_keeps_all_in_single_precision(ranks):
+    assert list(ranks(2, rough_itemsize_beside_a_slow_rank)) == [4, 4]

@@ -201,7 +201,7 @@ def test_the_kernel_refuses_tables_that_point_outside():
 @pytest.mark.parametrize("size", [1e-12, 1.0, 1e9])
 def test_half_storage_keeps_three_digits_at_any_size(simd, dims, size):
     gauge = po.generate_gauge(po.Lattice(dims), "random")
-    stencil = Wilson(gauge, 0.2, "antiperiodic", simd).rough_packing()
+    stencil = Wilson(gauge, 0.2, "antiperiodic", simd).packing(single=True).halved()
     halves = _loops.has_half() and simd != "portable" and dims != (3, 3, 3, 2)
     assert stencil.dtype == (np.float16 if halves else np.float32)
     psi = size * noise(24 * gauge.lattice.volume).reshape(2, -1)

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from raising import raises
 
 import petsc_overlap as po
+from petsc_overlap.kernel import _loops
 from petsc_overlap.runtime.options_file import shipped_names
 from petsc_overlap.solvers import formulation
 
@@ -55,6 +56,17 @@ def test_pieces_combine(small, sign, options):
     solution = po.OverlapSolver(sign, 1.15, options=options).solve(vec(b))
     assert solution.converged
     assert dense_residual(small, 1.15, solution, b) <= options.get("ksp_rtol", 1e-8)
+
+
+def test_half_storage_costs_the_preconditioner_little(monkeypatch):
+    gauge, work = po.generate_gauge(po.Lattice((4, 4, 4, 4)), sweeps=8), {}
+    for slow in True, False:
+        monkeypatch.setattr(_loops, "half_is_slow", lambda slow=slow: slow)
+        sign = po.sign_mat(po.wilson_mat(gauge), deflate=0)
+        solution = po.OverlapSolver(sign).solve(po.make_source(gauge.lattice))
+        assert solution.converged
+        work[slow] = solution.wilson_applications
+    assert work[False] < 1.15 * work[True]
 
 
 def test_each_gain_saves_applications_of_q():
