@@ -23,6 +23,44 @@ BLOCK = 7
 RING = BLOCK + 1
 TAIL_SHARE = 0.25  # of the tolerance, for rounding in single precision
 DROPPED_SHARE = 0.2  # of the tolerance, for all dropped shifts together
+Iteration = tuple[list[float], list[float], float]  # of `Shifts.advance`, and 1 / |stored v_k|
+
+
+class Shifts:
+    """The scalar recurrences of the shifts that still count.
+
+    They are lists: after each stencil step the cache is cold, and a NumPy call then costs
+    more than a loop over a dozen numbers.
+    """
+
+    def __init__(self, rational: Zolotarev) -> None:
+        worst = np.clip(np.sqrt(rational.shifts), rational.low, rational.high)
+        self._shifts = rational.shifts.tolist()
+        self._sensitivities = (worst / (worst**2 + rational.shifts)).tolist()
+        self._z, self._beta = rational.weights.tolist(), 0.0
+        self._factors = [0.0] * len(self._shifts)
+        self.errors: list[float] = []  # each shift's term of the bound
+
+    def advance(self, alpha: float, beta: float) -> tuple[list[float], list[float]]:
+        """This iteration's -l_k, and its weighted steps w z_k / d_k."""
+        factors, steps, self._factors, self.errors = self._factors, [], [], []
+        for j, shift in enumerate(self._shifts):
+            inverse_pivot = 1 / (shift + alpha + self._beta * factors[j])
+            steps.append(self._z[j] * inverse_pivot)
+            self._factors.append(-beta * inverse_pivot)
+            self._z[j] = z = -beta * steps[j]
+            self.errors.append(abs(z) * self._sensitivities[j])
+        self._beta = beta
+        return factors, steps
+
+    def needed(self, limit: float) -> int:
+        """The count up to the last shift whose error exceeds `limit`."""
+        return max((j + 1 for j, error in enumerate(self.errors) if error > limit), default=0)
+
+    def keep(self, count: int) -> float:
+        """Drop all later shifts, and return their errors' sum."""
+        del self._shifts[count:], self._factors[count:]
+        return sum(self.errors[count:])
 
 
 class Multishift:
@@ -55,37 +93,20 @@ class Multishift:
         """
         self._packing.pack(self._lanczos[0], b, 1 / b_norm)
         self._work.fields[0][:] = 0
-        fields, solver, first, result = list(self._lanczos), self, 0, np.empty_like(b)
-        shifts = rational.shifts
-        worst = np.clip(np.sqrt(shifts), rational.low, rational.high)
-        sensitivity = worst / (worst**2 + shifts)
-        active = len(shifts)
-        # Per iteration of the block: -l_k, the weighted step w z_k / d_k, and 1 / |stored v_k|.
-        factors, steps = np.zeros((2, BLOCK, active))
-        scales = np.zeros(BLOCK)
-        factor: Array = np.zeros(active)
-        z, last_beta, scale = rational.weights, 0.0, 1.0
-        dropped = 0.0
+        fields, solver, result = list(self._lanczos), self, np.empty_like(b)
+        shifts, dropped, scale = Shifts(rational), 0.0, 1.0
+        block: list[Iteration] = []
         for k, (alpha, beta) in enumerate(lanczos(self._q, fields)):
-            slot = k - first
-            inverse_pivot = 1 / (shifts + alpha + last_beta * factor)
-            step = z * inverse_pivot
-            factors[slot, :active], steps[slot, :active], scales[slot] = factor, step, scale
-            errors = np.abs(step) * sensitivity
-            bound = dropped + beta * errors.sum()
+            block.append((*shifts.advance(alpha, beta), scale))
+            bound = dropped + sum(shifts.errors)
             hands_over = tail and 10 * tolerance < bound < TAIL_SHARE * tolerance / tail[1]
-            if bound <= tolerance or slot == BLOCK - 1 or hands_over:
-                limit = DROPPED_SHARE * tolerance / len(rational.shifts)
-                needed = np.flatnonzero(beta * errors > limit)
-                kept = needed[-1] + 1 if len(needed) and bound > tolerance else 0
-                block = (factors[: slot + 1, :active], steps[: slot + 1, :active], scales)
-                solver._update(first, *block, kept)
-                first = k + 1
-                if bound <= tolerance:
-                    break
-                dropped += beta * errors[kept:].sum()
-                active, shifts, sensitivity = kept, shifts[:kept], sensitivity[:kept]
-                step, inverse_pivot = step[:kept], inverse_pivot[:kept]
+            if bound <= tolerance:
+                solver._update(k, block, 0)
+                break
+            if len(block) == BLOCK or hands_over:
+                kept = shifts.needed(DROPPED_SHARE * tolerance / len(rational.shifts))
+                solver._update(k, block, kept)
+                block, dropped = [], dropped + shifts.keep(kept)
                 if tail and hands_over:
                     solver, dropped, tail = tail[0], dropped + tail[1] * bound, None
                     fields[:] = self._hand_over(solver, k, kept, result)
@@ -94,7 +115,7 @@ class Multishift:
                     f"the sign function's multishift CG stopped at its limit of {max_it} "
                     f"iterations (-sign_max_it), with error bound {bound:.1e} > {tolerance:.1e}"
                 )
-            factor, z, last_beta, scale = -beta * inverse_pivot, -beta * step, beta, 1 / beta
+            scale = 1 / beta
         total, scratch = self._work.fields[0], self._work.fields[-1]
         if solver is not self:
             solver._packing.unpack(result, solver._work.fields[0])
@@ -114,20 +135,28 @@ class Multishift:
         other._work.fields[0][:] = 0
         return other._lanczos
 
-    def _update(self, first: int, factors: Array, steps: Array, scales: Array, kept: int) -> None:
-        """Fold the iterations from `first` on into the sum and the first `kept` directions."""
-        count, active = steps.shape
+    def _update(self, last: int, block: list[Iteration], kept: int) -> None:
+        """Fold the iterations up to `last` into the sum and the first `kept` directions."""
+        terms = [(0, 0, 1.0)]
+        places = [1 + self.poles + (last - i) % RING for i in range(len(block))]
+        backward, active = list(zip(places, reversed(block), strict=True)), len(block[0][0])
+        totals = [0.0] * len(block)
+        for j in range(active):
+            into_sum = 0.0
+            for i, (_, (factors, steps, scale)) in enumerate(backward):
+                into_sum += steps[j]
+                totals[i] += scale * into_sum
+                into_sum *= factors[j]
+            terms.append((0, 1 + j, into_sum))
+        terms += [(0, place, total) for place, total in zip(places, totals, strict=True)]
+        for j in range(kept):
+            into_direction = 1.0
+            for place, (factors, _, scale) in backward:
+                terms.append((1 + j, place, scale * into_direction))
+                into_direction *= factors[j]
+            terms.append((1 + j, 1 + j, into_direction))
         coefficients = np.zeros((1 + kept, len(self._work.fields)))
-        into_sum, into_direction = np.zeros(active), np.ones(kept)
-        for i in reversed(range(count)):
-            field = 1 + self.poles + (first + i) % RING
-            into_sum += steps[i]
-            coefficients[0, field] = scales[i] * into_sum.sum()
-            coefficients[1:, field] = scales[i] * into_direction
-            into_sum *= factors[i]
-            into_direction *= factors[i, :kept]
-        coefficients[0, 0] = 1
-        coefficients[0, 1 : 1 + active] = into_sum
-        np.fill_diagonal(coefficients[1:, 1:], into_direction)
+        targets, sources, values = zip(*terms, strict=True)
+        coefficients[targets, sources] = values
         with event("SignUpdate"):
             self._work.combine(coefficients)

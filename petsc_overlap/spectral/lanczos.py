@@ -17,13 +17,15 @@ def lanczos(q: Hermitian, fields: Sequence[Array]) -> Iterator[tuple[float, floa
     steps the fields may be swapped for copies of another precision. Ends at an invariant subspace.
     """
     alpha = float(total(q.comm, q.step(fields[-1], fields[0], measure=True)))
-    beta, previous_beta, k = 1.0, math.inf, 0
+    beta, previous_beta, k, shared = 1.0, math.inf, 0, q.comm.size > 1
     while True:
         *ring, scratch = fields
         before, current, after = (ring[(k + offset) % len(ring)] for offset in (-1, 0, 1))
         older = (-beta / previous_beta, before if k else None)
         own = q.step(after, scratch, 1 / beta, (-alpha / beta, current), older, measure=True)
-        squares = total(q.comm, (own, q.step(scratch, after, measure=True))).tolist()
+        squares = [own, q.step(scratch, after, measure=True)]
+        if shared:
+            squares = total(q.comm, squares).tolist()
         if not math.isfinite(sum(squares)):
             raise ConvergenceError("the inner iteration of the sign function met a NaN")
         previous_beta, beta = beta, math.sqrt(squares[0])
