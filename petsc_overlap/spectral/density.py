@@ -25,7 +25,7 @@ MOST_ITERATIONS_PER_RATIO, LOOK_EVERY = 50, 10
 LARGEST_DENSE = 500  # beyond it, SciPy's tridiagonal solver repays the time to import it
 LARGEST_GROWTH = 300
 # Costs in applications of Q: finding a mode, per unit of high / |lambda|, and projecting it.
-SEARCH_COST = 38
+SEARCH_COST = 32
 SEARCH_OVERHEAD = 4  # modes' worth
 PROJECTION_COST = 0.3
 STEPS_PER_RATIO = 10  # a sign application takes this many, per unit of high / low

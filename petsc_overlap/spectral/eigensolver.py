@@ -31,6 +31,10 @@ class _ArrayPC:
         self._operator.rows(y, write=True)[:] = self._precondition(self._operator.rows(x))
 
 
+def usual_basis(count: int) -> int:
+    return max(count + 16, 2 * count)
+
+
 def eigenpairs(
     operator: Shell,
     which: int,
@@ -40,14 +44,15 @@ def eigenpairs(
     prefix: str,
     *,
     basis: int | None = None,
+    kept_share: float | None = None,
     absolute: bool = False,
     progress: Progress | None = None,
     precondition: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, Array, Array]:
     """`count` eigenvalues, their vectors as rows, and SLEPc's residual norms.
 
-    Krylov-Schur from `start`, with `basis` vectors, unless the options under `prefix` say
-    otherwise. Raises ConvergenceError if SLEPc stops short.
+    Krylov-Schur from `start`, with `basis` vectors of which a restart keeps `kept_share`, unless
+    the options under `prefix` say otherwise. Raises ConvergenceError if SLEPc stops short.
     """
     with _solver(operator, operator.as_mat(), prefix) as (eps, size):
         count = min(count, size)
@@ -55,6 +60,9 @@ def eigenpairs(
         eps.setDimensions(count)
         eps.setTolerances(tolerance, MOST_RESTARTS)
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS if absolute else SLEPc.EPS.Conv.REL)
+        if kept_share:
+            eps.setType(SLEPc.EPS.Type.KRYLOVSCHUR)
+            eps.setKrylovSchurRestart(kept_share)
         eps.setInitialSpace([vec_from(start, operator.comm)])
         eps.setFromOptions()
         if eps.getWhichEigenpairs() != which:
@@ -67,7 +75,7 @@ def eigenpairs(
         if wanted > size:
             raise InputError(f"-{prefix}eps_nev asks for {wanted} of {size} eigenvalues")
         if chosen_basis <= 0:
-            eps.setDimensions(wanted, min(max(basis or count + 16, 2 * wanted), size))
+            eps.setDimensions(wanted, min(max(basis or usual_basis(count), 2 * wanted), size))
         if precondition and eps.getType() in PRECONDITIONED:
             transform = eps.getST()
             transform.setPreconditionerMat(eps.getOperators()[0])

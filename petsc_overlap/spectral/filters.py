@@ -10,7 +10,7 @@ from petsc_overlap.operators.shell import Shell
 from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.spectral.modes import Modes
 
-PEAK = 4.0  # the filter rises to about cosh(PEAK) at zero
+LOWEST_PEAK, PEAK = 2.0, 4.0  # the filter rises to about cosh(peak) at zero
 
 
 class _Polynomial(Shell):
@@ -42,6 +42,9 @@ class LowPass(_Polynomial):
 
     y = (high^2 + cutoff^2 - 2 (Q - centre)^2) / (high^2 - cutoff^2) exceeds 1 only within
     `cutoff` of the centre. A centre just off zero tells lambda from -lambda.
+
+    A lower degree takes fewer applications of Q in all, but more orthogonalisations. So it may
+    fall to the size of the eigensolver's `basis`, if that is given.
     """
 
     def __init__(
@@ -53,11 +56,15 @@ class LowPass(_Polynomial):
         *,
         centre: float = 0.0,
         single: bool = False,
+        basis: float = math.inf,
     ) -> None:
         super().__init__(q, single)
         self._modes, self._centre = modes, centre
         high += abs(centre)
-        self._degree = math.ceil(PEAK * high / (2 * cutoff))
+        degree_per_peak = high / (2 * cutoff)
+        self._degree = math.ceil(
+            degree_per_peak * min(max(basis / degree_per_peak, LOWEST_PEAK), PEAK)
+        )
         self._slope = 2 / (high**2 - cutoff**2)
         self._at_centre = (high**2 + cutoff**2) / (high**2 - cutoff**2)
 

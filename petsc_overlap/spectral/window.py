@@ -11,7 +11,7 @@ from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.memory import memory_per_rank, return_freed_memory
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.spectral.density import LOW_SLACK, Density, Survey
-from petsc_overlap.spectral.eigensolver import Which, eigenpairs
+from petsc_overlap.spectral.eigensolver import Which, eigenpairs, usual_basis
 from petsc_overlap.spectral.filters import LowPass, Square
 from petsc_overlap.spectral.modes import Modes, rayleigh_ritz
 
@@ -19,6 +19,7 @@ WIDEST_RATIO = 1e7
 SINGULAR = 1e-11  # of the largest |eigenvalue|
 MODE_TOLERANCE = 1e-14
 MODE_RESIDUAL_LIMIT = 1e-12
+KEPT_SHARE = 0.8  # SLEPc tests for convergence only at a restart, so they should be frequent
 MOST_MODES, MEMORY_SHARE = 1000, 0.4  # for an automatic count
 VECTORS_PER_MODE = 3  # during the search
 OFF_CENTRE = 0.0213  # of the cutoff
@@ -163,10 +164,13 @@ class _Search:
         with Progress(q.comm, "low modes") as progress:
             for turn in range(2 * count + 8):
                 centre = (-1) ** turn * OFF_CENTRE * cutoff  # which favours each sign in turn
-                low_pass = LowPass(q, modes, cutoff, self.high, centre=centre)
+                low_pass = LowPass(
+                    q, modes, cutoff, self.high, centre=centre, basis=usual_basis(wanted)
+                )
                 found = eigenpairs(
                     low_pass, Which.LARGEST_REAL, wanted, MODE_TOLERANCE,
-                    modes.complement(self._noise()), self._prefix, progress=progress,
+                    modes.complement(self._noise()), self._prefix,
+                    kept_share=KEPT_SHARE, progress=progress,
                 )[1]  # fmt: skip
                 found = np.concatenate([modes.vectors, found]) if len(modes) else found
                 before = len(modes)
