@@ -97,7 +97,10 @@ class Overlap(Shell):
     def _apply(self, form: str, x: Array) -> Array:
         sign, rho = self.sign_function, self.rho
         if form == "unitary":
-            return rho * x + gamma5(sign(x))
+            result = sign(x)  # in place, since the memory peaks here
+            halves(result)[..., 1, :] *= -1
+            result += rho * x
+            return result
         if form == "adjoint":
             return rho * x + sign(gamma5(x))
         if form == "hermitian":

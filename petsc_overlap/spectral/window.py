@@ -67,6 +67,10 @@ def find_window(
     return Window(low, search.high, modes, search.density, search.safe, reach)
 
 
+def _has_options(prefix: str) -> bool:
+    return any(name.startswith(prefix) for name in PETSc.Options().getAll())
+
+
 class _Search:
     def __init__(self, q: Hermitian, prefix: str, name: str) -> None:
         """Searches with another `name` draw other noise."""
@@ -76,8 +80,7 @@ class _Search:
         self.density = self._survey.density()
         if not self.density.levels.any():
             raise InputError("Q is singular: it is the zero matrix, so sign(Q) is not defined")
-        asked = any(name.startswith(prefix + "interval_eps") for name in PETSc.Options().getAll())
-        high = None if asked else self._survey.high()
+        high = None if _has_options(prefix + "interval_eps") else self._survey.high()
         self._surveys = self.safe = high is not None
         if high is None:
             square, noise = Square(q, single=True), self._noise()
@@ -161,16 +164,17 @@ class _Search:
         """
         q, wanted, cutoff = self._q, max(count - len(modes), 1), self._cutoff(count)
         self._survey, wanted = None, wanted + exact * (count // 8 + 2)
+        # A user's limit counts restarts, so then each does the most work.
+        thrifty = not _has_options(self._prefix + "eps_max_it")
         with Progress(q.comm, "low modes") as progress:
             for turn in range(2 * count + 8):
                 centre = (-1) ** turn * OFF_CENTRE * cutoff  # which favours each sign in turn
-                low_pass = LowPass(
-                    q, modes, cutoff, self.high, centre=centre, basis=usual_basis(wanted)
-                )
+                basis = usual_basis(wanted) if thrifty else np.inf
+                low_pass = LowPass(q, modes, cutoff, self.high, centre=centre, basis=basis)
                 found = eigenpairs(
                     low_pass, Which.LARGEST_REAL, wanted, MODE_TOLERANCE,
                     modes.complement(self._noise()), self._prefix,
-                    kept_share=KEPT_SHARE, progress=progress,
+                    kept_share=KEPT_SHARE if thrifty else None, progress=progress,
                 )[1]  # fmt: skip
                 found = np.concatenate([modes.vectors, found]) if len(modes) else found
                 before = len(modes)

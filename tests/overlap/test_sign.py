@@ -8,6 +8,7 @@ from raising import raises
 
 import petsc_overlap as po
 from petsc_overlap.overlap.polynomial_sign import PolynomialSign
+from petsc_overlap.runtime.options import defaults
 from petsc_overlap.runtime.vectors import COMPLEX_PETSC
 
 
@@ -167,3 +168,11 @@ def test_saved_modes_are_reused_and_refused_elsewhere(small, tmp_path):
     for gauge, kappa, cause in (small.gauge, 0.22, "wilson_kappa"), (other, 0.21, "another gauge"):
         with raises(po.InputError, cause):
             times(po.sign_mat(po.wilson_mat(gauge, kappa, bc=small.bc), modes_file=path), x)
+
+
+def test_a_users_limit_on_restarts_gets_the_longest_cycles():
+    q = po.wilson_mat(po.generate_gauge(po.Lattice((4, 4, 4, 4)), sweeps=8))
+    free = po.sign_mat(q, deflate=2).getPythonContext().set_up().modes
+    with defaults({"sign_eps_max_it": "4"}, ""):
+        limited = po.sign_mat(q, deflate=2).getPythonContext().set_up().modes
+    np.testing.assert_allclose(limited.values, free.values, rtol=1e-10)
