@@ -15,13 +15,15 @@ def one_round(gauge_file, peers, release):
 
     cold = seconds("solve")
     theirs = {peer: printed_numbers(command)[0] for peer, command in peers}
-    one, two = seconds("propagator"), seconds("propagator", ranks=2)
+    alone, shared = (run("propagator", "-gauge_file", gauge_file, ranks=n) for n in (1, 2))
+    one, two = alone["wall_seconds"], shared["wall_seconds"]
     with ThreadPoolExecutor(2) as pool:
         separate = max(pool.map(lambda _: seconds("propagator", pinned=False), range(2)))
     figures = {
         "cold solve: s": cold,
         "propagator: s": one,
         "propagator, 2 ranks: x 1 rank": one / two,
+        "the same, after the set-up": alone["solve_seconds"] / shared["solve_seconds"],
         "two separate propagators at once: x in turn": 2 * one / separate,
     }
     if release:
