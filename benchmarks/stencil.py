@@ -1,37 +1,64 @@
 """The stencil on an 8^4 gauge file and on random 16^4 links, in turns with other codes.
 
 A peer's command gets the extent as its last argument, and prints its GFlop/s in double and in
-single precision, at 1320 flop a site. Ratios are taken within each round.
+single precision, at 1320 flop a site. A shared core changes its speed within seconds, so ours is
+timed just before and just after each other code.
 """
 
-from measure import printed_numbers, run, tabulate_rounds
+from functools import cache
+
+from measure import one_core, printed_numbers, run, tabulate_rounds
+
+import petsc_overlap as po
+from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
+from petsc_overlap.timing.stencil import median_seconds, stencil_task
+
+COMPARED = "double", "single"
+
+
+@cache
+def timer(gauge_file, extent):
+    """A function that gives our GFlop/s, by precision and columns a pass."""
+    if extent == 8:
+        gauge, widths = po.read_gauge(gauge_file)[0], [1]
+    else:
+        gauge, widths = po.generate_gauge(po.Lattice([extent] * 4), "random"), [1, 4]
+    q = po.wilson_mat(gauge).getPythonContext()
+    tasks = {(name, n): stencil_task(q, name, n) for name in COMPARED for n in widths}
+
+    def rates():
+        seconds = median_seconds(q.comm, tasks, 1.0)
+        return {key: FLOPS_PER_SITE * extent**4 * key[1] / seconds[key] / 1e9 for key in tasks}
+
+    return rates
+
+
+def released_rates(release, extent):
+    field = "-lattice_dims", ",".join([str(extent)] * 4), "-gauge_type", "random"
+    report = run("bench", *field, checkout=release)
+    return [report[f"wilson_gflops_{precision}"] for precision in COMPARED]
 
 
 def one_round(gauge_file, peers, release):
-    large = ["-lattice_dims", "16,16,16,16", "-gauge_type", "random"]
     figures = {}
-    for extent, field in (8, ["-gauge_file", gauge_file]), (16, large):
-        bench = run("bench", *field)
-        theirs = {peer: printed_numbers(f"{command} {extent}") for peer, command in peers}
-        wide = run("bench", *field, "-bench_columns", 4) if extent == 16 else None
-        old = run("bench", *field, checkout=release) if release else None
-        figures[f"{extent}^4, half: GFlop/s"] = bench["wilson_gflops_half"]
-        figures[f"{extent}^4, CSR: ms"] = 1e3 * bench["csr_seconds"]
-        if extent == 8:
-            figures["8^4, sign: share outside the stencil"] = bench["sign_share_outside_stencil"]
-        for place, precision in enumerate(("double", "single")):
-            name, ours = f"{extent}^4, {precision}", bench[f"wilson_gflops_{precision}"]
-            figures[f"{name}: GFlop/s"] = ours
-            figures[f"{name}: x CSR"] = bench[f"csr_ratio_{precision}"]
-            for peer, rates in theirs.items():
-                figures[f"{name}: x {peer}"] = ours / rates[place]
-                if wide:
-                    four = wide[f"wilson_gflops_{precision}"]
-                    figures[f"{name}, four columns: x {peer}"] = four / rates[place]
-            if old:
-                figures[f"{name}: x the release"] = ours / old[f"wilson_gflops_{precision}"]
+    for extent in 8, 16:
+        rates = timer(gauge_file, extent)
+        before = rates()
+        figures |= {f"{extent}^4, {p}, {n} a pass: GFlop/s": r for (p, n), r in before.items()}
+        for peer, command in peers + [("the release", None)] * bool(release):
+            if command:
+                theirs = printed_numbers(f"{command} {extent}")
+            else:
+                theirs = released_rates(release, extent)
+            after = rates()
+            for precision, n in after:
+                ours = (before[precision, n] + after[precision, n]) / 2
+                name = f"{extent}^4, {precision}, {n} a pass: x {peer}"
+                figures[name] = ours / theirs[COMPARED.index(precision)]
+            before = after
     return figures
 
 
 if __name__ == "__main__":
-    tabulate_rounds(__doc__, one_round)
+    one_core()
+    tabulate_rounds(__doc__, one_round, rounds=9)

@@ -58,7 +58,12 @@ class Density:
         search = SEARCH_COST * (counts + SEARCH_OVERHEAD) * ratios * (counts > 0)
         signs = signs_ahead * (STEPS_PER_RATIO * ratios + PROJECTION_COST * counts)
         best = int(np.argmin(search + signs))
-        return best and min(max(best, SEARCH_OVERHEAD), most)  # so few cost hardly more than one
+        few = min(SEARCH_OVERHEAD, most)  # so few cost hardly more than one
+        if best:
+            return max(best, few)
+        # Modes that lie apart from the rest are found at the pace of the rest.
+        apart = SEARCH_COST * (few + SEARCH_OVERHEAD) * high / self.cutoff(few)
+        return few if apart + signs[few] < signs[0] else 0
 
 
 class Survey:

@@ -19,16 +19,23 @@ def share(lattice, whole):
     return whole.reshape(-1, lattice.volume, 12)[:, lattice.global_sites].reshape(len(whole), -1)
 
 
-def hop(gauge, simd, single, parity):
-    q = Wilson(gauge, 0.2, (0.3, 0, 1, 0.5), simd)
-    stencil, x = q.packing(single), np.vstack([q.random(1), q.random(2)])
+def hop(q, x, single, parity):
+    stencil, image = q.packing(single), np.empty_like(x)
     if parity is not None and not stencil.layout.has_parity:
         return None
     field, out = (aligned_zeros(stencil.shape(2), stencil.dtype) for _ in range(2))
     stencil.pack(field, x)
     stencil.hop(out, field, (1, 2), (3, 4), parity=parity)
-    stencil.unpack(x, out)
-    return x
+    stencil.unpack(image, out)
+    return image
+
+
+def all_hops(gauge, paths, precisions):
+    """The images by [path, precision, parity], from one operator a path."""
+    operators = {simd: Wilson(gauge, 0.2, (0.3, 0, 1, 0.5), simd) for simd in paths}
+    x = np.vstack([operators[paths[0]].random(key) for key in (1, 2)])
+    cases = itertools.product(paths, precisions, (None, 1))
+    return {case: hop(operators[case[0]], x, *case[1:]) for case in cases}
 
 
 def check_all_splits():
@@ -40,12 +47,11 @@ def check_all_splits():
             dims = np.multiply(grid, block).tolist()
             split, alone = po.Lattice(dims, rank_grid=grid), po.Lattice(dims, MPI.COMM_SELF)
             fields = [po.generate_gauge(lattice, "random") for lattice in (split, alone)]
-            for case in itertools.product(simd_paths(), (False, True), (None, 1)):
-                ours, whole = (hop(gauge, *case) for gauge in fields)
+            whole = all_hops(fields[1], ["portable"], [False])
+            for case, ours in all_hops(fields[0], simd_paths(), (False, True)).items():
                 if ours is not None:
-                    np.testing.assert_allclose(
-                        ours, share(split, whole), atol=3e-5 if case[1] else 1e-13
-                    )
+                    expected = share(split, whole["portable", False, case[2]])
+                    np.testing.assert_allclose(ours, expected, atol=3e-5 if case[1] else 1e-13)
                     checked += 1
             if block[0] == 4:
                 continue

@@ -75,3 +75,10 @@ def test_a_boundary_sign_in_the_links_is_applied_once(data, command):
     stated = command("solve", "-gauge_file", "plain", "-lattice_bc", "antiperiodic", *quick).report
     assert noticed["lattice_bc"] == "antiperiodic"
     assert noticed["solution_norm"] == pytest.approx(stated["solution_norm"], rel=1e-12)
+
+
+def test_a_rough_fields_isolated_modes_are_projected_for_one_solve(data):
+    gauge = po.read_gauge(data / "conf5.0-00l4x4-1000.mtx.gz")[0]
+    q, b = po.wilson_mat(gauge), po.make_source(gauge.lattice)
+    chosen, plain = (po.OverlapSolver(po.sign_mat(q, deflate=n)).solve(b) for n in (None, 0))
+    assert chosen.wilson_applications < plain.wilson_applications / 2
