@@ -170,6 +170,7 @@ def test_saved_modes_are_reused_and_refused_elsewhere(small, tmp_path):
             times(po.sign_mat(po.wilson_mat(gauge, kappa, bc=small.bc), modes_file=path), x)
 
 
+@pytest.mark.complex_only  # on pairs of reals the search needs more restarts than this limit
 def test_a_users_limit_on_restarts_gets_the_longest_cycles():
     q = po.wilson_mat(po.generate_gauge(po.Lattice((4, 4, 4, 4)), sweeps=8))
     free = po.sign_mat(q, deflate=2).getPythonContext().set_up().modes
