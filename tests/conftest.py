@@ -124,6 +124,17 @@ def released(tmp_path):
     return Dense(po.read_gauge(tmp_path / "links.npy")[0], 0.21, "antiperiodic")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--exhaustive", action="store_true", help="also run the exhaustive tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--exhaustive"):
+        slow = [item for item in items if item.get_closest_marker("exhaustive")]
+        config.hook.pytest_deselected(items=slow)
+        items[:] = [item for item in items if item not in slow]
+
+
 def pytest_configure(config):
     """Give each worker cores of its own. Ranks that wait beside a busy worker barely run."""
     if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):

@@ -129,12 +129,4 @@ class _Rotation:
         return float(total(self._lattice.comm, float(local))) / (3 * self._lattice.volume)
 
     def applied(self) -> GaugeField:
-        fixed = GaugeField(self._lattice)
-        with fixed.edit() as links:
-            for sites in self._lattice.chunks():
-                for mu in range(4):
-                    ahead = self.g[self._ghosts.shifted(sites, (mu, 1))]
-                    left = su3.multiply(self.g[sites], self._gauge.links[sites, mu])
-                    links[sites, mu] = su3.multiply(left, ahead, adjoint_b=True)
-        fixed.smearing = self._gauge.smearing
-        return fixed
+        return self._gauge.transformed(self.g[: self._lattice.local_volume])

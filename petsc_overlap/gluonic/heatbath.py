@@ -16,11 +16,11 @@ from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.lattice.noise import gaussian, uniform
 from petsc_overlap.runtime.errors import require_between, require_choice, require_count
-from petsc_overlap.runtime.progress import Progress
+from petsc_overlap.runtime.progress import Progress, warn
 from petsc_overlap.runtime.vectors import Array
 
 KINDS = ("heatbath", "unit", "random")
-DEFAULT_SEED = 1
+DEFAULT_BETA, DEFAULT_SEED = 6.0, 1
 OVERRELAXATIONS = 3
 SWEEPS_PER_EXTENT = 10
 Key = tuple[int | str, ...]
@@ -34,8 +34,8 @@ def generate_gauge(
     lattice: Lattice,
     kind: str = "heatbath",
     *,
-    beta: float = 6.0,
-    seed: int = DEFAULT_SEED,
+    beta: float | None = None,
+    seed: int | None = None,
     sweeps: int | None = None,
 ) -> GaugeField:
     """Unit links, Haar-random links, or a field thermalised at `beta` from unit links.
@@ -44,6 +44,15 @@ def generate_gauge(
     of the mean extent. The result depends on the seed, not on the rank count.
     """
     require_choice("the gauge type", kind, KINDS)
+    heated = kind == "heatbath" and sweeps != 0
+    unused = {
+        "coupling": beta is not None and not heated,
+        "seed": seed is not None and not heated and kind != "random",
+        "number of sweeps": sweeps is not None and kind != "heatbath",
+    }
+    for name in filter(unused.get, unused):
+        warn(lattice.comm, f"the gauge field's {name} has no effect, since no heat bath is run")
+    beta, seed = DEFAULT_BETA if beta is None else beta, DEFAULT_SEED if seed is None else seed
     require_between("beta", beta, 0, 1e6)
     require_count("the seed", seed, 0)
     sweeps = default_sweeps(lattice) if sweeps is None else sweeps

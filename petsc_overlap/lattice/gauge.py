@@ -35,6 +35,8 @@ class GaugeField:
         self.version = 0
         self.smearing: str | None = None
         self._thin: tuple[GaugeField, int] | None = None
+        self._ancestors: tuple[str, ...] = ()
+        self._hashed: tuple[int, str] | None = None
         self._ghosts = Ghosts(lattice)
         self._storage = np.empty((lattice.local_volume + self._ghosts.count, 4, 3, 3), complex)
         self._storage[...] = np.eye(3)
@@ -50,11 +52,12 @@ class GaugeField:
         """Lend the links for writing. Collective."""
         view = self._storage[: self.lattice.local_volume]
         self.version += 1
-        self.smearing = self._thin = None
+        self.smearing, self._thin, self._ancestors = None, None, ()
         try:
             yield view
         finally:
             view.flags.writeable = False
+            self.version += 1  # again, in case an operator was applied inside the block
         self._ghosts.refresh(self._storage)
 
     @classmethod
@@ -66,7 +69,9 @@ class GaugeField:
         return gauge
 
     def remember(self, before: "GaugeField", smearing: str) -> None:
-        """Record that these links are those of `before`, smeared as the text says."""
+        """Record that these links are those of `before`, smeared as the text says. Collective."""
+        require_instance("the field before the smearing", before, GaugeField)
+        self._ancestors = before.lineage()
         self.smearing = ", then ".join(filter(None, (before.smearing, smearing)))
         self._thin = before._thin or (before, before.version)
 
@@ -76,6 +81,23 @@ class GaugeField:
         if thin.version != version:
             raise InputError("the unsmeared links were edited after they were smeared")
         return thin
+
+    def transformed(self, rotation: Array) -> "GaugeField":
+        """The field g(x) U_mu(x) g(x + mu)^H, for this rank's g of shape (local sites, 3, 3).
+
+        The unsmeared links are transformed too, so that the two stay in one gauge.
+        """
+        result = GaugeField(self.lattice)
+        with result.edit() as links:
+            for mu in range(4):
+                left = su3.multiply(rotation, self.links[:, mu])
+                ahead = self._ghosts.moved(rotation, mu, 1)
+                links[:, mu] = su3.multiply(left, ahead, adjoint_b=True)
+        if self._thin and self._thin[0].version == self._thin[1]:
+            result.remember(self.unsmeared.transformed(rotation), self.smearing or "")
+        else:
+            result.smearing, result._thin = self.smearing, self._thin
+        return result
 
     @property
     def with_ghosts(self) -> Array:
@@ -111,13 +133,25 @@ class GaugeField:
             defects.append((su3.unitarity_defect(links) * links.any(axis=(-1, -2))).max())
         return largest(self.lattice.comm, np.max(defects))
 
+    def open_slices(self) -> tuple[tuple[int, ...], ...]:
+        """For each direction mu, the slices from which all links U_mu are zero. Collective."""
+        lattice, found = self.lattice, []
+        linked = self.links.any(axis=(2, 3))
+        for mu, coordinates in enumerate(lattice.coordinates()):
+            counts = np.bincount(coordinates[linked[:, mu]], minlength=lattice.dims[mu])
+            found.append(tuple(np.flatnonzero(total(lattice.comm, counts) == 0).tolist()))
+        return tuple(found)
+
     def open_slice(self) -> int | None:
-        """The time slice whose time links are all zero, if the boundary is open."""
-        lattice, linked = self.lattice, np.zeros(self.lattice.dims[3], int)
-        own = self.links[:, 3].any(axis=(1, 2)).reshape(lattice.local_dims[3], -1).any(axis=1)
-        linked[lattice.block_of(lattice.comm.rank)[0]] = own
-        return next(iter(np.flatnonzero(total(lattice.comm, linked) == 0).tolist()), None)
+        """The first time slice whose time links are all zero, if the boundary is open."""
+        return next(iter(self.open_slices()[3]), None)
 
     def fingerprint(self) -> str:
-        """A hash of every bit of the links, the same on any rank count."""
-        return fingerprint(self.lattice, self.links)
+        """A hash of every bit of the links, the same on any rank count. Collective."""
+        if self._hashed is None or self._hashed[0] != self.version:
+            self._hashed = self.version, fingerprint(self.lattice, self.links)
+        return self._hashed[1]
+
+    def lineage(self) -> tuple[str, ...]:
+        """The fingerprint, and then those of the fields that this one was smeared from."""
+        return self.fingerprint(), *self._ancestors

@@ -1,11 +1,13 @@
 """Gaussian (Wuppertal) smearing of quark fields: (1 + e (H - 6))^N, with e = w^2 / (4 N).
 
 H is the spatial hop without spin. The gamma matrices swap the upper and lower spins, so H is a
-diagonal block of D_W on spatial links, and the stencil applies it.
+diagonal block of D_W on spatial links, and the stencil applies it. Momentum smearing (Bali et al.,
+arXiv:1602.05525) multiplies each link U_j by exp(-i k_j).
 """
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from petsc_overlap.kernel.packed import aligned_zeros
 from petsc_overlap.lattice.boundary import Boundary
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Lattice
+from petsc_overlap.lattice.provenance import Provenance
 from petsc_overlap.lattice.temporal_gauge import stencil_on
 from petsc_overlap.runtime.errors import (
     InputError,
@@ -35,11 +38,14 @@ class GaussianSmearing:
 
     On a free field the profile tends to exp(-r^2 / width^2). There are 3 width^2 `steps` by
     default. A propagator's default links are its operator's, before their smearing.
+    A `momentum` k, three real numbers in units of 2 pi / L, multiplies the profile by exp(i k r).
     """
 
     width: float
     steps: int | None = None
     links: GaugeField | None = None
+    momentum: Sequence[float] | None = None
+    _links_version: int = field(default=0, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         require_between("the smearing's width", self.width, 0, LARGEST_EXTENT, or_equal=True)
@@ -47,6 +53,14 @@ class GaussianSmearing:
             require_count("the number of smearing steps", self.steps, 1)
         if self.links is not None:
             require_instance("the smearing's links", self.links, GaugeField)
+            object.__setattr__(self, "_links_version", self.links.version)
+        if self.momentum is not None:
+            if np.shape(self.momentum) != (3,):
+                raise InputError(f"a momentum has three parts X,Y,Z, not {self.momentum}")
+            for part in self.momentum:
+                require_between("a part of a momentum", part, -LARGEST_EXTENT, LARGEST_EXTENT)
+            moving = tuple(map(float, self.momentum)) if any(self.momentum) else None
+            object.__setattr__(self, "momentum", moving)
         if self.count * math.log(self.growth) > math.log(LARGEST_GROWTH):
             raise InputError(f"smearing to width {self.width:g} diverges in {self.count} steps")
 
@@ -61,7 +75,11 @@ class GaussianSmearing:
 
     def apply(self, spinor: PETSc.Vec, bc: Boundary = "periodic") -> PETSc.Vec:
         """A smeared copy of a spinor field. Collective."""
-        smearer = Smearer(self, bc)
+        if self.links is None:
+            raise InputError("this smearing needs its links: GaussianSmearing(width, links=gauge)")
+        if self.links.version != self._links_version:
+            raise InputError("the links were edited after this smearing was made; make a new one")
+        smearer = Smearer(self, self.links, bc)
         if spinor.getLocalSize() != scalar_count(12 * smearer.lattice.local_volume):
             raise InputError("the spinor must be a Vec of the lattice of the smearing's links")
         return vec_from(smearer(entries(spinor)[None]), smearer.lattice.comm)
@@ -70,11 +88,11 @@ class GaussianSmearing:
 class Smearer:
     """A GaussianSmearing at work, on rows of spinors."""
 
-    def __init__(self, smearing: GaussianSmearing, bc: Boundary) -> None:
-        if smearing.links is None:
-            raise InputError("this smearing needs its links: GaussianSmearing(width, links=gauge)")
-        self._smearing, self._links, self.lattice = smearing, smearing.links, smearing.links.lattice
-        self._stencil = stencil_on(smearing.links, bc, "f8", spatial=True)
+    def __init__(self, smearing: GaussianSmearing, links: GaugeField, bc: Boundary) -> None:
+        self._smearing, self.lattice = smearing, links.lattice
+        self._links_smearing, self._fingerprint = links.smearing, links.fingerprint()
+        turns = np.divide(smearing.momentum or (0, 0, 0), self.lattice.dims[:3])
+        self._stencil = stencil_on(links, bc, "f8", weights=(*np.exp(-2j * np.pi * turns), 0))
         self.norm_bound = smearing.growth**smearing.count
         if smearing.growth > 1:
             warn(
@@ -85,16 +103,16 @@ class Smearer:
 
     def __call__(self, rows: Array) -> Array:
         stencil, steps, result = self._stencil, self._smearing.count, np.zeros_like(rows)
-        field, image = (aligned_zeros(stencil.shape(1), float) for _ in range(2))
+        packed, image = (aligned_zeros(stencil.shape(1), float) for _ in range(2))
         e, buffer = self._smearing.width**2 / (4 * steps), np.empty((1, rows.shape[1]), complex)
         with Progress(self.lattice.comm, "Gaussian smearing") as progress:
             for done, row in enumerate(rows):
                 for kept in np.eye(2):
-                    stencil.pack(field, (row.reshape(-1, 2, 6) * kept[:, None]).reshape(1, -1))
+                    stencil.pack(packed, (row.reshape(-1, 2, 6) * kept[:, None]).reshape(1, -1))
                     for _ in range(steps):
-                        stencil.hop(image, field, (1 - 6 * e,) * 2, tuple(e * kept))
-                        field, image = image, field
-                    stencil.unpack(buffer, field)
+                        stencil.hop(image, packed, (1 - 6 * e,) * 2, tuple(e * kept))
+                        packed, image = image, packed
+                    stencil.unpack(buffer, packed)
                     result[done] += buffer[0]
                 progress.update((done + 1) / len(rows))
         return result
@@ -103,24 +121,37 @@ class Smearer:
         return {
             f"{end}_smear_width": self._smearing.width,
             f"{end}_smear_steps": self._smearing.count,
-            f"{end}_smear_links": self._links.smearing,
+            f"{end}_smear_links": self._links_smearing,
+            f"{end}_smear_momentum": self._smearing.momentum,
+            f"{end}_smear_fingerprint": self._fingerprint,
         }
 
     def identity(self) -> list[Any]:
-        """What a stored source must share. Collective."""
-        return [self._smearing.width, self._smearing.count, self._links.fingerprint()]
+        """What a stored source must share."""
+        smearing = self._smearing
+        return [smearing.width, smearing.count, self._fingerprint, *(smearing.momentum or ())]
 
 
 def smearer_for(
-    smearing: GaussianSmearing | None, lattice: Lattice, gauge: GaugeField | None, bc: Boundary
+    smearing: GaussianSmearing | None, lattice: Lattice, provenance: Provenance, bc: Boundary
 ) -> Smearer | None:
-    """None for no smearing. `gauge` is the operator's field, if that is known."""
+    """The smearing of a propagator whose gauge field has that `provenance`. None for none."""
     if smearing is None:
         return None
     require_instance("the smearing", smearing, GaussianSmearing)
     if not smearing.width:
+        if smearing.steps or smearing.momentum:
+            warn(lattice.comm, "a smearing's steps and momentum have no effect at the width 0")
         return None
-    smearer = Smearer(replace(smearing, links=smearing.links or (gauge and gauge.unsmeared)), bc)
-    if (smearer.lattice.dims, smearer.lattice.rank_grid) != (lattice.dims, lattice.rank_grid):
-        raise InputError(f"the smearing's links are on {smearer.lattice}, not on {lattice}")
-    return smearer
+    links = smearing.links or provenance.unsmeared()
+    if (links.lattice.dims, links.lattice.rank_grid) != (lattice.dims, lattice.rank_grid):
+        raise InputError(f"the smearing's links are on {links.lattice}, not on {lattice}")
+    provenance.require_related(links, "the smearing's links")
+    return Smearer(smearing, links, bc)
+
+
+def opposite(smearing: GaussianSmearing | None) -> GaussianSmearing | None:
+    """The smearing whose conjugate gives an antiquark the momentum that this gives a quark."""
+    if smearing is None or smearing.momentum is None:
+        return smearing
+    return replace(smearing, momentum=[-part for part in smearing.momentum])

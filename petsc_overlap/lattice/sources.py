@@ -8,6 +8,8 @@ from petsc4py import PETSc
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Lattice, site_numbers
 from petsc_overlap.lattice.noise import gaussian, uniform
 from petsc_overlap.runtime.errors import InputError, require_choice, require_count
+from petsc_overlap.runtime.progress import warn
+from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array, vec_from
 
 SOURCE_KINDS = ("point", "random", "wall", "z2", "z4", "z3grid")
@@ -16,7 +18,8 @@ NOISE_VALUES = {
     "z4": np.array([1, 1j, -1, -1j]),
     "z3grid": np.exp(2j * np.pi / 3 * np.arange(3)),
 }
-DEFAULT_GRID = (2, 2, 2)
+WALLS = ("wall", "z2", "z4")
+DEFAULT_GRID, DEFAULT_SEED, ORIGIN = (2, 2, 2), 1, (0, 0, 0, 0)
 
 
 def checked_momentum(momentum: Sequence[int]) -> tuple[int, ...]:
@@ -51,8 +54,8 @@ def grid_points(lattice: Lattice, position: Sequence[int], grid: Sequence[int] |
 def source_pattern(
     lattice: Lattice,
     kind: str,
-    position: Sequence[int] = (0, 0, 0, 0),
-    seed: int = 1,
+    position: Sequence[int] = ORIGIN,
+    seed: int | None = None,
     grid: Sequence[int] | None = None,
 ) -> Array:
     """Shape (local sites, 12): column j is the source of spin j // 3 and colour j % 3.
@@ -63,6 +66,9 @@ def source_pattern(
     if grid is not None and kind != "z3grid":
         raise InputError("only a z3grid source takes a grid")
     require_choice("the source type", kind, SOURCE_KINDS)
+    if seed is not None and kind in ("point", "wall"):
+        warn(lattice.comm, "the source's seed has no effect, since this source has no noise")
+    seed = DEFAULT_SEED if seed is None else seed
     require_count("the source's seed", seed, 0)
     if np.shape(position) != (4,):
         raise InputError(f"a source's position has four coordinates X,Y,Z,T, not {position}")
@@ -80,14 +86,31 @@ def source_pattern(
     return np.repeat(profile[:, None], 12, axis=1)
 
 
-def with_momentum(
-    lattice: Lattice, pattern: Array, position: Sequence[int], momentum: Sequence[int] | None
+def with_phases(
+    lattice: Lattice, pattern: Array, position: Sequence[int], momentum: Sequence[float]
 ) -> Array:
-    """In real arithmetic, whose bits do not depend on the ranks."""
-    if momentum is None or not any(momentum := checked_momentum(momentum)):
+    """`pattern` times a plane wave, in real arithmetic, whose bits do not depend on the ranks."""
+    if not any(momentum):
         return pattern
     wave = plane_wave(lattice, position, momentum)[:, None]
     return pattern * wave.real + 1j * pattern * wave.imag
+
+
+def with_momentum(
+    lattice: Lattice, pattern: Array, position: Sequence[int], momentum: Sequence[int] | None
+) -> Array:
+    """The same for the user's momentum, with a warning if that changes nothing. Collective."""
+    if momentum is None or not any(momentum := checked_momentum(momentum)):
+        return pattern
+    moving = with_phases(lattice, pattern, position, momentum)
+    if not total(lattice.comm, int(not np.allclose(moving, pattern, 1e-9, 0))):
+        warn(
+            lattice.comm,
+            "the source's momentum has no effect, since its phase is 1 wherever the source lies "
+            "before any smearing; for a moving smeared source give -source_smear_momentum (in "
+            "Python, GaussianSmearing's momentum)",
+        )
+    return moving
 
 
 def diluted(pattern: Array, components: Sequence[int]) -> Array:
@@ -98,14 +121,24 @@ def diluted(pattern: Array, components: Sequence[int]) -> Array:
     return spinors.reshape(len(components), -1)
 
 
+def review_position(
+    lattice: Lattice, kind: str | None, position: Sequence[int], counts_time: bool
+) -> None:
+    """Warn of coordinates that place nothing, in a run where no momentum counts from them."""
+    if kind not in ("point", "z3grid") and any(position[:3]):
+        warn(lattice.comm, "the source's x, y and z have no effect on this source without momenta")
+    if kind == "random" and position[3] and not counts_time:
+        warn(lattice.comm, "the source's time has no effect: a random source fills all slices")
+
+
 def make_source(
     lattice: Lattice,
     kind: str = "point",
     *,
-    position: Sequence[int] = (0, 0, 0, 0),
-    spin: int = 0,
-    colour: int = 0,
-    seed: int = 1,
+    position: Sequence[int] = ORIGIN,
+    spin: int | None = None,
+    colour: int | None = None,
+    seed: int | None = None,
     grid: Sequence[int] | None = None,
     momentum: Sequence[int] | None = None,
 ) -> PETSc.Vec:
@@ -115,10 +148,15 @@ def make_source(
     x, y and z there. A `momentum` in units of 2 pi / L multiplies it by exp(i p (x - position)).
     No source depends on the ranks.
     """
+    if kind == "random" and (spin, colour) != (None, None):
+        warn(lattice.comm, "the spin and the colour have no effect: a random source fills them all")
+    spin, colour = (0 if index is None else index for index in (spin, colour))
     require_count("the source's spin", spin, 0, 3)
     require_count("the source's colour", colour, 0, 2)
     lattice.require_indexable()
     pattern = source_pattern(lattice, kind, position, seed, grid)
+    if momentum is None or not any(checked_momentum(momentum)):
+        review_position(lattice, kind, position, counts_time=False)
     pattern = with_momentum(lattice, pattern, position, momentum)
     values = pattern if kind == "random" else diluted(pattern, [3 * spin + colour])
     return vec_from(values, lattice.comm)

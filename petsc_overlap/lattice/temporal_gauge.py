@@ -4,6 +4,8 @@ With g(x + t) = g(x) U_t(x) inside a rank's block, g(x) U_t(x) g(x + t)^H = 1. T
 a quarter of the products and of the links' bytes. Only packed fields are in this gauge.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from petsc_overlap.kernel.stencil import Stencil
@@ -29,11 +31,15 @@ def temporal_frames(time_links: Array, slices: int) -> Array:
 
 
 def stencil_on(
-    gauge: GaugeField, bc: Boundary, dtype: str, simd: str = "auto", spatial: bool = False
+    gauge: GaugeField,
+    bc: Boundary,
+    dtype: str,
+    simd: str = "auto",
+    weights: Sequence[complex] = (1, 1, 1, 1),
 ) -> Stencil:
     """D_W, with the boundary's factors on the last slices of links. Collective.
 
-    `spatial` drops the time links.
+    All links of a direction are multiplied by its entry of `weights`.
     """
     lattice, factors, ghosts = gauge.lattice, boundary_factors(bc), Ghosts(gauge.lattice)
     frames = temporal_frames(gauge.links[:, 3], lattice.local_dims[3])
@@ -41,9 +47,9 @@ def stencil_on(
     def links(mu: int) -> tuple[Array, Array]:
         rotated = su3.multiply(frames, gauge.links[:, mu])
         rotated = su3.multiply(rotated, ghosts.moved(frames, mu, 1), adjoint_b=True)
-        if spatial and mu == 3:
-            rotated[:] = 0
-        elif factors[mu] != 1:
+        if weights[mu] != 1:
+            rotated *= weights[mu]
+        if factors[mu] != 1:
             rotated[lattice.coordinates()[mu] == lattice.dims[mu] - 1] *= factors[mu]
         return rotated, ghosts.moved(rotated, mu, -1)
 

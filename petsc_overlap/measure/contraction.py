@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from petsc_overlap.lattice.boundary import Boundary, phases_of
-from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.gaussian import GaussianSmearing, Smearer, smearer_for
+from petsc_overlap.lattice.provenance import Provenance
 from petsc_overlap.lattice.sources import checked_momentum
 from petsc_overlap.measure.correlators import (
     AtMomentum,
@@ -34,25 +34,31 @@ from petsc_overlap.solvers.every_slice import slice_norms
 
 ColumnSource = Callable[[int, int], Array]  # the spinor of a mass and a column, by their numbers
 AT_REST = (0, 0, 0)
+NEEDS_MODES = (
+    "this propagator has low-mode substitution, and its file does not hold the modes that these "
+    "correlators need; pass the modes and the file to solve_propagator, which then only contracts"
+)
 
 
 @dataclass(frozen=True)
 class Contraction:
-    """The sources, and the choice of sinks. `gauge` is the operator's field, if that is known.
+    """The sources, and the choice of sinks, on the gauge field of that `provenance`.
 
     A `grid` source's correlators are divided by its number of points. With `substituted` modes,
-    each point's low part is contracted by itself.
+    each point's low part is contracted by itself; `lacks_modes` says that they are not at hand.
     """
 
     sources: Sources
     position: tuple[int, ...]
     bc: Boundary
-    open_slice: int | None
+    open_slices: Sequence[Sequence[int]]
     grid: tuple[int, ...] | None
-    gauge: GaugeField | None = None
+    provenance: Provenance
     smearer: Smearer | None = None
     momenta: tuple[tuple[int, ...], ...] = ()
     substituted: LowPart | None = None
+    lacks_modes: bool = False
+    has_nucleon: bool = True
 
     def with_sinks(
         self, smearing: GaussianSmearing | None, momenta: Iterable[Sequence[int]]
@@ -63,17 +69,26 @@ class Contraction:
         lattice, checked = self.sources.lattice, tuple(map(checked_momentum, momenta))
         if self.grid and (stray := [p for p in checked if np.mod(p, self.grid).any()]):
             warn(lattice.comm, f"the points of the grid cancel at the momentum {stray[0]}")
+        for axis, cuts, parts in zip(
+            "xyz", self.open_slices, zip(*checked, strict=True), strict=False
+        ):
+            if cuts and any(parts):
+                warn(lattice.comm, f"the boundary in {axis} is open, so momentum is not conserved")
         if smearing is None:
             return replace(self, momenta=checked)
-        smearer = smearer_for(smearing, lattice, self.gauge, self.bc)
+        smearer = smearer_for(smearing, lattice, self.provenance, self.bc)
         low = self.substituted and replace(self.substituted, at_sink=smearer)
         return replace(self, smearer=smearer, momenta=checked, substituted=low)
 
     def settings(self) -> dict[str, Any]:
         return (self.smearer.settings("sink") if self.smearer else {}) | {
             "sink_momenta": self.momenta,
-            "low_mode_substitution": self.substituted is not None,
+            "low_mode_substitution": self.substitutes,
         }
+
+    @property
+    def substitutes(self) -> bool:
+        return self.lacks_modes or self.substituted is not None
 
     @property
     def points(self) -> int:
@@ -96,6 +111,8 @@ class Contraction:
 
     def _terms(self, quark: Array, mu: float) -> Iterator[tuple[float, Array]]:
         """The propagators whose correlators, so weighted, add up to the result."""
+        if self.lacks_modes:
+            raise InputError(NEEDS_MODES)
         if self.substituted and self.grid:
             return self.substituted.substitutes(quark, mu, self.sources, self.position, self.grid)
         return iter([(1 / self.points, quark)])
@@ -112,12 +129,13 @@ class Contraction:
                 mesons += weight * meson_sums(*where, term, term)
             with event("Nucleon"):
                 nucleon += weight * nucleon_sums(*where, phases_of(self.bc), term)
+        nucleon = nucleon if self.has_nucleon else np.nan * nucleon
         at_rest = {name: values.real for name, values in channels(mesons[0]).items()}
         pion, stretch = at_rest["pseudoscalar"], self.smearer.norm_bound if self.smearer else 1
         error = pion_error(pion, mu, stretch * spinor_errors / self.points**0.5)
         masses = np.array([effective_mass(pion), ward_identity_mass(mesons[0])])
-        if self.open_slice is not None:  # no difference is taken across the boundary
-            masses[:, (self.open_slice - self.position[3] + np.arange(2)) % len(pion)] = np.nan
+        for cut in self.open_slices[3]:  # no difference is taken across an open boundary
+            masses[:, (cut - self.position[3] + np.arange(2)) % len(pion)] = np.nan
         return MassCorrelators(
             mu=mu,
             rho=rho_as_given(mu),
@@ -136,9 +154,19 @@ class Contraction:
             ],
         )
 
-    def two_masses(self, quark: Array, antiquark: Array, mus: tuple[float, float]) -> MixedMesons:
-        where = self.sources.lattice, self.position, (AT_REST, *self.momenta)
-        terms = zip(self._terms(quark, mus[0]), self._terms(antiquark, mus[1]), strict=True)
+    def two_masses(
+        self,
+        quark: Array,
+        antiquark: Array,
+        mus: tuple[float, float],
+        other: "Contraction | None" = None,
+    ) -> MixedMesons:
+        """`other` is the antiquark's contraction, if its smearing differs."""
+        where, other = (
+            (self.sources.lattice, self.position, (AT_REST, *self.momenta)),
+            other or self,
+        )
+        terms = zip(self._terms(quark, mus[0]), other._terms(antiquark, mus[1]), strict=True)
         sums: Any = sum(weight * meson_sums(*where, a, b) for (weight, a), (_, b) in terms)
         moving = [
             AtMomentum(p, channels(s), None) for p, s in zip(self.momenta, sums[1:], strict=True)
@@ -147,6 +175,8 @@ class Contraction:
 
     def all_pairs(self, columns: ColumnSource, mus: Sequence[float]) -> list[MixedMesons]:
         pairs, results = list(combinations(range(len(mus)), 2)), list[MixedMesons]()
+        if not pairs:
+            warn(self.sources.lattice.comm, "mixed masses have no effect: there is only one mass")
         with Progress(self.sources.lattice.comm, "mesons of two masses") as progress:
             for first, second in pairs:
                 if second == first + 1:

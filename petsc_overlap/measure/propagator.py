@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from petsc_overlap.formats.stored.propagator import StoredPropagator
-from petsc_overlap.lattice.gaussian import GaussianSmearing
+from petsc_overlap.lattice.boundary import boundary_identity
+from petsc_overlap.lattice.gaussian import GaussianSmearing, opposite
 from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.noise import fingerprint
 from petsc_overlap.measure.contraction import ColumnSource, Contraction
 from petsc_overlap.measure.correlators import AtMomentum, MassCorrelators, MixedMesons
 from petsc_overlap.runtime.errors import InputError, require_instance
@@ -79,23 +81,55 @@ def meson_correlators(
     other_mu: float | None = None,
     momentum: Sequence[int] | None = None,
     sink_smearing: GaussianSmearing | None = None,
+    antiquark: Propagator | None = None,
 ) -> dict[str, Array]:
     """The channels of the report's `mesons`, each over time from the source's slice.
 
     With a keyword they are contracted afresh, collectively: with an antiquark of `other_mu`, at a
     `momentum` in units of 2 pi / L, or with another sink. The first two make them complex.
+    The `antiquark` may come from a second propagator whose smearing differs, as a moving meson
+    needs. It then gets `sink_smearing` with the opposite momentum, and the result is complex.
     """
-    if other_mu is None:
+    if other_mu is None and antiquark is None:
         return _copied(_one_mass(propagator, mu, momentum, sink_smearing).mesons)
-    contraction = _sinks(propagator, momentum, sink_smearing)
-    first, second = (place_of(each, propagator.mus) for each in (mu, other_mu))
-    mus = propagator.mus[first], propagator.mus[second]
-    quark, antiquark = (
-        contraction.quark(propagator._columns(), mass, propagator.mus[mass])[0]
-        for mass in (first, second)
+    contraction = other = _sinks(propagator, momentum, sink_smearing)
+    if antiquark is not None:
+        other = _sinks(antiquark, momentum, opposite(sink_smearing))
+        _require_partners(propagator, antiquark)
+    second = antiquark or propagator
+    places = (
+        place_of(mu, propagator.mus),
+        place_of(mu if other_mu is None else other_mu, second.mus),
     )
-    mixed = contraction.two_masses(quark, antiquark, mus)
+    mus = propagator.mus[places[0]], second.mus[places[1]]
+    mixed = contraction.two_masses(
+        contraction.quark(propagator._columns(), places[0], mus[0])[0],
+        other.quark(second._columns(), places[1], mus[1])[0],
+        mus,
+        other,
+    )
     return mixed.mesons if momentum is None else mixed.momenta[0].mesons
+
+
+def _require_partners(quark: Propagator, antiquark: Propagator) -> None:
+    """Two propagators make a meson only if they differ in nothing but mass and smearing."""
+
+    def facts(propagator: Propagator) -> dict[str, Any]:
+        contraction, lattice = propagator._contraction, propagator.lattice
+        low = contraction.substituted
+        return {
+            "lattice or number of ranks": (lattice.dims, lattice.rank_grid),
+            "gauge field": contraction.provenance.fingerprint,
+            "kappa": propagator.settings.get("wilson_kappa"),
+            "boundary condition": boundary_identity(contraction.bc),
+            "source": (fingerprint(lattice, contraction.sources.pattern), contraction.position),
+            "grid or low-mode substitution": (contraction.grid, low and len(low.basis)),
+        }
+
+    ours, theirs = facts(quark), facts(antiquark)
+    for name in ours:
+        if ours[name] != theirs[name]:
+            raise InputError(f"the antiquark's propagator has another {name} than the quark's")
 
 
 def nucleon_correlators(

@@ -11,15 +11,25 @@ import numpy as np
 
 from petsc_overlap.formats.source import PathLike, as_path
 from petsc_overlap.formats.stored.propagator import StoredPropagator
+from petsc_overlap.lattice.boundary import phases_of
 from petsc_overlap.lattice.gaussian import GaussianSmearing
 from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.provenance import Provenance
 from petsc_overlap.measure.contraction import ColumnSource, Contraction
-from petsc_overlap.measure.correlators import MassCorrelators
 from petsc_overlap.measure.propagator import Propagator, place_of, stored_column
-from petsc_overlap.measure.sources import Sources, occupied_slices
+from petsc_overlap.measure.reported import (
+    AVERAGE_KEYS,
+    ERROR_KEYS,
+    has_same_sinks,
+    reported_mass,
+    reported_pairs,
+    with_reported,
+)
+from petsc_overlap.measure.sources import Sources, grid_twist, occupied_slices
 from petsc_overlap.overlap.problem import SPINOR_BYTES
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.memory import require_memory
+from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import as_comm
 from petsc_overlap.runtime.vectors import Array
 
@@ -32,11 +42,9 @@ RUN_KEYS = (
     "setup_seconds",
     "solve_seconds",
 )
-NEEDED_KEYS = (*RUN_KEYS, "source_position", "lattice_bc", "masses")
+NEEDED_KEYS = (*RUN_KEYS, "source_position", "lattice_bc", "ksp_rtol", "masses")
 RESULT_KEYS = (*RUN_KEYS, "masses", "mixed_masses", "converged", "reason")
-ERROR_KEYS = ("pion_error", "undecided_slices")
-AVERAGE_KEYS = ("pion_averaged", "mesons_averaged")
-SUBSTITUTED_KEYS = ("pion", "effective_mass", "ward_identity_mass", "mesons", "nucleon")
+MODE_USES = {"low_mode_substitution": "substitution", "low_mode_average": "averaging"}
 
 
 def read_propagator(
@@ -71,11 +79,20 @@ def read_propagator(
         columns = partial(_held, [[columns(m, c) for c in range(12)] for m in range(len(mus))])
 
     # What needs the operator is taken over from the run, if its sinks were the same.
-    same_sinks = not (contraction.smearer or saved.get("sink_smear_width"))
-    substituted = bool(same_sinks and saved.get("low_mode_substitution"))
-    taken = (ERROR_KEYS + AVERAGE_KEYS) * same_sinks + SUBSTITUTED_KEYS * substituted
+    same_sinks = has_same_sinks(saved, contraction)
+    with_modes = {key: bool(same_sinks and saved.get(key)) for key in MODE_USES}
+    for key in (key for key in MODE_USES if saved.get(key) and not same_sinks):
+        warn(
+            comm,
+            f"{path}: these sinks differ from the run's, so the correlators lack its low-mode "
+            f"{MODE_USES[key]}; for that, pass the modes and the file to solve_propagator",
+        )
+    contraction = replace(contraction, lacks_modes=with_modes["low_mode_substitution"])
     norms, masses = contraction.sources.norms(), []
     for mass, place in enumerate(places):
+        if contraction.lacks_modes:
+            masses.append(reported_mass(saved["masses"][place], contraction))
+            continue
         error = np.linalg.norm(stored.bounds[place] * norms) / (mus[mass] or math.nan)
         result = contraction.one_mass(
             *contraction.quark(columns, mass, mus[mass]),
@@ -83,7 +100,17 @@ def read_propagator(
             float(stored.residuals[place].max()),
             np.full(lattice.dims[3], error),
         )
+        taken = (ERROR_KEYS + AVERAGE_KEYS) * same_sinks
         masses.append(with_reported(result, saved["masses"][place], taken))
+    if mixed_masses and contraction.lacks_modes and len(mus) > 1:
+        pairs = reported_pairs(saved, contraction)
+    else:
+        pairs = contraction.all_pairs(columns, mus) if mixed_masses else []
+    targets = np.maximum(saved["ksp_rtol"], saved.get("ksp_atol", 0) / np.where(norms, norms, 1))
+    reason = f"read from {path}"
+    if misses := int((~(stored.bounds[places] <= targets)).sum()):
+        reason = f"{misses} solution(s) in {path} miss the tolerance; run the propagator again"
+        warn(comm, reason)
     settings = {
         k: v for k, v in saved.items() if k not in RESULT_KEYS and not k.startswith("sink_")
     }
@@ -93,11 +120,14 @@ def read_propagator(
         lattice=lattice,
         mus=mus,
         true_residuals=stored.residuals[places],
-        converged=saved.get("converged", False),
-        reason=f"read from {path}",
+        converged=not misses,
+        reason=reason,
         masses=masses,
-        mixed_masses=contraction.all_pairs(columns, mus) if mixed_masses else [],
-        settings=settings | contraction.settings() | {"low_mode_substitution": substituted},
+        mixed_masses=pairs,
+        settings=settings
+        | contraction.settings()
+        | with_modes
+        | {"propagator_mixed_masses": mixed_masses},
         _column=columns,
         _contraction=contraction,
         **{key: saved[key] for key in RUN_KEYS},
@@ -111,21 +141,22 @@ def _contraction(stored: StoredPropagator, lattice: Lattice) -> Contraction:
     if "source_position" not in saved.get("options", ["source_position"]):
         time = slices[0] if len(slices := occupied_slices(lattice, sources.pattern)) == 1 else time
     bc, grid = saved.get("lattice_phases", saved["lattice_bc"]), saved.get("source_grid")
-    return Contraction(sources, (*place, time), bc, saved.get("open_slice"), grid and tuple(grid))
-
-
-def with_reported(
-    mass: MassCorrelators, reported: dict[str, Any], keys: Sequence[str]
-) -> MassCorrelators:
-    def restored(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {name: restored(item) for name, item in value.items()}
-        array = np.array(value, float)
-        return array @ [1, 1j] if array.ndim == 2 else array
-
-    found = {key: reported[key] for key in keys if reported.get(key) is not None}
-    return replace(
-        mass, **{k: v if k == "undecided_slices" else restored(v) for k, v in found.items()}
+    cuts = [] if saved.get("open_slice") is None else [saved["open_slice"]]
+    untwisted = any(grid_twist(grid, phases_of(bc))) and "source_twist" not in saved
+    if untwisted:
+        warn(
+            lattice.comm,
+            f"{stored.path}: its grid source lacks the boundary's phases, so its nucleon is "
+            "undefined; the mesons are right, and a new file gives both",
+        )
+    return Contraction(
+        sources,
+        (*place, time),
+        bc,
+        saved.get("open_slices", [(), (), (), cuts]),
+        grid and tuple(grid),
+        Provenance.stored(saved),
+        has_nucleon=not untwisted,
     )
 
 

@@ -10,7 +10,7 @@ from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.spinor import read_field
 from petsc_overlap.lattice.gaussian import Smearer
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lattice.sources import diluted, source_pattern
+from petsc_overlap.lattice.sources import ORIGIN, diluted, source_pattern
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import largest, together
@@ -55,14 +55,14 @@ def propagator_pattern(
     source: Source,
     file: PathLike | None,
     position: Sequence[int] | None,
-    seed: int,
+    seed: int | None,
     grid: Sequence[int] | None = None,
 ) -> Array:
     """Shape (local sites, 12). An array or a file holds a spinor, or one number a site for all."""
     named = isinstance(source, str)
     if file is not None and not (named and source == "point"):
         raise InputError("give a source or a source file, not both")
-    position = (0, 0, 0, 0) if position is None else position
+    position = ORIGIN if position is None else position
     pattern = source_pattern(lattice, str(source) if named else "point", position, seed, grid)
     if file is not None:
         pattern[:] = read_field(file, lattice, [(4, 3), ()]).reshape(lattice.local_volume, -1)
@@ -74,6 +74,15 @@ def propagator_pattern(
             name = file or "the source"
             raise InputError(f"{name}: entries of size {peak:.0e} are out of range; scale them")
     return pattern
+
+
+def grid_twist(grid: Sequence[int] | None, phases: Sequence[float]) -> list[float]:
+    """The momentum pi theta / L, in units of 2 pi / L, that a grid source must carry.
+
+    With a twist, only exp(-i pi theta x / L) psi(x) is periodic. The three quarks of a nucleon
+    would else bring another phase from each point of the grid.
+    """
+    return [theta / 2 * (count > 1) for theta, count in zip(phases, grid or (1,) * 3, strict=False)]
 
 
 def _own_block(lattice: Lattice, source: Source) -> Array:

@@ -21,6 +21,8 @@ def kernel_settings(gauge: GaugeField, kappa: float, bc: Boundary) -> dict[str, 
         "lattice_bc": boundary_name(bc),
         "lattice_phases": phases_of(bc),
         "smearing": gauge.smearing,
+        "gauge_fingerprint": gauge.fingerprint(),
+        "gauge_ancestors": gauge.lineage()[1:],
         "wilson_kappa": kappa,
         "wilson_mass": masses.wilson_mass_from_kappa(kappa),
     }

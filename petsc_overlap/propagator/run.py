@@ -13,7 +13,7 @@ from petsc_overlap.measure.averaging import averaged
 from petsc_overlap.measure.contraction import Contraction
 from petsc_overlap.measure.low_part import LowPart
 from petsc_overlap.measure.propagator import Propagator
-from petsc_overlap.measure.reading import ERROR_KEYS, with_reported
+from petsc_overlap.measure.reported import ERROR_KEYS, has_same_sinks, with_reported
 from petsc_overlap.measure.slice_errors import local_errors
 from petsc_overlap.measure.sources import Sources, occupied_slices
 from petsc_overlap.overlap.operator import wilson_of
@@ -32,6 +32,12 @@ from petsc_overlap.solvers.every_slice import slice_norms
 from petsc_overlap.solvers.solver import MET, OverlapSolver
 
 SOLVER_KEYS = ("sign_", "ksp_", "overlap_", "preconditioner")
+
+
+def _same_pion(saved: dict[str, Any], contraction: Contraction) -> bool:
+    same_time = saved["source_position"][3] == contraction.position[3]
+    plain = not saved.get("low_mode_substitution")
+    return same_time and plain and has_same_sinks(saved, contraction)
 
 
 class Run:
@@ -128,9 +134,7 @@ class Run:
                     contraction.one_mass(*contraction.quark(tally.column, mass, mu), mu, *claims)
                 )
                 progress.update(len(masses) / len(self._mus))
-        if (old := self._finished) and not (
-            contraction.smearer or old.settings.get("sink_smear_width")
-        ):
+        if (old := self._finished) and _same_pion(old.settings, contraction):
             reported = [old.settings["masses"][old.mus.index(mu)] for mu in self._mus]
             masses = [
                 with_reported(*pair, ERROR_KEYS) for pair in zip(masses, reported, strict=True)

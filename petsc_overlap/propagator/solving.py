@@ -13,10 +13,20 @@ from petsc_overlap.formats.output import is_stream, require_writable
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.propagator import StoredPropagator
 from petsc_overlap.formats.stored.resuming import PropagatorFile
+from petsc_overlap.lattice.boundary import phases_of
 from petsc_overlap.lattice.gaussian import GaussianSmearing, smearer_for
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.noise import fingerprint
-from petsc_overlap.lattice.sources import DEFAULT_GRID, checked_momentum, with_momentum
+from petsc_overlap.lattice.provenance import Provenance
+from petsc_overlap.lattice.sources import (
+    DEFAULT_GRID,
+    DEFAULT_SEED,
+    WALLS,
+    checked_momentum,
+    review_position,
+    with_momentum,
+    with_phases,
+)
 from petsc_overlap.lowmodes.planning import ModeChoice
 from petsc_overlap.lowmodes.result import OverlapModes
 from petsc_overlap.measure.averaging import averaging_choice
@@ -25,6 +35,7 @@ from petsc_overlap.measure.propagator import Propagator, stored_column
 from petsc_overlap.measure.sources import (
     Source,
     Sources,
+    grid_twist,
     propagator_pattern,
     source_position,
 )
@@ -76,7 +87,7 @@ def solve_propagator(
     source: Source = "point",
     source_file: PathLike | None = None,
     position: Sequence[int] | None = None,
-    seed: int = 1,
+    seed: int | None = None,
     grid: Sequence[int] | None = None,
     momentum: Sequence[int] | None = None,
     source_smearing: GaussianSmearing | None = None,
@@ -138,16 +149,23 @@ def solve_propagator(
     pattern = propagator_pattern(lattice, source, source_file, position, seed, grid)
     kind = source if source_file is None and isinstance(source, str) else None
     position = source_position(lattice, pattern, position, generated=kind is not None)
-    smearer = smearer_for(source_smearing, lattice, q.gauge, q.bc)
+    provenance = Provenance.of(q.gauge)
+    smearer = smearer_for(source_smearing, lattice, provenance, q.bc)
+    grid = tuple(DEFAULT_GRID if grid is None else map(int, grid)) if kind == "z3grid" else None
+    twist = grid_twist(grid, phases_of(q.bc))
+    pattern = with_phases(
+        lattice, with_momentum(lattice, pattern, position, momentum), position, twist
+    )
     contraction = Contraction(
-        Sources(lattice, with_momentum(lattice, pattern, position, momentum)).smeared_by(smearer),
+        Sources(lattice, pattern).smeared_by(smearer),
         position,
         q.bc,
-        q.gauge.open_slice(),
-        tuple(DEFAULT_GRID if grid is None else map(int, grid)) if kind == "z3grid" else None,
-        q.gauge,
+        q.gauge.open_slices(),
+        grid,
+        provenance,
     ).with_sinks(sink_smearing, sink_momenta)
-    if low_mode_average and (kind != "point" or contraction.open_slice is not None):
+    _review_source(contraction, kind, momentum)
+    if low_mode_average and (kind != "point" or any(contraction.open_slices)):
         raise InputError("low-mode averaging needs a point source, and no open boundary")
     choice = checked.choice
     substitutes = kind == "z3grid" and choice.count != 0 and choice != ModeChoice()
@@ -156,13 +174,17 @@ def solve_propagator(
     if strategy == "auto":
         strategy = "multimass" if len(masses) > 1 and not checked.method.named else "separate"
     settings = kernel_settings(q.gauge, q.kappa, q.bc) | mass_list_settings(q.kappa, masses)
-    settings |= {"source_type": kind, "source_seed": seed} if kind else {}
+    settings |= (
+        {"source_type": kind, "source_seed": DEFAULT_SEED if seed is None else seed} if kind else {}
+    )
+    settings |= {"source_twist": twist} if grid else {}
     settings |= smearer.settings("source") if smearer else {}
     settings |= {
         "source_position": position,
         "source_grid": contraction.grid,
         "source_momentum": None if momentum is None else checked_momentum(momentum),
-        "open_slice": contraction.open_slice,
+        "open_slice": q.gauge.open_slice(),
+        "open_slices": contraction.open_slices,
         "propagator_method": strategy,
         "propagator_columns": columns,
         "propagator_groups": groups,
@@ -194,6 +216,27 @@ def solve_propagator(
             whole = StoredPropagator.open(stored.path, comm)
             return replace(propagator, _column=partial(stored_column, whole, lattice, masses))
     return propagator if keep else replace(propagator, _column=None)
+
+
+def _review_source(
+    contraction: Contraction, kind: str | None, momentum: Sequence[int] | None
+) -> None:
+    """Warn where the source does not do what its options suggest."""
+    lattice, twisted = contraction.sources.lattice, any(phases_of(contraction.bc)[:3])
+    moves = momentum is not None and any(momentum)
+    if not (moves or twisted or contraction.momenta):
+        review_position(lattice, kind, contraction.position, counts_time=True)
+    if moves and kind in ("z2", "z4", "random"):
+        warn(lattice.comm, "the source's momentum only changes the noise: mesons do not see it")
+    if twisted and kind == "wall":
+        warn(lattice.comm, "a wall does not carry the momentum of the spatial boundary phases")
+    counts = lattice.dims if kind in WALLS else contraction.grid or ()
+    for axis, cuts, count in zip("xyz", contraction.open_slices, counts, strict=False):
+        if cuts and count > 1:
+            warn(
+                lattice.comm,
+                f"the boundary in {axis} is open, so the source's points are not equivalent",
+            )
 
 
 def _warn_of_undecided_slices(propagator: Propagator) -> None:

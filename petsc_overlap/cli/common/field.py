@@ -24,6 +24,7 @@ from petsc_overlap.runtime.options import (
     refuse_without,
     switch_or,
 )
+from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
 
 FILE = Option("gauge_file", PATH, "the links", default_text="generate them")
@@ -118,8 +119,9 @@ def load_field(comm: Comm, admit: Callable[[Lattice], object] = lambda lattice: 
     else:
         lattice = Lattice(DIMS.get(otherwise=(4, 4, 4, 4)), comm, RANKS.get())
         admit(lattice)
+        beta, seed, sweeps = (o.get() if o.given() else None for o in (BETA, SEED, SWEEPS))
+        gauge = generate_gauge(lattice, TYPE.get(), beta=beta, seed=seed, sweeps=sweeps)
         sweeps = SWEEPS.get(otherwise=default_sweeps(lattice))
-        gauge = generate_gauge(lattice, TYPE.get(), beta=BETA.get(), seed=SEED.get(), sweeps=sweeps)
         settings |= {TYPE.name: TYPE.get(), SEED.name: SEED.get()}
         if TYPE.get() == "heatbath":
             settings |= {BETA.name: BETA.get(), SWEEPS.name: sweeps}
@@ -129,6 +131,9 @@ def load_field(comm: Comm, admit: Callable[[Lattice], object] = lambda lattice: 
         "plaquette": info.plaquette if info else gauge.plaquette(),
         STOUT_STEPS.name: STOUT_STEPS.get(),
     }
+    for option, steps in (SMEAR.type, SMEAR.steps), (STOUT_WEIGHT, STOUT_STEPS):
+        if option.given() and not steps.get():
+            warn(comm, f"-{option.name} has no effect with -{steps.name} 0")
     if FIX.given():
         fixed = fixing.fix_gauge(gauge, FIX.get(), tol=FIX_TOL.get(), max_it=FIX_MAX_IT.get())
         gauge, settings = fixed.gauge, settings | fixed.report()

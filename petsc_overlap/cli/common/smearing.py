@@ -6,6 +6,7 @@ from petsc_overlap.gluonic.smearing import USUAL_ALPHAS, checked_alphas, smear_l
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.gaussian import GaussianSmearing
 from petsc_overlap.runtime.options import Option, choice, count, listing, number, refuse_without
+from petsc_overlap.runtime.progress import warn
 
 
 class LinkOptions:
@@ -48,7 +49,12 @@ class GaussianOptions:
         )
         self.steps = Option(f"{end}_smear_steps", count(1), "its steps", default_text="3 width^2")
         self.links = LinkOptions(f"{end}_smear_link_", "its spatial links")
-        self.all = (self.width, self.steps, *self.links.all)
+        self.momentum = Option(
+            f"{end}_smear_momentum",
+            listing(number(-4096, 4096), "X,Y,Z", 3),
+            "the momentum that this smearing gives each quark, in units of 2 pi / L",
+        )
+        self.all = (self.width, self.steps, self.momentum, *self.links.all)
 
     def check(self) -> None:
         refuse_without(*self.all)
@@ -57,8 +63,10 @@ class GaussianOptions:
 
     def load(self, gauge: GaugeField) -> GaussianSmearing | None:
         if not self.width.get():
+            for option in filter(Option.given, self.all[1:]):
+                warn(gauge.lattice.comm, f"-{option.name} has no effect at the width 0")
             return None
         links = gauge.unsmeared
         if arguments := self.links.arguments(spatial=True):
             links = smear_links(links, **arguments).gauge
-        return GaussianSmearing(self.width.get(), self.steps.get(), links)
+        return GaussianSmearing(self.width.get(), self.steps.get(), links, self.momentum.get())

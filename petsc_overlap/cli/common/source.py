@@ -8,7 +8,7 @@ from petsc_overlap.cli.common.problem import Kernel
 from petsc_overlap.cli.common.smearing import GaussianOptions
 from petsc_overlap.formats.stored.spinor import read_spinor
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lattice.sources import SOURCE_KINDS, make_source
+from petsc_overlap.lattice.sources import DEFAULT_SEED, SOURCE_KINDS, make_source
 from petsc_overlap.runtime.options import PATH, Option, choice, count, listing, refuse_together
 
 TYPE = Option(
@@ -25,9 +25,9 @@ POSITION = Option(
     (0, 0, 0, 0),
     "0,0,0,0",
 )
-SEED = Option("source_seed", count(0, 2**63), "of a noisy source", 1)
-SPIN = Option("source_spin", count(0, 3), "of a single source", 0)
-COLOUR = Option("source_colour", count(0, 2), "of a single source", 0)
+SEED = Option("source_seed", count(0, 2**63), "of a noisy source", None, "1")
+SPIN = Option("source_spin", count(0, 3), "of a single source", None, "0")
+COLOUR = Option("source_colour", count(0, 2), "of a single source", None, "0")
 GRID = Option(
     "source_grid",
     listing(count(1), "X,Y,Z", 3),
@@ -71,9 +71,9 @@ def load_source(kernel: Kernel) -> PETSc.Vec:
 
 def source_settings(options: tuple[Option, ...]) -> dict[str, Any]:
     unused = (TYPE, SEED, SPIN, COLOUR) if FILE.given() else ()
+    defaults = {TYPE: None, POSITION: None, SEED: DEFAULT_SEED, SPIN: 0, COLOUR: 0}
     return {
-        option.name: option.get()
+        option.name: option.get(otherwise=defaults.get(option))
         for option in options
-        if option not in unused
-        and (option.given() or option in (TYPE, POSITION, SEED, SPIN, COLOUR))
+        if option not in unused and (option.given() or option in defaults)
     }
