@@ -13,6 +13,7 @@ from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Lattice
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import (
+    NAME,
     PATH,
     SWITCH,
     Option,
@@ -30,6 +31,12 @@ from petsc_overlap.runtime.ranks import Comm
 FILE = Option("gauge_file", PATH, "the links", default_text="generate them")
 FORMAT = Option(
     "gauge_format", choice(*READ_FORMATS), "the file's format", default_text="told from the content"
+)
+ORDER = Option(
+    "gauge_order",
+    NAME,
+    "the order of a file with no header, such as txyz,mu=txyz",
+    default_text="told from the links",
 )
 IGNORE_CHECKS = Option(
     "gauge_ignore_checks",
@@ -69,6 +76,7 @@ FIX_MAX_IT = Option("gauge_fix_max_it", count(0), "the limit on its sweeps", fix
 FIELD_OPTIONS = (
     FILE,
     FORMAT,
+    ORDER,
     IGNORE_CHECKS,
     TYPE,
     BETA,
@@ -109,6 +117,7 @@ def load_field(comm: Comm, admit: Callable[[Lattice], object] = lambda lattice: 
             comm=comm,
             rank_grid=RANKS.get(),
             ignore_checks=IGNORE_CHECKS.get(),
+            order=ORDER.get(),
         )
         admit(gauge.lattice)
         settings |= {
@@ -116,6 +125,8 @@ def load_field(comm: Comm, admit: Callable[[Lattice], object] = lambda lattice: 
             FORMAT.name: info.format,
             IGNORE_CHECKS.name: IGNORE_CHECKS.get(),
         }
+        if info.order:
+            settings[ORDER.name] = info.order
     else:
         lattice = Lattice(DIMS.get(otherwise=(4, 4, 4, 4)), comm, RANKS.get())
         admit(lattice)
@@ -148,7 +159,7 @@ def load_field(comm: Comm, admit: Callable[[Lattice], object] = lambda lattice: 
 
 def _refuse_conflicts() -> None:
     refuse_together(FILE, TYPE, BETA, SEED, SWEEPS)
-    refuse_without(FILE, FORMAT, IGNORE_CHECKS)
+    refuse_without(FILE, FORMAT, ORDER, IGNORE_CHECKS)
     refuse_without(STOUT_STEPS, STOUT_WEIGHT)
     refuse_together(SMEAR.type, STOUT_STEPS)
     refuse_without(SMEAR.type, SPATIAL, REGULATOR)

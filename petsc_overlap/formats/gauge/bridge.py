@@ -7,6 +7,7 @@ import numpy as np
 
 from petsc_overlap.formats.links.binary import SU2_REFUSAL, starts_with_link
 from petsc_overlap.formats.links.header import Header, dims_for_volume
+from petsc_overlap.formats.links.order import Order
 from petsc_overlap.formats.numbers import from_root, in_rows, read_numbers, words_of
 from petsc_overlap.formats.source import PathLike, Source, open_source
 from petsc_overlap.lattice.geometry import Dims, Lattice, format_dims, site_coordinates
@@ -64,4 +65,4 @@ def read_header(source: Source, given: Dims | None) -> Header:
         raise InputError(SU2_REFUSAL)
     volume = sum(map(len, _sites(source, given))) if given else _count_sites(source)
     dims, notes = dims_for_volume(volume, given)
-    return Header("bridge", dims, 64, _load, notes=notes, states_dims=False)
+    return Header("bridge", dims, 64, _load, notes=notes, states_dims=False, order=Order())

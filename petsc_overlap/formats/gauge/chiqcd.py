@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from petsc_overlap.formats.links.header import Header
+from petsc_overlap.formats.links.order import Order
 from petsc_overlap.formats.records import Records
 from petsc_overlap.formats.source import PathLike, Source, open_source
 from petsc_overlap.lattice.geometry import Dims, Lattice, format_dims
@@ -37,4 +38,5 @@ def read_header(source: Source, given: Dims | None) -> Header:
     if given is None:
         raise InputError("the file has no header; if it is chiQCD's, give -lattice_dims")
     source.require_size(SITE_BYTES * math.prod(given), f"chiQCD's layout on {format_dims(given)}")
-    return Header("chiqcd", given, 64, _load, states_dims=False)
+    order = Order(direction_first=True)
+    return Header("chiqcd", given, 64, _load, states_dims=False, order=order, marks_direction=True)

@@ -1,5 +1,6 @@
 """Tells a gauge file's format from its content."""
 
+from collections.abc import Iterable
 from types import ModuleType
 
 from petsc_overlap.formats.gauge import (
@@ -15,7 +16,10 @@ from petsc_overlap.formats.gauge import (
     npy,
     openqcd,
 )
+from petsc_overlap.formats.links import bare
 from petsc_overlap.formats.links.header import Header
+from petsc_overlap.formats.links.order import Order
+from petsc_overlap.formats.links.order_search import orders_to_try
 from petsc_overlap.formats.source import PathLike, Source, open_source
 from petsc_overlap.lattice.geometry import Dims, format_dims
 from petsc_overlap.runtime.errors import InputError
@@ -35,6 +39,7 @@ READERS: dict[str, ModuleType] = {
     "mat": mat,
     "matrixmarket": matrixmarket,
     "bridge": bridge,
+    "bare": bare,
     "chiqcd": chiqcd,
 }
 ARCHIVES = {
@@ -66,7 +71,28 @@ def _detected_headers(source: Source, dims: Dims | None) -> list[Header]:
     raise InputError(f"not a gauge file in a known format ({', '.join(READERS)}), or cut short")
 
 
-def read_headers(path: PathLike, format: str | None, dims: Dims | None) -> list[Header]:
+def wrong_extents(stated: Iterable[Dims], given: Dims) -> InputError:
+    extents = " or ".join(dict.fromkeys(map(format_dims, stated)))
+    return InputError(f"the file's extents are {extents}, not -lattice_dims {format_dims(given)}")
+
+
+def _in_order(headers: list[Header], order: Order, dims: Dims | None) -> Header:
+    """The first reading that can be in the order which the user states."""
+    if headers[0].order is None:
+        raise InputError(
+            f"-gauge_order is for files with no header, and this is {headers[0].format}"
+        )
+    readings = [(h, own) for h in headers if (own := h.dims_in(h.completed(order)))]
+    if not readings:
+        raise InputError(f"the file's shape does not allow -gauge_order {order}")
+    if dims and all(own != dims for _, own in readings):
+        raise wrong_extents((own for _, own in readings), dims)
+    return next(header for header, own in readings if dims in (None, own))
+
+
+def read_headers(
+    path: PathLike, format: str | None, dims: Dims | None, order: Order | None = None
+) -> list[Header]:
     """The ways to read the file: one, or two that only the links can tell apart."""
     with open_source(path) as source:
         if format is None:
@@ -78,9 +104,12 @@ def read_headers(path: PathLike, format: str | None, dims: Dims | None) -> list[
             headers = [READERS[format].read_header(source, dims)]
         else:
             raise InputError(f"the content is not in the format {format} that -gauge_format names")
+    if order:
+        return [_in_order(headers, order, dims)]
     if dims is None:
         return headers
     if fitting := [header for header in headers if header.dims == dims]:
         return fitting
-    stated = " or ".join(dict.fromkeys(format_dims(header.dims) for header in headers))
-    raise InputError(f"the file's extents are {stated}, not -lattice_dims {format_dims(dims)}")
+    if fitting := [header for header in headers if dims in map(header.dims_in, orders_to_try())]:
+        return fitting
+    raise wrong_extents((header.dims for header in headers), dims)

@@ -8,16 +8,25 @@ from typing import Any
 import numpy as np
 
 from petsc_overlap.formats.gauge import ildg_writer, nersc, npy, openqcd
-from petsc_overlap.formats.gauge.detect import READERS, read_headers
+from petsc_overlap.formats.gauge.detect import READERS, read_headers, wrong_extents
+from petsc_overlap.formats.links.arranging import Request, load_arranged
 from petsc_overlap.formats.links.header import WARNING, Header, checked_dims
+from petsc_overlap.formats.links.order import Order
 from petsc_overlap.formats.links.survey import NEGATED, TIME, normalise, require_finite, survey
-from petsc_overlap.formats.links.verdicts import agrees, noise_level, seam
+from petsc_overlap.formats.links.verdicts import (
+    agrees,
+    has_seam,
+    hirep_plaquettes,
+    is_misarranged,
+    is_ordered,
+    noise_level,
+)
 from petsc_overlap.formats.source import PathLike, naming
 from petsc_overlap.lattice.gauge import GaugeField
-from petsc_overlap.lattice.geometry import Lattice, format_dims
+from petsc_overlap.lattice.geometry import format_dims
 from petsc_overlap.runtime.errors import InputError, require_choice
 from petsc_overlap.runtime.progress import notice, warn
-from petsc_overlap.runtime.ranks import Comm, as_comm, on_root
+from petsc_overlap.runtime.ranks import as_comm, on_root
 
 WRITERS = {"nersc": nersc, "ildg": ildg_writer, "openqcd": openqcd, "npy": npy}
 READ_FORMATS = tuple(READERS)
@@ -34,6 +43,7 @@ class GaugeInfo:
 
     `checksum` and `header_plaquette` are "verified", "absent", or "mismatch" if that was ignored.
     `boundary_sign` says that the antiperiodic sign in time was found in the links and taken out.
+    `order` is the order in which the links were read, if that is not the format's own.
     """
 
     format: str
@@ -45,6 +55,7 @@ class GaugeInfo:
     header_plaquette: str
     boundary_sign: bool
     notes: tuple[str, ...]
+    order: str | None = None
 
 
 def generated_info(gauge: GaugeField) -> GaugeInfo:
@@ -53,28 +64,48 @@ def generated_info(gauge: GaugeField) -> GaugeInfo:
     return GaugeInfo("generated", 64, *measured, "absent", "absent", False, ())
 
 
-def _load(
-    path: PathLike, header: Header, lattice: Lattice
-) -> tuple[GaugeField, GaugeInfo, Failures]:
-    """The field, what is known of it, and the checks that it fails."""
-    gauge = GaugeField(lattice)
-    with gauge.edit() as stored:
-        checksum = header.load(path, lattice, stored)
+@dataclass(frozen=True)
+class Reading:
+    """A field, what is known of it, and the checks that it fails."""
+
+    gauge: GaugeField
+    info: GaugeInfo
+    failures: Failures
+    undamaged: bool
+    misfit: float
+
+
+def _compare_averages(
+    header: Header, gauge: GaugeField, measured: Sequence[float], digits: int, notes: list[str]
+) -> Failures:
+    """`measured` holds the plaquette and the link trace."""
+    failures = Failures()
+    stated_averages = {"plaquette": header.plaquette, "link trace": header.link_trace}
+    for (name, stated), value in zip(stated_averages.items(), measured, strict=True):
+        if not stated or agrees(name, stated, value, digits, notes):
+            continue
+        weighted = hirep_plaquettes(gauge) if header.hirep_weights else {}
+        if fitting := [key for key in weighted if agrees(name, stated, weighted[key], digits, [])]:
+            notes.append(f"The header's plaquette has HiRep's weights for {fitting[0]}.")
+        else:
+            cause = f"{name} mismatch (header {stated.value:.12g}, links {value:.12g})"
+            failures.append((name.replace(" ", "_"), cause))
+    return failures
+
+
+def _load(header: Header, request: Request) -> Reading:
+    gauge, checksum, arrangement = load_arranged(header, request)
     found = survey(gauge)
     plaquette, link_trace = gauge.plaquette(), gauge.link_trace()
     digits = 32 if found.rough_share > 0.5 else header.precision
-    notes, averages = list(header.notes), Failures()
-    for name, stated, measured in (
-        ("plaquette", header.plaquette, plaquette),
-        ("link trace", header.link_trace, link_trace),
-    ):
-        if stated and not agrees(name, stated, measured, digits, notes):
-            cause = f"{name} mismatch (header {stated.value:.12g}, links {measured:.12g})"
-            averages.append((name.replace(" ", "_"), cause))
+    notes = [*header.notes, *arrangement.notes]
+    averages = _compare_averages(header, gauge, (plaquette, link_trace), digits, notes)
     failures = [("checksum", "checksum mismatch")] if checksum is False else []
     failures += [("unitarity", cause) for cause in found.failures(header.precision)] + averages
-    if not header.states_dims and (flaw := seam(gauge)):
-        failures.append(("extents", f"{flaw}; give the right -lattice_dims"))
+    if not header.states_dims and (arrangement.other_extents or has_seam(gauge)):
+        flaw = f"the plaquettes show that the extents are not {format_dims(gauge.lattice.dims)}"
+        remedy = arrangement.other_extents or "the right -lattice_dims"
+        failures.append(("extents", f"{flaw}; give {remedy}"))
     info = GaugeInfo(
         format=header.format,
         precision=header.precision,
@@ -85,28 +116,33 @@ def _load(
         header_plaquette=VERDICTS[not averages if header.plaquette or averages else None],
         boundary_sign=found.boundary(NEGATED, TIME) is not None,
         notes=(*notes, *normalise(gauge, found)),
+        order=str(arrangement.order) if arrangement.order else None,
     )
-    return gauge, info, failures
+    return Reading(gauge, info, failures, found.is_undamaged(), arrangement.misfit)
 
 
-def _load_fitting(
-    path: PathLike, headers: list[Header], comm: Comm, rank_grid: Sequence[int] | None
-) -> tuple[GaugeField, GaugeInfo, Failures]:
+def _load_fitting(headers: list[Header], request: Request) -> Reading:
     """Read the file in the first way that gives its header's plaquette, or else the likeliest."""
+    rank_grid = request.rank_grid
     if rank_grid is not None and len(rank_grid) == 4:
         headers = [h for h in headers if not np.mod(h.dims, rank_grid).any()] or headers
     if len(headers) == 1:
-        return _load(path, headers[0], Lattice(headers[0].dims, comm, rank_grid))
-    likelihoods = []
+        return _load(headers[0], request)
+    likelihoods, misfits, reordered = [], [], []
     for header in headers:
-        gauge, info, failures = _load_fitting(path, [header], comm, rank_grid)
+        reading = _load(header, replace(request, rank_grid=None) if header.order else request)
+        info = reading.info
         # A free field has its plaquette in either order, so that proves nothing.
         if info.header_plaquette == "verified" and info.link_trace != 1:
-            return gauge, info, failures
-        del gauge  # two fields at once would double the memory
+            return reading
+        misfits.append(reading.misfit)
+        del reading  # two fields at once would double the memory
         # Slight damage leaves the plaquette close. The wrong order makes it small.
         close = header.plaquette is not None and abs(header.plaquette.value - info.plaquette) < 1e-4
         likelihoods.append((close, info.plaquette, header.format in WRITERS))
+        reordered.append(info.order is not None)
+    if reordered[smoothest := misfits.index(min(misfits))]:
+        return _load(headers[smoothest], request)
     best = headers[likelihoods.index(max(likelihoods))]
     other = next(header for header in headers if header is not best)
     plaquettes = [likelihood[1] for likelihood in likelihoods]
@@ -119,7 +155,29 @@ def _load_fitting(
             f"{WARNING}the format {best.format} ({format_dims(best.dims)}) is a guess, and it may "
             f"be {other.format} ({format_dims(other.dims)}); -gauge_format decides."
         )
-    return _load_fitting(path, [replace(best, notes=(*best.notes, note))], comm, rank_grid)
+    return _load(replace(best, notes=(*best.notes, note)), request)
+
+
+def _is_sound(reading: Reading) -> bool:
+    """Whether the links can be trusted in spite of the checks that they fail. Collective."""
+    failed = {check for check, _ in reading.failures}
+    if not reading.undamaged or "extents" in failed or {"checksum", "plaquette"} <= failed:
+        return False
+    if "plaquette" not in failed and reading.info.header_plaquette != "absent":
+        return True
+    vouched_for = failed == {"checksum"} or is_ordered(reading.gauge)
+    return vouched_for and not is_misarranged(reading.gauge)
+
+
+def _refusal(reading: Reading, fatal: Failures) -> InputError:
+    causes = ", ".join(cause for _, cause in fatal[:2])
+    checks = dict.fromkeys(check for check, _ in fatal)
+    if _is_sound(reading):
+        return InputError(f"{causes}; -gauge_ignore_checks {','.join(checks)} reads it anyway")
+    if "extents" in checks:
+        return InputError(causes)
+    order = f" in the order {reading.info.order}" if reading.info.order else ""
+    return InputError(f"{causes}; it may be damaged, or not {reading.info.format}{order}")
 
 
 def read_gauge(
@@ -130,12 +188,38 @@ def read_gauge(
     comm: Any = None,
     rank_grid: Sequence[int] | None = None,
     ignore_checks: bool | Collection[str] = False,
+    order: str | None = None,
 ) -> tuple[GaugeField, GaugeInfo]:
-    """Read and verify a gauge file in any of READ_FORMATS, gzipped or not. Collective.
+    """Read and verify a gauge file, gzipped or not. The call is collective.
 
-    `dims` (x, y, z, t) serve a file that states none, and must agree with one that does.
-    `ignore_checks` turns a wrong checksum or plaquette, or links outside SU(3), into notes. It
-    may name single checks: checksum, plaquette, link_trace, unitarity or extents.
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The file.
+    format : str, optional
+        One of READ_FORMATS. Default: told from the content.
+    dims : sequence of int, optional
+        The extents x, y, z, t. They serve a file that states none, and must agree with one that
+        does.
+    comm : PETSc.Comm or mpi4py.MPI.Comm, optional
+        The ranks that share the field. Default: all.
+    rank_grid : sequence of int, optional
+        The number of ranks along x, y, z and t. Default: automatic.
+    ignore_checks : bool or collection of str
+        Turns failed checks into notes: all, or those named among checksum, plaquette, link_trace,
+        unitarity and extents.
+    order : str, optional
+        The order of a file with no header, such as "txyz,mu=txyz": the axes from the slowest to
+        the fastest, and the directions at a site. It may go on with "direction_first", "even_odd"
+        and one of "transposed", "adjoint" and "conjugate". Default: the format's own order, or,
+        with a warning, one in which the links fit together clearly better.
+
+    Returns
+    -------
+    GaugeField
+        The links.
+    GaugeInfo
+        What the file held, and the outcome of the checks.
     """
     comm = as_comm(comm)
     name = None if format is None else format.lower()
@@ -143,12 +227,16 @@ def read_gauge(
         require_choice("-gauge_format", name, READ_FORMATS)
     waived = _waived(ignore_checks)
     given = None if dims is None else checked_dims(tuple(dims))
+    request = Request(path, comm, rank_grid, given, None if order is None else Order.parse(order))
     with naming(path), np.errstate(all="ignore"):  # damaged numbers are reported, not warned of
-        headers = on_root(comm, lambda: read_headers(path, name, given))
-        gauge, info, failures = _load_fitting(path, headers, comm, rank_grid)
-        if fatal := [failure for failure in failures if failure[0] not in waived][:2]:
-            checks, causes = dict.fromkeys(f[0] for f in fatal), ", ".join(f[1] for f in fatal)
-            raise InputError(f"{causes}; -gauge_ignore_checks {','.join(checks)} reads it anyway")
+        headers = on_root(comm, lambda: read_headers(path, name, given, request.order))
+        reading = _load_fitting(headers, request)
+        gauge, info, failures = reading.gauge, reading.info, reading.failures
+        if given and given != gauge.lattice.dims:
+            error = wrong_extents([gauge.lattice.dims], given)
+            raise InputError(f"{error}; if its axes are in another order, give -gauge_order")
+        if fatal := [failure for failure in failures if failure[0] not in waived]:
+            raise _refusal(reading, fatal)
     notes = (*(f"A failed check was ignored: {cause}." for _, cause in failures), *info.notes)
     for note in notes:
         if note.startswith(WARNING):

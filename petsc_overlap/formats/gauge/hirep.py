@@ -37,4 +37,4 @@ def read_header(source: Source, given: Dims | None) -> Header:
     BODY.require_rest_of(source, (x, y, z, t))
     notes: list[str] = []
     stated = Stated.of_number("plaquette", plaquette, notes)
-    return Header("hirep", (x, y, z, t), 64, _load, stated, notes=tuple(notes))
+    return Header("hirep", (x, y, z, t), 64, _load, stated, notes=tuple(notes), hirep_weights=True)

@@ -19,6 +19,7 @@ from petsc_overlap.formats.links.header import (
     unreadable,
     whole_number,
 )
+from petsc_overlap.formats.links.order import Order
 from petsc_overlap.formats.source import Source
 from petsc_overlap.lattice.geometry import Dims, format_dims
 from petsc_overlap.runtime.errors import InputError
@@ -157,4 +158,7 @@ def read_header(source: Source, given: Dims | None) -> Header:
     body = BinaryLinks(record.offset, dtype, rows, SCIDAC if sums else None, sums)
     name = record.name.partition("-")[0]
     averages = _averages(texts, notes)
-    return Header(name, dims, body.precision, body.load, *averages, tuple(notes), bool(stated))
+    order = None if stated else Order()
+    return Header(
+        name, dims, body.precision, body.load, *averages, tuple(notes), bool(stated), order
+    )

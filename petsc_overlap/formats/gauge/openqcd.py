@@ -74,7 +74,8 @@ def _load(dtype: str, path: PathLike, lattice: Lattice, links: Array) -> None:
 def read_header(source: Source, given: Dims | None) -> Header:
     (t, x, y, z), plaquette, dtype, notes = read_preamble(source)
     _require_even((x, y, z, t))
-    return Header("openqcd", (x, y, z, t), 64, partial(_load, dtype), plaquette, notes=notes)
+    load = partial(_load, dtype)
+    return Header("openqcd", (x, y, z, t), 64, load, plaquette, notes=notes, hirep_weights=True)
 
 
 def write(gauge: GaugeField, path: PathLike) -> None:

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal, InvalidOperation
 
+from petsc_overlap.formats.links.order import Order
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Dims, Lattice, format_dims
 from petsc_overlap.runtime.errors import InputError, require_count
@@ -64,7 +65,13 @@ class Stated:
 
 @dataclass(frozen=True)
 class Header:
-    """Rank 0 reads it and checks it against the file's size; it is then sent to all ranks."""
+    """Rank 0 reads it and checks it against the file's size; it is then sent to all ranks.
+
+    `order` is the format's own order, if its files may also be in others. The extents of a
+    `shaped` file belong to its axes, and so follow their order. If the file `marks_direction`,
+    the place of the direction index is beyond doubt. `hirep_weights` says that HiRep may
+    have computed the plaquette.
+    """
 
     format: str
     dims: Dims
@@ -74,6 +81,31 @@ class Header:
     link_trace: Stated | None = None
     notes: tuple[str, ...] = ()
     states_dims: bool = True
+    order: Order | None = None
+    shaped: bool = False
+    marks_direction: bool = False
+    hirep_weights: bool = False
+
+    def completed(self, order: Order) -> Order:
+        """`order`, with what the format implies and the user need not repeat."""
+        own = self.order or order
+        return replace(
+            order,
+            direction_first=order.direction_first or own.direction_first,
+            even_odd=order.even_odd or own.even_odd,
+        )
+
+    def dims_in(self, order: Order) -> Dims | None:
+        """The extents if the file is in `order`, or None if it cannot be."""
+        own = self.order
+        if (
+            own is None
+            or (self.marks_direction and order.direction_first != own.direction_first)
+            or (own.even_odd and not order.even_odd)
+            or (order.even_odd and any(extent % 2 for extent in self.dims))
+        ):
+            return None
+        return order.dims(self.dims[::-1]) if self.shaped else self.dims
 
 
 def whole_number(name: str, text: str | None) -> int:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from petsc_overlap.formats.links.order import AXES
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
@@ -14,7 +15,6 @@ from petsc_overlap.runtime.vectors import Array
 ROUNDING = 1e-12  # links this close to SU(3) are left bit for bit
 NEAR = 1e-4  # links this close have only lost digits, and are projected
 LARGEST_ENTRY = 1e30  # beyond it, products of links overflow
-AXES = "xyzt"
 TIME = 3
 
 # What a link can be. A NEGATED one is minus an SU(3) matrix, a PHASED one any other unitary.
@@ -36,6 +36,19 @@ class Survey:
         slice_sites = self.lattice.volume // self.lattice.dims[mu]
         whole = len(slices) == 1 and self.counts[kind, mu].sum() == slice_sites
         return int(slices[0]) if whole else None
+
+    def is_undamaged(self) -> bool:
+        """Whether links outside SU(3) can be meant so: in U(3), or with a boundary's sign."""
+        phased = self.counts[PHASED].sum()
+        if self.counts[NOT_UNITARY].any() or 0 < phased < self.lattice.volume / max(
+            self.lattice.dims
+        ):
+            return False
+        return all(
+            self.boundary(kind, mu) is not None or not self.counts[kind, mu].any()
+            for kind in ((ZERO,) if phased else (ZERO, NEGATED))
+            for mu in range(4)
+        )
 
     def failures(self, precision: int) -> list[str]:
         found = []
