@@ -29,12 +29,14 @@ def dims_of(links):
     return links.shape[3::-1]
 
 
-def plaquette(links):
+def plaquette(links, spatial=1, temporal=1):
+    """The weights may be arrays over t."""
     traces = []
     for mu, nu in itertools.combinations(range(4), 2):
         u, v = links[..., mu, :, :], links[..., nu, :, :]
         one_way, other_way = u @ np.roll(v, -1, 3 - mu), v @ np.roll(u, -1, 3 - nu)
-        traces.append((one_way * other_way.conj()).sum(axis=(-1, -2)).real.mean())
+        by_time = (one_way * other_way.conj()).sum(axis=(-1, -2)).real.mean(axis=(1, 2, 3))
+        traces.append(by_time * (temporal if nu == 3 else spatial))
     return np.mean(traces) / 3
 
 
@@ -166,11 +168,25 @@ def openqcd(links):
     return struct.pack("<4id", nt, nx, ny, nz, 3 * plaquette(links)) + raw(stored, "<f8")
 
 
-def hirep(links):
+def in_order(links, order):
+    """The array that a code saves in an order such as "txyz,mu=txyz,direction_first"."""
+    sites, directions, *flags = order.split(",")
+    array = np.einsum(f"tzyxmab->{sites}mab", links)
+    array = array[..., ["xyzt".index(axis) for axis in directions[3:]], :, :]
+    if {"transposed", "adjoint"} & set(flags):
+        array = array.swapaxes(-1, -2)
+    if {"conjugate", "adjoint"} & set(flags):
+        array = array.conj()
+    if "even_odd" in flags:
+        odd = np.indices(array.shape[:4]).sum(axis=0) % 2 == 1
+        array = np.stack([array[~odd], array[odd]]).reshape(2, *array.shape[:3], -1, 4, 3, 3)
+    return np.ascontiguousarray(np.moveaxis(array, -3, 0) if "direction_first" in flags else array)
+
+
+def hirep(links, stated=None):
     body = np.roll(links, 1, axis=4).swapaxes(1, 3)
-    return struct.pack(">5id", links.shape[-1], *body.shape[:4], plaquette(links)) + raw(
-        body, ">f8"
-    )
+    head = struct.pack(">5id", links.shape[-1], *body.shape[:4], stated or plaquette(links))
+    return head + raw(body, ">f8")
 
 
 def chiqcd(links):

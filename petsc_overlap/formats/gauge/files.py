@@ -12,6 +12,7 @@ from petsc_overlap.formats.gauge.detect import READERS, read_headers, wrong_exte
 from petsc_overlap.formats.links.arranging import Request, load_arranged
 from petsc_overlap.formats.links.header import WARNING, Header, checked_dims
 from petsc_overlap.formats.links.order import Order
+from petsc_overlap.formats.links.order_search import DECISIVE_GAIN
 from petsc_overlap.formats.links.survey import NEGATED, TIME, normalise, require_finite, survey
 from petsc_overlap.formats.links.verdicts import (
     agrees,
@@ -141,12 +142,15 @@ def _load_fitting(headers: list[Header], request: Request) -> Reading:
         close = header.plaquette is not None and abs(header.plaquette.value - info.plaquette) < 1e-4
         likelihoods.append((close, info.plaquette, header.format in WRITERS))
         reordered.append(info.order is not None)
-    if reordered[smoothest := misfits.index(min(misfits))]:
+    smoothest = int(np.argmin(np.nan_to_num(misfits, nan=np.inf)))
+    if reordered[smoothest]:
         return _load(headers[smoothest], request)
     best = headers[likelihoods.index(max(likelihoods))]
     other = next(header for header in headers if header is not best)
     plaquettes = [likelihood[1] for likelihood in likelihoods]
-    if np.ptp(plaquettes) > noise_level(6 * math.prod(best.dims)):
+    if decisive := np.ptp(misfits) > DECISIVE_GAIN:  # in Landau gauge, the plaquette may not tell
+        best, other = headers[smoothest], headers[1 - smoothest]
+    if decisive or np.ptp(plaquettes) > noise_level(6 * math.prod(best.dims)):
         note = f"The format {best.format} was told from {other.format} by the plaquette."
     else:
         if best.format == npy.DIRECTION_FIRST:  # chance must not turn our own files around

@@ -32,7 +32,7 @@ class Arrangement:
     """`order` is None for the format's own. `other_extents` is advice, if others fit better."""
 
     order: Order | None = None
-    misfit: float = np.inf
+    misfit: float = np.nan
     notes: tuple[str, ...] = ()
     other_extents: str | None = None
 

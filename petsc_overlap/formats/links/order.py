@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from operator import itemgetter
 
 import numpy as np
 
@@ -62,12 +64,12 @@ class Order:
         flags = [flag for flag in FLAGS if getattr(self, flag)]
         return ",".join(filter(None, [self.sites, f"mu={self.directions}", *flags, self.colours]))
 
-    @property
+    @cached_property
     def axes(self) -> list[int]:
         """Which of x, y, z, t each axis of the file is."""
         return [AXES.index(axis) for axis in self.sites]
 
-    @property
+    @cached_property
     def slots(self) -> tuple[int, ...]:
         """Which of a site's links points along each axis of the file."""
         return tuple(self.directions.index(axis) for axis in self.sites)
@@ -77,7 +79,7 @@ class Order:
         return self.colours in ("transposed", "adjoint")
 
     def layout(self, dims: Dims) -> Layout:
-        return Layout(tuple(dims[axis] for axis in self.axes), self.direction_first, self.even_odd)
+        return Layout(itemgetter(*self.axes)(dims), self.direction_first, self.even_odd)
 
     def dims(self, extents: Dims) -> Dims:
         """The extents x, y, z, t of a file whose axes have `extents`."""

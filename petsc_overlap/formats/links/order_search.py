@@ -10,6 +10,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from petsc_overlap.runtime.vectors import Array
 
 SAMPLE_SITES = 512
 SIGNIFICANT = 6  # standard errors, since hundreds of orders get their chance
-LEAST_GAIN = 0.01  # in the misfit
+LEAST_GAIN, DECISIVE_GAIN = 0.01, 1.5  # in the misfit
 FLAT = 1e-6  # an action below this may be the rounding of single precision
 
 # Sites and directions, the likeliest first.
@@ -32,23 +33,25 @@ USUAL = (
     ("zyxt", "txyz"),
 )  # fmt: skip
 PLANES = list(itertools.combinations(range(4), 2))
+PAIRINGS = list(itertools.permutations(range(4)))  # of a site's links with the file's axes
 STEPS = np.concatenate([np.zeros((4, 1), int), np.eye(4, dtype=int), -np.eye(4, dtype=int)], axis=1)
 
 
-def orders_to_try() -> list[Order]:
+@cache
+def orders_to_try() -> tuple[Order, ...]:
     """The usual orders of sites, with every order of directions."""
     sites = dict.fromkeys(names[0] for names in USUAL)
     directions = map("".join, itertools.permutations(AXES))
     choices = sites, directions, (False, True), (False, True), ("", "transposed")
-    return [Order(*choice) for choice in itertools.product(*choices)]
+    return tuple(Order(*choice) for choice in itertools.product(*choices))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Fit:
     """How well the sampled links fit together in one order."""
 
     plaquette: float
-    divergence: float
+    gauge_fixed: bool
     misfit: float
     shares: Array  # each site's share in the misfit, to first order
     ordered: bool  # whether the plaquettes of every plane are positive beyond chance
@@ -58,8 +61,50 @@ class Fit:
         return bool(other.misfit - self.misfit > LEAST_GAIN + errors * error)
 
 
+def _plaquettes(links: Array) -> Array:
+    """Re tr U_P / 3 as [pairing, plane, site]."""
+    first, second = np.broadcast_arrays(links[0, :, :, None], links[1:5, :, None])
+    paths = su3.multiply(first, second).reshape(4, -1, 4, 4, 9).view(float)
+    tables = {(a, b): np.einsum("nijc,njic->ijn", paths[a], paths[b]) / 3 for a, b in PLANES}
+    slots = np.array(PAIRINGS).T
+    return np.stack([table[slots[a], slots[b]] for (a, b), table in tables.items()], axis=1)
+
+
+def _divergences(links: Array) -> tuple[Array, Array]:
+    """Their squares per term as [pairing, site], and whether the terms largely cancel.
+
+    Each is that of Landau gauge, or of Coulomb gauge with any axis as time, whichever is least.
+    """
+    terms = su3.antihermitian_part(links[0] - links[5:]).swapaxes(0, 1)
+    terms = np.ascontiguousarray(terms).reshape(-1, 16, 9).view(float)
+    products = (terms @ terms.swapaxes(1, 2)).transpose(1, 2, 0)
+    used = np.array(PAIRINGS) + 4 * np.arange(4)
+    products = products[used[:, :, None], used[:, None]]
+    rows = products.sum(axis=2)
+    whole = rows.sum(axis=1, keepdims=True)
+    own = products[:, range(4), range(4)]
+    one_left_out = whole - 2 * rows + own
+    squares = np.concatenate([whole / 4, one_left_out / 3], axis=1)
+    sizes = own.mean(axis=2)
+    all_sizes = sizes.sum(axis=1, keepdims=True)
+    unrelated = np.concatenate([all_sizes / 4, (all_sizes - sizes) / 3], axis=1)
+    least = range(len(squares)), squares.sum(axis=2).argmin(axis=1)
+    return squares[least], 3 * squares[least].mean(axis=1) + FLAT < unrelated[least]
+
+
+def _fits(loops: Array, divergences: Array, gauge_fixed: Array) -> dict[tuple[int, ...], Fit]:
+    actions = np.maximum(1 - loops.mean(axis=1), 0) + FLAT
+    divergences = divergences + actions / 100  # a gauge is fixed only so well
+    action, divergence, planes = actions.mean(axis=1), divergences.mean(axis=1), loops.mean(axis=2)
+    misfit = 3 * np.log(action) + np.log(divergence)
+    shares = 3 * actions / action[:, None] + divergences / divergence[:, None]
+    ordered = (planes > 3 * loops.std(axis=2) / math.sqrt(loops.shape[2])).all(axis=1)
+    fits = map(Fit, planes.mean(axis=1), gauge_fixed, misfit, shares, ordered)
+    return dict(zip(PAIRINGS, fits, strict=True))
+
+
 class Sample:
-    """The links of some sites and their neighbours in one layout, as [step, site, slot]."""
+    """What some sites and their neighbours show in one layout. `links` is [step, site, slot]."""
 
     def __init__(self, links: Array) -> None:
         negated = np.abs(su3.determinant(links) + 1) < 1e-3
@@ -67,55 +112,37 @@ class Sample:
         self.boundary = (negated | ~links.any(axis=(-1, -2))).any(axis=(0, 1))
         links = np.where(negated[..., None, None], -links, links)
         self.repetitive = 8 * len(np.unique(links[0, ..., 0, 0].round(9))) < 4 * links.shape[1]
-        self._loops = [self._all_loops(links), self._all_loops(links.swapaxes(-1, -2))]
-        self._differences = su3.antihermitian_part(links[0] - links[5:])
-        self._divergences: dict[tuple[int, ...], Array] = {}
-        self._fits: dict[tuple[tuple[int, ...], bool], Fit] = {}
-
-    @staticmethod
-    def _all_loops(links: Array) -> Array:
-        """Re tr U_P / 3 as [plane, slot along its first axis, slot along its second, site]."""
-        first, second = np.broadcast_arrays(links[0, :, :, None], links[1:5, :, None])
-        paths = su3.multiply(first, second).reshape(4, -1, 4, 4, 9).view(float)
-        return np.array([np.einsum("nijc,njic->ijn", paths[a], paths[b]) for a, b in PLANES]) / 3
-
-    def _divergence(self, slots: tuple[int, ...]) -> Array:
-        """Its square per term at each site, in four dimensions or three, whichever is least."""
-        if slots not in self._divergences:
-            terms = self._differences[range(4), :, slots].reshape(4, -1, 9).view(float)
-            whole = terms.sum(axis=0)
-            sums = np.array([whole / 2, *((whole - terms) / math.sqrt(3))])
-            squares = np.einsum("knc,knc->kn", sums, sums)
-            self._divergences[slots] = squares[squares.sum(axis=1).argmin()]
-        return self._divergences[slots]
+        # The squares of second and first differences are as 3 to 1 for unrelated links.
+        first, second = links[1:5] - links[0], links[1:5] + links[5:] - 2 * links[0]
+        self.long_waves = np.vdot(second, second).real < 2.3 * np.vdot(first, first).real
+        divergences = _divergences(links)
+        self._fits = [_fits(_plaquettes(u), *divergences) for u in (links, links.swapaxes(-1, -2))]
 
     def fit(self, order: Order) -> Fit:
-        slots, transposes = key = order.slots, order.transposes
-        if key not in self._fits:
-            table = self._loops[transposes]
-            loops = np.array([table[k, slots[a], slots[b]] for k, (a, b) in enumerate(PLANES)])
-            action = np.maximum(1 - loops.mean(axis=0), 0) + FLAT
-            divergence = self._divergence(slots) + action / 100  # a gauge is fixed only so well
-            errors = loops.std(axis=1) / math.sqrt(loops.shape[1])
-            self._fits[key] = Fit(
-                plaquette=float(loops.mean()),
-                divergence=float(divergence.mean()),
-                misfit=float(3 * np.log(action.mean()) + np.log(divergence.mean())),
-                shares=3 * action / action.mean() + divergence / divergence.mean(),
-                ordered=bool((loops.mean(axis=1) > 3 * errors).all()),
-            )
-        return self._fits[key]
+        return self._fits[order.transposes][order.slots]
+
+    def improves(self, fit: Fit, assumed: Fit) -> bool:
+        """Whether `fit` is beyond doubt better than the `assumed` one of this sample."""
+        # In a field made by formula, or of a few long waves, a wrong order may well be smoother.
+        if self.repetitive and fit.plaquette < assumed.plaquette + 0.5:
+            return False
+        few_waves = self.long_waves or assumed.plaquette > 0.99
+        if assumed.misfit - fit.misfit < (DECISIVE_GAIN if few_waves else LEAST_GAIN):
+            return False
+        smoother = fit.plaquette > assumed.plaquette or fit.gauge_fixed > assumed.gauge_fixed
+        return fit.ordered and smoother and fit.beats(assumed)
 
 
 @dataclass(frozen=True)
 class Finding:
     """`better` holds the orders that fit best, the likeliest first, if they beat the assumed one.
 
-    They give the same plaquette: the links do not show what the axes are called.
+    They give the same plaquette: the links do not show what the axes are called. `misfit` is that
+    of the best order, or NaN if it says nothing.
     """
 
     better: tuple[Order, ...] = ()
-    misfit: float = math.inf
+    misfit: float = math.nan
     assumed_plaquette: float = math.nan
 
 
@@ -128,14 +155,6 @@ def _draw(stored: StoredLinks, layout: Layout) -> Array:
     return stored.fetch(layout.places(position[:, None] + STEPS[..., None]))
 
 
-def _improves(fit: Fit, assumed: Fit, repetitive: bool) -> bool:
-    # In a field made by formula, such as a plane wave, a wrong order may well be smoother.
-    if repetitive and fit.plaquette < assumed.plaquette + 0.5:
-        return False
-    smoother = fit.plaquette > assumed.plaquette or fit.divergence < assumed.divergence / 5
-    return fit.ordered and smoother and fit.beats(assumed)
-
-
 def _judge(
     drawn: Mapping[Layout, Array], assumed: Order, layout: Layout, dims_in: Mapping[Order, Dims]
 ) -> Finding:
@@ -145,12 +164,14 @@ def _judge(
     sample_of = {order: samples[order.layout(dims)] for order, dims in dims_in.items()}
     base = samples[layout].fit(assumed)
     fits = {order: sample.fit(order) for order, sample in sample_of.items()}
-    distinct = {id(fit): fit for fit in fits.values()}.values()
-    improving = [fit for fit in distinct if _improves(fit, base, samples[layout].repetitive)]
+    distinct = dict.fromkeys(fits.values())
+    improving = [fit for fit in distinct if samples[layout].improves(fit, base)]
     if not improving:
-        return Finding(misfit=base.misfit)
+        return Finding(
+            misfit=base.misfit if base.ordered and not samples[layout].repetitive else math.nan
+        )
     best = min(improving, key=lambda fit: fit.misfit)
-    tied = {id(fit) for fit in improving if not best.beats(fit, errors=2)}
+    tied = {fit for fit in improving if not best.beats(fit, errors=2)}
 
     def oddness(order: Order) -> tuple[object, ...]:
         names, boundary = (order.sites, order.directions), sample_of[order].boundary
@@ -163,7 +184,7 @@ def _judge(
             USUAL.index(names) if names in USUAL else 0,
         )
 
-    first, *rest = sorted((order for order in fits if id(fits[order]) in tied), key=oddness)
+    first, *rest = sorted((order for order in fits if fits[order] in tied), key=oddness)
     usual = [order for order in rest if (order.sites, order.directions) in USUAL]
     return Finding((first, *usual), best.misfit, base.plaquette)
 
