@@ -73,6 +73,7 @@ class Reading:
     info: GaugeInfo
     failures: Failures
     undamaged: bool
+    plaquette_holds: bool
     misfit: float
 
 
@@ -119,7 +120,8 @@ def _load(header: Header, request: Request) -> Reading:
         notes=(*notes, *normalise(gauge, found)),
         order=str(arrangement.order) if arrangement.order else None,
     )
-    return Reading(gauge, info, failures, found.is_undamaged(), arrangement.misfit)
+    holds = header.plaquette is not None and "plaquette" not in dict(averages)
+    return Reading(gauge, info, failures, found.is_undamaged(), holds, arrangement.misfit)
 
 
 def _load_fitting(headers: list[Header], request: Request) -> Reading:
@@ -150,8 +152,10 @@ def _load_fitting(headers: list[Header], request: Request) -> Reading:
     plaquettes = [likelihood[1] for likelihood in likelihoods]
     if decisive := np.ptp(misfits) > DECISIVE_GAIN:  # in Landau gauge, the plaquette may not tell
         best, other = headers[smoothest], headers[1 - smoothest]
-    if decisive or np.ptp(plaquettes) > noise_level(6 * math.prod(best.dims)):
-        note = f"The format {best.format} was told from {other.format} by the plaquette."
+    distinct = np.ptp(plaquettes) > noise_level(6 * math.prod(best.dims))
+    if decisive or distinct:
+        evidence = "plaquette" if distinct else "gauge condition"
+        note = f"The format {best.format} was told from {other.format} by the {evidence}."
     else:
         if best.format == npy.DIRECTION_FIRST:  # chance must not turn our own files around
             best, other = other, best
@@ -167,7 +171,7 @@ def _is_sound(reading: Reading) -> bool:
     failed = {check for check, _ in reading.failures}
     if not reading.undamaged or "extents" in failed or {"checksum", "plaquette"} <= failed:
         return False
-    if "plaquette" not in failed and reading.info.header_plaquette != "absent":
+    if reading.plaquette_holds:
         return True
     vouched_for = failed == {"checksum"} or is_ordered(reading.gauge)
     return vouched_for and not is_misarranged(reading.gauge)

@@ -75,6 +75,7 @@ def test_no_waiver_is_advised_for_unsound_links(links):
     swapped = {"DIMENSION_3": 6, "DIMENSION_4": 4}
     for content, options in (
         (specimens.nersc(links, **swapped), {}),
+        (specimens.nersc(links, PLAQUETTE=None, LINK_TRACE="0.123", **swapped), {}),
         (specimens.nersc(specimens.in_order(links, "tzyx,mu=yxzt"), PLAQUETTE=right), {}),
         (specimens.nersc(links, CHECKSUM="1", PLAQUETTE="0.123"), {}),
         (specimens.openqcd(links), {"format": "ddalphaamg"}),
