@@ -5,12 +5,15 @@ Only the rotation g is updated. Let K(x) be the sum over mu of
 A site's share of the functional is Re tr g K, and its Delta is the anti-Hermitian part of g K.
 """
 
+import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from petsc_overlap.gluonic.relaxing import SUBGROUPS, embed, independent_sites, su2_part
+from petsc_overlap.gluonic.saddles import Regions, doubtful_direction, step_upward
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import BYTES_PER_SITE, GaugeField
 from petsc_overlap.lattice.ghosts import Ghosts
@@ -54,27 +57,33 @@ def fix_gauge(
     """The field g(x) U_mu(x) g(x + mu)^H in `coulomb` or `landau` gauge. Collective.
 
     It maximises the mean Re tr U / 3 of the spatial links, or of all, until theta, the site mean of
-    tr Delta Delta^H / 3, is at most `tol`. Raises ConvergenceError after `max_it` sweeps.
+    tr Delta Delta^H / 3, is at most `tol`. A saddle or a minimum is left uphill, so the result is a
+    local maximum, and a field that is at one comes back unchanged. Raises ConvergenceError after
+    `max_it` sweeps.
     """
     require_instance("the gauge field", gauge, GaugeField)
     require_choice("the gauge", kind, DIRECTIONS)
     require_between("the tolerance of the gauge fixing", tol, 0)
     require_count("the limit on sweeps", max_it, 0)
     lattice, count = gauge.lattice, DIRECTIONS[kind]
-    require_memory(lattice.comm, 5 * BYTES_PER_SITE * lattice.local_volume, "gauge fixing")
+    require_memory(lattice.comm, 7 * BYTES_PER_SITE * lattice.local_volume, "gauge fixing")
     rotation, sweeps = _Rotation(gauge, count), 0
-    first = theta = rotation.theta()
+    highest = theta = rotation.theta()
     with Progress(lattice.comm, f"{kind} gauge") as progress:
-        while not theta <= tol:
-            if sweeps == max_it or not theta > ROUNDING_THETA:
+        while not theta <= tol or rotation.climb(draw=sweeps):
+            if sweeps == max_it or not (theta <= tol or theta > ROUNDING_THETA):
+                place = "at a saddle" if theta <= tol else f"with theta {theta:.1e} > {tol:g}"
                 raise ConvergenceError(
                     f"the {kind} gauge fixing stopped after {sweeps} sweeps "
-                    f"(-gauge_fix_max_it) with theta {theta:.1e} > {tol:g}"
+                    f"(-gauge_fix_max_it) {place}"
                 )
             more = min(CHECK_EVERY, max_it - sweeps)
             rotation.sweep(more)
             sweeps, theta = sweeps + more, rotation.theta()
-            progress.update(np.log(theta / first) / np.log(tol / first), f"theta {theta:.1e}")
+            if theta > tol:
+                highest = max(highest, theta)
+                done = math.log(theta / highest) / math.log(tol / highest)
+                progress.update(done, f"theta {theta:.1e}")
     fixed = rotation.applied()
     trace = total(lattice.comm, su3.trace(fixed.links[:, :count]).real.sum())
     functional, g = float(trace) / (3 * count * lattice.volume), rotation.g[: lattice.local_volume]
@@ -83,10 +92,16 @@ def fix_gauge(
     )
 
 
+def _sum_over_links(links: Array, neighbours: Array) -> Array:
+    first, *others = su3.multiply(links, neighbours, adjoint_b=True)
+    return sum(others, first)
+
+
 class _Rotation:
     def __init__(self, gauge: GaugeField, directions: int) -> None:
         self._gauge, self._lattice, self._ghosts = gauge, gauge.lattice, Ghosts(gauge.lattice)
         self._omega = 2 / (1 + DAMPING / max(gauge.lattice.dims[:directions]))
+        self._regions = Regions(gauge.lattice, by_slice=directions == 3)
         self.g = self._ghosts.storage(3, 3)
         self.g[:] = np.eye(3)
         self._colours = [
@@ -103,8 +118,7 @@ class _Rotation:
         return sites, np.array(rows), np.array(links)
 
     def _local_sum(self, sites: Array, rows: Array, links: Array) -> Array:
-        first, *others = su3.multiply(links, self.g.take(rows, axis=0), adjoint_b=True)
-        return su3.multiply(self.g[sites], sum(others, first))
+        return su3.multiply(self.g[sites], _sum_over_links(links, self.g.take(rows, axis=0)))
 
     def sweep(self, count: int) -> None:
         for sweep in range(count):
@@ -121,7 +135,46 @@ class _Rotation:
         """The quaternions to the power omega."""
         sine = np.sqrt(q[1] * q[1] + q[2] * q[2] + q[3] * q[3])
         angle = self._omega * np.arctan2(sine, q[0])
-        return np.vstack([np.cos(angle), q[1:] * (np.sin(angle) / np.maximum(sine, 1e-300))])
+        turn = np.vstack([np.cos(angle), q[1:] * (np.sin(angle) / np.maximum(sine, 1e-300))])
+        turn[3] = np.where(sine > 0, turn[3], np.sin(angle))  # -1 has no axis, so any will do
+        return turn
+
+    def _neighbour_sums(self, field: Array) -> Array:
+        """K at all local sites, with `field` in the place of g."""
+        padded, sums = self._ghosts.storage(3, 3), np.empty_like(field)
+        padded[: len(field)] = field
+        self._ghosts.refresh(padded)
+        for chunks in self._colours:
+            for sites, rows, links in chunks:
+                sums[sites] = _sum_over_links(links, padded.take(rows, axis=0))
+        return sums
+
+    def _turned(self, x: Array) -> Array:
+        """exp(X) g, to first order in X."""
+        g = self.g[: len(x)]
+        return su3.reunitarise(g + su3.multiply(x, g))
+
+    def _shares(self, x: Array) -> Array:
+        g = self._turned(x)
+        return su3.trace(su3.multiply(g, self._neighbour_sums(g))).real
+
+    def _curvature(self, diagonal: Array, x: Array) -> Array:
+        """The Faddeev-Popov operator on X. `diagonal` is the Hermitian part of g K."""
+        g = self.g[: len(x)]
+        hops = su3.multiply(g, self._neighbour_sums(su3.multiply(x, g)))
+        return su3.antihermitian_part(su3.multiply(diagonal, x) + hops)
+
+    def climb(self, draw: int) -> bool:
+        """Step uphill wherever the functional is not at a maximum, and say whether it was so."""
+        g = self.g[: self._lattice.local_volume]
+        diagonal = su3.multiply(g, self._neighbour_sums(g))
+        diagonal = (diagonal + su3.adjoint(diagonal)) * 0.5
+        direction = doubtful_direction(self._regions, partial(self._curvature, diagonal), draw)
+        if (step := step_upward(self._regions, direction, self._shares)) is None:
+            return False
+        g[:] = self._turned(step)
+        self._ghosts.refresh(self.g)
+        return True
 
     def theta(self) -> float:
         parts = (self._local_sum(*chunk) for chunks in self._colours for chunk in chunks)

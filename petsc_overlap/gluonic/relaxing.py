@@ -22,7 +22,9 @@ def su2_part(w: Array, i: int, j: int) -> tuple[Array, Array]:
     trace, skew = w[:, i, i] + w[:, j, j].conj(), w[:, i, j] - w[:, j, i].conj()
     q = np.array([trace.real, skew.imag, skew.real, trace.imag])
     length = np.sqrt(q[0] * q[0] + q[1] * q[1] + q[2] * q[2] + q[3] * q[3])
-    return length / 2, q / length
+    vanishes = length == 0  # then every element is as good as any other, and we take 1
+    q[0, vanishes] = 1
+    return length / 2, q / (length + vanishes)
 
 
 def embed(q: Array, i: int, j: int) -> Array:
