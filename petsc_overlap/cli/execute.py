@@ -13,9 +13,10 @@ from petsc4py import PETSc
 from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.cli.spelling import refuse_foreign_options, review_unused_options
 from petsc_overlap.runtime.errors import ConvergenceError, InputError
+from petsc_overlap.runtime.launcher import warn_of_copies
 from petsc_overlap.runtime.options import overriding
-from petsc_overlap.runtime.options_file import GivenOptions
-from petsc_overlap.runtime.progress import show_progress, warn
+from petsc_overlap.runtime.options_file import GivenOptions, is_name
+from petsc_overlap.runtime.progress import as_command, warn
 from petsc_overlap.runtime.ranks import Comm, as_comm, root_cause
 
 SUCCESS, FAILURE, BAD_INPUT = 0, 1, 2
@@ -44,11 +45,12 @@ def execute(
     PETSc.Sys.popSignalHandler()
     handlers = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
     handlers[signal.SIGPIPE] = signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-    show_progress()
+    # PETSc's command line would take a value such as -x.npy for a name.
+    late = {name: value for name, value in given.values.items() if was_running or is_name(value)}
     try:
         if mistake:
             raise mistake
-        with overriding(given.values if was_running else {}):
+        with as_command(), overriding(late):
             if wants_help:
                 _help(load(), comm)
             elif failure := _run(load(), comm, given):
@@ -57,13 +59,13 @@ def execute(
     except (Exception, Stopped) as error:
         return _end_all_ranks(emergency, *_verdict(root_cause(error)))
     finally:
-        show_progress(False)
         for number, handler in handlers.items():
             signal.signal(number, handler or signal.SIG_DFL)
         emergency.Free()
 
 
 def _run(command: Command, comm: Comm, given: GivenOptions) -> str | None:
+    warn_of_copies(comm)
     refuse_foreign_options(command.name, command.options, given.values)
     for path in given.empty:
         warn(comm, f"{path} holds no options")
@@ -75,7 +77,7 @@ def _run(command: Command, comm: Comm, given: GivenOptions) -> str | None:
         if not isinstance(cause := root_cause(error), ImportError):
             raise
         raise InputError(f"a -*_python_type option names nothing that exists: {cause}") from None
-    review_unused_options(comm, command.options, given.values)
+    review_unused_options(comm, command.options, given)
     return command.run(Call(command.name, comm, given))
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from petsc_overlap._version import __version__
 from petsc_overlap.cli.commands import COMMANDS, load_command
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.options_file import GivenOptions, parse_options
+from petsc_overlap.runtime.options_file import GivenOptions, is_name, parse_options
 
 if TYPE_CHECKING:
     from petsc_overlap.cli.common.command import Command
@@ -81,5 +81,6 @@ def _start_petsc(options: dict[str, str]) -> None:
         os.environ.setdefault("OMPI_MCA_btl", "self")
     import petsc4py
 
-    words = [word for name, value in options.items() for word in (f"-{name}", value) if word]
+    plain = {name: value for name, value in options.items() if not is_name(value)}
+    words = [word for name, value in plain.items() for word in (f"-{name}", value) if word]
     petsc4py.init(["petsc-overlap", *words])

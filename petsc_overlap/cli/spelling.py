@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from petsc_overlap.cli.commands import COMMANDS, load_command
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import Option, unread_names
+from petsc_overlap.runtime.options_file import GivenOptions
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.spelling import OURS, likely_meant
@@ -44,7 +45,7 @@ def refuse_foreign_options(command: str, own: Iterable[Option], given: Mapping[s
                 raise InputError(f"-{name} is an option of {' and '.join(homes)}, not of {command}")
 
 
-def review_unused_options(comm: Comm, own: Iterable[Option], given: Mapping[str, str]) -> None:
+def review_unused_options(comm: Comm, own: Iterable[Option], given: GivenOptions) -> None:
     """After the rehearsal: refuse what looks misspelt, and warn of the rest.
 
     Options from PETSC_OPTIONS or from the program that started PETSc may be meant for others. So
@@ -52,11 +53,11 @@ def review_unused_options(comm: Comm, own: Iterable[Option], given: Mapping[str,
     """
     known = [option.name for option in own] + COMMON
     for name in unread_names():
-        if READ_LATER.match(name):
+        if READ_LATER.match(name) or name in given.headings:
             continue
         meant = likely_meant(name, known)
-        if meant and name in given:
+        if meant and name in given.values:
             raise InputError(f"there is no option -{name}; did you mean -{meant}?")
-        if meant or name in given or name in known:
+        if meant or name in given.values or name in known:
             hint = f"; did you mean -{meant}?" if meant else ""
             warn(comm, f"nothing in this run reads -{name}{hint}")

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from petsc_overlap.kernel import _loops
 from petsc_overlap.kernel.layout import Dims, Layout
 from petsc_overlap.kernel.links import LinkSource, in_lanes, pack_links
-from petsc_overlap.kernel.packed import aligned_zeros, vector_bytes
+from petsc_overlap.kernel.packed import SIMD_BYTES, aligned_zeros, common_simd
 from petsc_overlap.kernel.sweep import Sweep
 from petsc_overlap.runtime.events import event, log_flops
 from petsc_overlap.runtime.ranks import Comm
@@ -41,7 +41,7 @@ class Stencil:
         simd: str = "auto",
     ) -> None:
         self.dtype = np.dtype(dtype)
-        self.vector_bytes = vector_bytes(simd)
+        self.vector_bytes = SIMD_BYTES[common_simd(comm, simd)]
         split = tuple(peer != comm.rank for peer in peers[:4])
         self.layout = Layout(dims, split, self.vector_bytes // max(self.dtype.itemsize, 4))
         self._comm, self._peers = comm, peers
@@ -53,8 +53,8 @@ class Stencil:
         self._frames[:] = in_lanes(frames, self.layout.sites)
 
     def halved(self) -> "Stencil":
-        """This single-precision stencil with links and fields stored in 16 bits, if the CPU can."""
-        if not _loops.has_half() or self.layout.lanes < 8:
+        """This single-precision stencil stored in 16 bits, if every CPU can do that. Collective."""
+        if not all(self._comm.allgather(_loops.has_half())) or self.layout.lanes < 8:
             return self
         half = copy.copy(self)
         half.dtype, half._event, half._sweeps = np.dtype(np.float16), event(EVENTS[2]), {}

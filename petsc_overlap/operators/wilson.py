@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.kernel import _loops
-from petsc_overlap.kernel.packed import aligned_zeros, vector_bytes
+from petsc_overlap.kernel.packed import aligned_zeros, common_simd
 from petsc_overlap.kernel.stencil import NO_TERM, Stencil, Term
 from petsc_overlap.lattice.boundary import (
     Boundary,
@@ -53,8 +53,7 @@ class Wilson(Hermitian):
     ) -> None:
         require_instance("the gauge field", gauge, GaugeField)
         phases = phases_of(bc)
-        vector_bytes(simd)
-        self.gauge, self.simd = gauge, simd
+        self.gauge, self.simd = gauge, common_simd(gauge.lattice.comm, simd)
         self.bc: Boundary = bc if isinstance(bc, str) else phases
         self.kappa = kappa
         self.lattice = gauge.lattice

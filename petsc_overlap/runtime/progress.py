@@ -16,12 +16,28 @@ LOG_SECONDS = 15.0
 CLEAR_LINE = "\r\033[K"
 
 _shown, _speaks = False, True
+_warned: set[str] | None = None  # what the running command has printed
 
 
 def show_progress(shown: bool = True) -> None:
-    """Turn progress lines and notices on standard error on or off."""
+    """Turn progress lines and notices on standard error on or off. Warnings come either way."""
     global _shown
     _shown = shown
+
+
+@contextmanager
+def as_command() -> Iterator[None]:
+    """Within the block progress is shown, and each warning is printed once."""
+    global _shown, _warned
+    before, _shown, _warned = (_shown, _warned), True, set()
+    try:
+        yield
+    finally:
+        _shown, _warned = before
+
+
+def in_command() -> bool:
+    return _warned is not None
 
 
 @contextmanager
@@ -35,21 +51,24 @@ def speaking(speaks: bool) -> Iterator[None]:
         _speaks = before
 
 
+def _print(message: str) -> None:
+    print(CLEAR_LINE * sys.stderr.isatty() + message, file=sys.stderr, flush=True)
+
+
 def notice(comm: Comm, message: str) -> None:
     if _shown and comm.rank == 0:
-        print(CLEAR_LINE * sys.stderr.isatty() + message, file=sys.stderr, flush=True)
+        _print(message)
 
 
 def warn(comm: Comm, message: str) -> None:
-    """Like a notice, but never silent: a program that shows none gets a Python warning."""
-    if _shown:
-        notice(comm, f"warning: {message}")
-    elif comm.rank == 0:
+    """From rank 0: a Python warning in the library, and a line on standard error in a command."""
+    if comm.rank != 0:
+        return
+    if _warned is None:
         warnings.warn(message, stacklevel=3)
-
-
-def is_shown() -> bool:
-    return _shown
+    elif message not in _warned:
+        _warned.add(message)
+        _print(f"warning: {message}")
 
 
 def duration(seconds: float) -> str:
