@@ -1,6 +1,7 @@
 """sign(Q): low modes exactly, and the rest by Zolotarev's approximation and multishift CG."""
 
 import math
+import re
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,8 +23,9 @@ from petsc_overlap.runtime.errors import (
     require_count,
 )
 from petsc_overlap.runtime.events import event
+from petsc_overlap.runtime.options import names_under
 from petsc_overlap.runtime.progress import notice, warn
-from petsc_overlap.runtime.vectors import Array, norm
+from petsc_overlap.runtime.vectors import Array, common_norm, norm
 from petsc_overlap.spectral.modes import Modes, rayleigh_ritz
 from petsc_overlap.spectral.window import Window, find_window
 
@@ -31,6 +33,8 @@ DEFAULT_TOLERANCE = 1e-10
 FINEST_TOLERANCE = 1e-15
 MAX_IT = 100_000
 SIGNS_IF_SAVED = 300  # the least work ahead of modes that are kept for later runs
+# A monitor or a view is not idle: that it prints nothing shows that no search took place.
+SHAPES_SEARCH = re.compile("(eps|st|bv|ds|rg)_(?!monitor|view|converged_reason)")
 RATIONAL_SHARE = 0.25  # of the tolerance; the multishift CG has the rest
 MARGIN = 0.85  # below the lowest |eigenvalue| that SLEPc found
 CHECK_MARGINS = (0.5, 1.1)  # a checking application covers more, in case SLEPc missed an end
@@ -102,6 +106,7 @@ class Sign(Shell):
         self.q, self.comm, self.size, self.dtype = q, q.comm, q.size, q.dtype
         self.tol, self.poles, self.deflate, self.interval = tol, poles, deflate, interval
         self.max_it, self.prefix = max_it, prefix
+        self._modes_file = modes_file
         self._cache = None if modes_file is None else ModeCache(q, Path(modes_file))
         self.applications = 0
         self.error = math.nan
@@ -120,6 +125,7 @@ class Sign(Shell):
             if self._cache and len(window.modes):
                 self._cache.save(window.modes)
             self._check_choices(window)
+            self._warn_of_idle_choices(len(window.modes), known)
             self._window, self._state = window, self.q.state
         return self._window
 
@@ -158,7 +164,12 @@ class Sign(Shell):
         else:
             low, high = self._ends(window)
         needed = poles_needed(low, high, RATIONAL_SHARE * tolerance)
-        return zolotarev(low, high, needed if checking else self.poles or needed)
+        return self._zolotarev(low, high, needed if checking else self.poles or needed)
+
+    def _zolotarev(self, low: float, high: float, poles: int) -> Zolotarev:
+        """Rank 0's: the coefficients decide when to stop, and their last bits depend on the CPU."""
+        rational = zolotarev(low, high, poles)
+        return self.comm.bcast(rational) if self.comm.size > 1 else rational
 
     def apply(
         self,
@@ -200,7 +211,7 @@ class Sign(Shell):
                 rounding = self._rounding(window, np.float32 if single else np.float64)
                 error = rest_norm * (rational.error + bound + rounding)
             window.modes.add_signs(result, amplitudes)
-            error += float(np.linalg.norm(amplitudes * window.modes.residuals)) / window.low
+            error += common_norm(amplitudes * window.modes.residuals) / window.low
             self.error = error / x_norm if x_norm else 0.0
             self._check_unitary(x_norm, norm(self.comm, result))
         return result
@@ -215,7 +226,7 @@ class Sign(Shell):
         window, x_norm = self.set_up(), norm(self.comm, x)
         low = CHECK_MARGINS[0] * np.abs(window.modes.values).min(initial=window.low) / widening
         high = CHECK_MARGINS[1] * window.high * widening
-        rational = zolotarev(low, high, poles_needed(low, high, FINEST_TOLERANCE))
+        rational = self._zolotarev(low, high, poles_needed(low, high, FINEST_TOLERANCE))
         self.applications += len(x)
         solver = self._solver(False, len(x), len(rational.shifts))
         return solver.apply(rational, x, x_norm, tolerance, self.max_it)[0]
@@ -267,6 +278,34 @@ class Sign(Shell):
                 raise InputError(f"{message}; a tolerance of {wanted:g} needs {needed}")
             if reached > wanted:
                 notice(self.comm, f"note: {message}")
+
+    def choices(self) -> list[str]:
+        """The options that the user has set for this sign function."""
+        values = {
+            "tol": self.tol,
+            "poles": self.poles,
+            "deflate": self.deflate,
+            "interval": self.interval,
+            "max_it": None if self.max_it == MAX_IT else self.max_it,
+            "modes_file": self._modes_file,
+        }
+        own = [f"-sign_{name}" for name, value in values.items() if value is not None]
+        return own + self._slepc_options("") + self._slepc_options("interval_")
+
+    def _slepc_options(self, part: str) -> list[str]:
+        prefix = f"{self.prefix}sign_{part}"
+        return [f"-{prefix}{name}" for name in names_under(prefix) if SHAPES_SEARCH.match(name)]
+
+    def _warn_of_idle_choices(self, count: int, known: Modes | None) -> None:
+        if count == len(known or ()) and (idle := self._slepc_options("")):
+            cause = "takes its modes from a file" if count else "projects no mode (-sign_deflate)"
+            warn(self.comm, f"{', '.join(idle)}: no effect on the sign function, which {cause}")
+        if self._cache and not count:
+            warn(
+                self.comm,
+                f"-sign_modes_file has no effect: the sign function projects no mode, so none is "
+                f"read from or saved in {self._modes_file}; -sign_deflate N asks for N modes",
+            )
 
     def _check_unitary(self, before: float, after: float) -> None:
         if not abs(after - before) <= (2 * self.error + 1e-13) * before:

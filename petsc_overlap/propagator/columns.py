@@ -96,6 +96,8 @@ class ColumnSolver:
     def set_up(self, open_solves: Array) -> None:
         """For the work that is left, which is marked by [mass, column]."""
         counts = open_solves.sum(axis=0)
+        if self._multimass and len(self._mus) > self._shares:
+            self._solver.warn_of_bypassed_ksp(self.method)
         self._solver.set_up(max((counts**0.5 if self._multimass else counts).sum(), 1))
 
     def improve(self, b: Array, columns: list[Column], targets: Array) -> None:

@@ -183,6 +183,19 @@ def unread_names() -> list[str]:
     return unread
 
 
+def names_under(prefix: str) -> list[str]:
+    """The database's names that start with `prefix`, less the prefix. None is marked as read."""
+    names = [name.lower() for name in PETSc.Options().getAll()]
+    return [name[len(prefix) :] for name in names if name.startswith(prefix.lower())]
+
+
+def gmres_restart(ksp: PETSc.KSP) -> int:
+    """Of a KSP of the GMRES family. petsc4py can only set it."""
+    restart = np.ctypeslib.as_ctypes_type(PETSc.IntType)()
+    _library().KSPGMRESGetRestart(ctypes.c_void_p(ksp.handle), ctypes.byref(restart))
+    return int(restart.value)
+
+
 def was_read(name: str) -> bool:
     """Whether anything has asked the database for this option, even only if it is there."""
     return name.lower() not in unread_names()

@@ -75,5 +75,10 @@ def norm(comm: Comm, x: Array) -> float:
     return math.sqrt(inner(comm, x, x).real)
 
 
+def common_norm(values: Array) -> float:
+    """The 2-norm of numbers that all ranks hold. That of BLAS rounds differently on each CPU."""
+    return math.hypot(*values.real.flat, *values.imag.flat)
+
+
 def row_norms(comm: Comm, vectors: Array) -> Array:
     return np.sqrt(total(comm, [np.vdot(row, row).real for row in vectors]))

@@ -9,7 +9,7 @@ from petsc_overlap.lattice.spin import gamma5
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.ranks import total
-from petsc_overlap.runtime.vectors import Array, norm, row_norms
+from petsc_overlap.runtime.vectors import Array, common_norm, norm, row_norms
 
 CHECK_SHARE = 0.035  # of the target residual, for the error of the check itself
 SHARED_CHECK_SHARE, MOST_RANK = 0.1, 8  # one mass rarely meets the errors of all basis vectors
@@ -26,7 +26,7 @@ class Residual:
 
     @property
     def size(self) -> float:
-        return float(np.linalg.norm(self.norms))
+        return common_norm(self.norms)
 
     def joint_target(self, target: float) -> float:
         """Rows converge nearly alike, so their joint norm may end above each one's `target`."""

@@ -12,7 +12,7 @@ from petsc_overlap.lattice.spin import gamma5
 from petsc_overlap.overlap.operator import wilson_of
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.ranks import total
-from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.runtime.vectors import Array, common_norm
 from petsc_overlap.solvers.solver import OverlapSolver
 
 ROUND_GAIN = 1e-7
@@ -37,7 +37,7 @@ def refine_slices(sign: Sign, solver: OverlapSolver, b: Array, x: Array, toleran
     times, largest = lattice.block_of(lattice.comm.rank)[0], np.inf
     for rounds in range(MOST_ROUNDS + 1):
         sizes = slice_norms(lattice, x)
-        allowed, length = tolerance * np.maximum(sizes, SMALLEST_SLICE), np.linalg.norm(sizes)
+        allowed, length = tolerance * np.maximum(sizes, SMALLEST_SLICE), common_norm(sizes)
         if length == 0:
             return sizes
         error = SIGN_SHARE * allowed[sizes.any(axis=1)].min()
@@ -48,7 +48,7 @@ def refine_slices(sign: Sign, solver: OverlapSolver, b: Array, x: Array, toleran
             break
         # Slices near their limit go in too, or the correction would push them over it.
         open_slices = norms > allowed / 4
-        size = float(np.linalg.norm(norms * open_slices))
+        size = common_norm(norms * open_slices)
         if size > largest / 2 or rounds == MOST_ROUNDS:
             break
         residual.reshape(len(x), lattice.local_dims[3], -1)[~open_slices[:, times]] = 0

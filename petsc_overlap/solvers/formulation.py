@@ -14,6 +14,7 @@ from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.lifetime import free_dropped_objects
 from petsc_overlap.runtime.memory import return_freed_memory
+from petsc_overlap.runtime.options import gmres_restart
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.vectors import Array, norm, vec_from
 from petsc_overlap.solvers.check import sign_weight
@@ -31,6 +32,7 @@ SINGLE_PRECISION_GAIN = 2e-5
 NORMAL_EQUATIONS = ("cgne", "cgls")  # some versions take the transpose where they mean the adjoint
 LARGE_VOLUME = 2**15  # sites a rank, from which memory counts more than the time to allocate it
 SHORT_CYCLE = 6  # FGMRES allocates twenty vectors at a time, unless its restart is short
+PETSC_CYCLE = 30  # the restart of a new FGMRES
 STALL_ITERATIONS, STALL_GAIN = 20, 2.0
 
 
@@ -99,6 +101,7 @@ class Formulation:
         self._attach(1)
 
     def _attach(self, columns: int) -> None:
+        self._cycle = PETSC_CYCLE
         self.ksp.setOperators(self.operator.as_mat(columns))
         self.ksp.setMonitor(self.watch)
         if self.method.relax:
@@ -135,13 +138,19 @@ class Formulation:
             yield
             return
         pc.rest()
-        if self.method.default_cycle:
-            self.ksp.setGMRESRestart(1)
+        self._choose_cycle(1)
         free_dropped_objects(self._sign.comm)
         return_freed_memory()
         yield
         self._sign.rest()
         return_freed_memory()
+
+    def _choose_cycle(self, restart: int) -> None:
+        """Set the restart of the default FGMRES, unless the user has set one, even in Python."""
+        is_default = self.method.default_cycle and self.ksp.getType() == PETSc.KSP.Type.FGMRES
+        if is_default and gmres_restart(self.ksp) == self._cycle:
+            self._cycle = restart
+            self.ksp.setGMRESRestart(restart)
 
     def _take_columns(self, count: int) -> None:
         if self._columns not in (None, count):
@@ -216,9 +225,9 @@ class Formulation:
         automatic = sign_tolerance(self.method, self.operator.rho, rtol / self._amplification)
         self.operator.tolerance = self._sign.tol or automatic
         ksp.setTolerances(rtol=KSP_SHARE * rtol, atol=0.0, max_it=self._iterations_left)
-        if self._large and self.method.default_cycle:
+        if self._large:
             few = self.operator.rho - 1 > HEAVY and self._longest_solve <= SHORT_CYCLE
-            ksp.setGMRESRestart(SHORT_CYCLE if few else LONGEST_CYCLE)
+            self._choose_cycle(SHORT_CYCLE if few else LONGEST_CYCLE)
         free_dropped_objects(comm)
         solution = vec_from(np.zeros_like(b), comm)
         ksp.solve(vec_from(b, comm), solution)

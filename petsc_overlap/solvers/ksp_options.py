@@ -1,9 +1,12 @@
-"""Guards a KSP against monitors and views that PETSc accepts, and then crashes on."""
+"""A KSP's options: those that PETSc accepts and then crashes on, and those without effect."""
+
+from collections.abc import Collection
 
 from petsc4py import PETSc
 
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import overriding, whole_text
+from petsc_overlap.solvers.sumr import SUMR
 
 DRAWN = ("", "_true_residual", "_error", "_solution")
 PRINTED = (*DRAWN, "_short", "_range", "_max", "_singular_value")
@@ -33,6 +36,29 @@ def set_from_options(ksp: PETSc.KSP) -> None:
     for name, path in ours.items():
         PETSc.Options().hasName(name)  # marks it as read
         ksp.setMonitor(_write_iterate, args=(path, []))
+
+
+def python_part(owner: PETSc.KSP | PETSc.PC) -> object:
+    """The Python object behind a KSP or PC, or None."""
+    return owner.getPythonContext() if owner.getType() == "python" else None
+
+
+def idle_options(ksp: PETSc.KSP, given: Collection[str]) -> dict[str, str]:
+    """Those of the `given` names that cannot affect this KSP of ours, each with the cause.
+
+    PETSc counts them as read, since we look at them to choose the defaults.
+    """
+    kind, pc = ksp.getType(), ksp.getPC().getType()
+    is_sumr = isinstance(python_part(ksp), SUMR)
+    causes = {
+        "ksp_gmres_restart": "gmres" not in kind and f"the KSP is {'SUMR' if is_sumr else kind}",
+        "ksp_python_type": kind != "python" and f"the KSP is {kind}",
+        "ksp_sumr_verify": not is_sumr and "the KSP is not SUMR",
+        "ksp_sumr_unitary_tol": is_sumr and "D_u is known to be shifted unitary",
+        "ksp_initial_guess_nonzero": "each KSP solve finds a correction, and starts from zero",
+        "pc_python_type": pc != "python" and f"the PC is {pc}",
+    }
+    return {name: cause for name, cause in causes.items() if cause and name in given}
 
 
 def _write_iterate(

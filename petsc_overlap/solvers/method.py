@@ -1,5 +1,6 @@
 """Which Krylov method meets which form of the operator: the options, and what fits what."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from petsc4py import PETSc
@@ -16,11 +17,13 @@ from petsc_overlap.runtime.options import (
     defaults,
     number,
     or_automatic,
+    was_read,
 )
 from petsc_overlap.runtime.options_file import shipped_options
+from petsc_overlap.runtime.progress import in_command, warn
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.solvers import nested_pc, sumr, wilson_pc
-from petsc_overlap.solvers.monitors import set_from_options
+from petsc_overlap.solvers.ksp_options import idle_options, python_part, set_from_options
 from petsc_overlap.solvers.nested_pc import NestedPC
 from petsc_overlap.solvers.sumr import SUMR
 from petsc_overlap.solvers.wilson_pc import WilsonPC
@@ -181,6 +184,24 @@ def configure(comm: Comm, prefix: str) -> tuple[PETSc.KSP, Method]:
         default_cycle,
         raises,
     )
+
+
+def warn_of_idle_options(
+    comm: Comm, ksp: PETSc.KSP, method: Method, given: Collection[str]
+) -> set[str]:
+    """Of the user's names under the prefix of a KSP from `configure`. Returns those named."""
+    idle = idle_options(ksp, given)
+    if isinstance(pc := python_part(ksp.getPC()), NestedPC):
+        inner = [name.removeprefix("nested_") for name in given if name.startswith("nested_")]
+        idle |= {f"nested_{name}": cause for name, cause in idle_options(pc.ksp, inner).items()}
+    if CHIRAL.name in given and method.chiral == "off" and method.form != "normal":
+        idle[CHIRAL.name] = f"only D_n has chiral blocks, and the form is {method.form}"
+    for name, cause in idle.items():
+        whole = (ksp.getOptionsPrefix() or "") + name
+        if was_read(whole) or not in_command():  # a command has named the unread ones already
+            PETSc.Options().hasName(whole)  # marks it as read, so that it is named only once
+            warn(comm, f"-{whole} has no effect: {cause}")
+    return set(idle)
 
 
 def _unstated_options(prefix: str) -> dict[str, str]:

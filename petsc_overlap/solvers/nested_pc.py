@@ -1,5 +1,6 @@
 """Preconditioning D_u with a rough solve of a cheap D_u (Cundy et al., hep-lat/0405003)."""
 
+import math
 from collections.abc import Hashable
 
 from petsc4py import PETSc
@@ -10,13 +11,14 @@ from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.polynomial_sign import PolynomialSign
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.options import SWITCH, Option, count, or_automatic
+from petsc_overlap.runtime.options import SWITCH, Option, count, gmres_restart, or_automatic
 from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.solvers.deflation import Deflating
-from petsc_overlap.solvers.monitors import set_from_options
-from petsc_overlap.solvers.wilson_pc import SWEEPS, WilsonPC, unitary_overlap
+from petsc_overlap.solvers.ksp_options import set_from_options
+from petsc_overlap.solvers.wilson_pc import WilsonPC, unitary_overlap
 
-INNER_RTOL = 0.05
+# A KSP does not record who set its tolerance. The last bit tells ours from a user's 0.05.
+INNER_RTOL = math.nextafter(0.05, 1)
 INNER_MAX_IT, LONGEST_CYCLE = 8, 30
 UNFIT = {  # PETSc's other types that do not fit say so themselves; these crash or never end
     "pipelcg": "a positive definite operator",
@@ -62,7 +64,7 @@ class NestedPC(Deflating):
         self.degree: int | None = None
         self.relax = RELAX.default
         self.ksp: PETSc.KSP = None
-        self._first_residual, self._cycle = 1.0, INNER_MAX_IT
+        self._first_residual, self._cycle = 1.0, INNER_MAX_IT  # the restart that we have set
         self._built_for: Hashable = None
         self._sizes: tuple[int, int] | None = None
         self._polynomial: PolynomialSign | None = None
@@ -80,8 +82,8 @@ class NestedPC(Deflating):
     def _relax(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
         if iteration == 0:
             self._first_residual = residual or 1.0
-        if self._polynomial and self.relax:
-            self._polynomial.relax(residual / self._first_residual)
+        if self._polynomial:
+            self._polynomial.relax(residual / self._first_residual if self.relax else 1.0)
 
     def serve_many_masses(self) -> None:
         """A direction fits only one of them, so it should cost less. The user's choices stay."""
@@ -89,14 +91,15 @@ class NestedPC(Deflating):
         if self.ksp.rtol == INNER_RTOL:
             self.ksp.setTolerances(rtol=SHARED_RTOL)
         wilson = pc.getPythonContext() if pc.getType() == PETSc.PC.Type.PYTHON else None
-        if self.basis and isinstance(wilson, WilsonPC) and wilson.sweeps == SWEEPS.default:
-            wilson.sweeps = DEFLATED_SWEEPS
+        if self.basis and isinstance(wilson, WilsonPC):
+            wilson.default_sweeps = DEFLATED_SWEEPS
 
     def rest(self) -> None:
         """Free the inner Krylov vectors, which FGMRES does when its restart changes."""
         if self.ksp.getType() == PETSc.KSP.Type.FGMRES:
-            self.ksp.setGMRESRestart(self._cycle + 1)
-            self.ksp.setGMRESRestart(self._cycle)
+            restart = gmres_restart(self.ksp)
+            self.ksp.setGMRESRestart(restart + 1)
+            self.ksp.setGMRESRestart(restart)
 
     def destroy(self, pc: PETSc.PC) -> None:
         self.ksp.destroy()
@@ -107,9 +110,11 @@ class NestedPC(Deflating):
         self.ksp.setOptionsPrefix((pc.getOptionsPrefix() or "") + "nested_")
         set_from_options(self.ksp)
         # A restart would take its residual with the relaxed polynomial.
-        options = PETSc.Options(self.ksp.getOptionsPrefix())
-        self._cycle = options.getInt("ksp_gmres_restart", min(self.ksp.max_it or 1, LONGEST_CYCLE))
-        self.rest()
+        given = PETSc.Options(self.ksp.getOptionsPrefix()).hasName("ksp_gmres_restart")
+        is_fgmres = self.ksp.getType() == PETSc.KSP.Type.FGMRES
+        if is_fgmres and not given and gmres_restart(self.ksp) == self._cycle:
+            self._cycle = min(self.ksp.max_it or 1, LONGEST_CYCLE)
+            self.ksp.setGMRESRestart(self._cycle)
         for kind in self.ksp.getType(), self.ksp.getPC().getType():
             if kind in UNFIT:
                 raise InputError(f"NestedPC cannot use {kind}, which needs {UNFIT[kind]}")
@@ -120,7 +125,7 @@ class NestedPC(Deflating):
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         overlap = unitary_overlap(pc, "NestedPC")
-        if self._built_for != overlap.sign.q.state:
+        if self._built_for != (overlap.sign.q.state, self.degree):
             self._polynomial = PolynomialSign(overlap.sign, self.degree)
             self._cheap = CheapOverlap(overlap.sign, overlap.rho, self._polynomial)
             if self._sizes not in (None, x.getSizes()):  # only then: it drops the viewers
@@ -128,7 +133,7 @@ class NestedPC(Deflating):
             self._sizes = x.getSizes()
             self.ksp.setOperators(self._cheap.as_mat(len(overlap.rows(x))))
             self._rhs = x.duplicate()
-            self._built_for = overlap.sign.q.state
+            self._built_for = overlap.sign.q.state, self.degree
         self._cheap.rho = overlap.rho
 
         def inner(rows: Array) -> Array:

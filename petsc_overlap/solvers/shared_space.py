@@ -18,7 +18,7 @@ from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array, norm, row_norms
 from petsc_overlap.solvers.check import Residual, shared_residuals
 from petsc_overlap.solvers.formulation import KSP_SHARE, Formulation
-from petsc_overlap.solvers.relaxation import LOOSEST
+from petsc_overlap.solvers.relaxation import LOOSEST, relaxed
 
 MOST_DIRECTIONS = 32  # of one pass
 # The first digits take the fewest directions, so a pass goes as far as single precision does.
@@ -101,7 +101,7 @@ class _Space:
         inverses = np.repeat([basis.inverses(rho) for rho in self._rhos], rhs.shape[1], axis=0)
         errors = np.abs(amplitudes * inverses).sum(axis=0) * basis.residuals
         allowed = LOW_SHARE * np.repeat(self._aims, rhs.shape[1])[:, None]
-        amplitudes *= (errors < allowed).all(axis=0)
+        amplitudes *= self._comm.bcast((errors < allowed).all(axis=0))
         rhs -= basis.expand(amplitudes).reshape(rhs.shape)
         return basis.expand(amplitudes, inverses).reshape(rhs.shape)
 
@@ -131,11 +131,10 @@ class _Space:
     def _add(self, z: Array, tolerance: float) -> None:
         comm, method, sign = self._comm, self._formulation.method, self._sign
         tolerance = tolerance if method.relax else min(tolerance, (self._aims / self._first).min())
-        signs = sign.apply(
-            z.reshape(self._shape),
-            max(tolerance, sign.tol or 0),
-            allow_single=method.mixed_precision,
-        )
+        if sign.tol:
+            reduction = (self._norms / self._first).max() if method.relax else 1.0
+            tolerance = min(max(tolerance, sign.tol), relaxed(sign.tol, reduction))
+        signs = sign.apply(z.reshape(self._shape), tolerance, allow_single=method.mixed_precision)
         pair = self._pairs[self._count]
         pair[0], pair[1] = z, z + gamma5(signs).ravel()
         self._count += 1

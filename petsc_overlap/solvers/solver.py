@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 import time
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
@@ -23,9 +24,9 @@ from petsc_overlap.runtime.errors import (
     require_instance,
 )
 from petsc_overlap.runtime.events import event
-from petsc_overlap.runtime.options import defaults, was_read
+from petsc_overlap.runtime.options import defaults, names_under, was_read
 from petsc_overlap.runtime.options_file import shipped_options
-from petsc_overlap.runtime.progress import is_shown, notice
+from petsc_overlap.runtime.progress import in_command, notice, warn
 from petsc_overlap.runtime.ranks import Comm, largest
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.spelling import warn_of_slips
@@ -34,16 +35,22 @@ from petsc_overlap.solvers.check import Residual, true_residual, updated_residua
 from petsc_overlap.solvers.formulation import Formulation, sign_tolerance
 from petsc_overlap.solvers.method import (
     METHOD_OPTIONS,
+    MIXED,
     MODES,
     MODES_FILE,
     MODES_TOL,
     PIECE_OPTIONS,
+    RELAX,
     Method,
     configure,
+    warn_of_idle_options,
 )
 
 Reason = PETSc.KSP.ConvergedReason
 MET = "the true residual meets the tolerance"
+FALLBACK = "fallback_"
+OF_PIECES = re.compile("nested_|pc_(nested|wilson)_|ksp_sumr_")
+READ_LATE = re.compile("ksp_(view|converged_reason)")  # by some versions, only in a solve
 LEAST_GAIN = 0.7  # a pass must bring the true residual below this fraction
 MOST_PASSES = 60
 UNCERTAINTY_SHARE = 0.075  # of the target; past it the residual is taken afresh, not updated
@@ -103,6 +110,11 @@ def spinor_rows(sign: Sign, vec: PETSc.Vec, name: str) -> Array:
     return rows
 
 
+def _as_text(value: object) -> str:
+    """None and True stand for an option without a value, such as ksp_monitor."""
+    return "" if value is None or value is True else str(value)
+
+
 def _configured_ksp(comm: Comm, prefix: str, chosen: Mapping[str, str]) -> PETSc.KSP:
     with defaults(chosen, prefix):
         return configure(comm, prefix)[0]
@@ -133,20 +145,20 @@ class OverlapSolver:
     ) -> None:
         self._sign, self._prefix = wilson_sign(sign), prefix
         require_instance("the options", options or {}, Mapping)
-        own = {name.lstrip("-"): str(value) for name, value in (options or {}).items()}
+        own = {name.lstrip("-").lower(): _as_text(value) for name, value in (options or {}).items()}
         chosen = (shipped_options(method) if method else {}) | own
-        self._chosen = chosen
+        self._chosen, self._given = chosen, sorted({*own, *names_under(prefix)})
         with defaults(chosen, prefix):
             self.ksp, self.method = configure(self._sign.comm, prefix)
             given, count = (modes, None) if isinstance(modes, OverlapModes) else (None, modes)
             file = MODES_FILE.get(prefix, modes_file)
             self.choice = ModeChoice(given, MODES.get(prefix, count), MODES_TOL.get(prefix), file)
+            self._idle = warn_of_idle_options(self._sign.comm, self.ksp, self.method, self._given)
+            self._review_fallback()
             if unread := [name for name in own if not was_read(prefix + name)]:
                 raise InputError(f"this solver reads no option '{unread[0]}'")
-        if not is_shown():  # a command has reviewed its options already
-            warn_of_slips(
-                self._sign.comm, [prefix + o.name for o in (*METHOD_OPTIONS, *PIECE_OPTIONS)]
-            )
+        if not in_command():  # which has reviewed its options already
+            self._warn_of_unread_options()
         another = partial(_configured_ksp, self._sign.comm, prefix, chosen)
         self.formulation = self._preferred = Formulation(
             self._sign, rho, self.ksp, self.method, another
@@ -157,6 +169,67 @@ class OverlapSolver:
             require_count("the number of overlap modes", count, 0)
         if given is not None:
             given_basis(self._sign, given)
+
+    def _warn_of_unread_options(self) -> None:
+        """Others may yet read PETSc's options, but only our own pieces read these."""
+        comm, prefix = self._sign.comm, self._prefix
+        unread = [prefix + name for name in self._given if OF_PIECES.match(name)]
+        unread = [name for name in unread if not was_read(name) and not READ_LATE.search(name)]
+        for name in unread:
+            warn(comm, f"nothing in this solver reads -{name}; its method is {self.method}")
+        known = [prefix + option.name for option in (*METHOD_OPTIONS, *PIECE_OPTIONS)]
+        warn_of_slips(comm, known + unread)
+
+    def _fallback_options(self) -> dict[str, str]:
+        """Relaxed SUMR, but for the user's choices under fallback_ and of the sign's accuracy."""
+        accuracy = {RELAX.name: self.method.relax, MIXED.name: self.method.mixed_precision}
+        return (
+            {"pc_type": "none", "overlap_system": self.method.system}
+            | {name: str(value) for name, value in accuracy.items() if name in self._given}
+            | {
+                name.removeprefix(FALLBACK): value
+                for name, value in self._chosen.items()
+                if name.startswith(FALLBACK)
+            }
+        )
+
+    def _review_fallback(self) -> None:
+        """Let its KSP read its options now, so that a mistake shows before the work."""
+        comm, prefix = self._sign.comm, self._prefix + FALLBACK
+        given = [name.removeprefix(FALLBACK) for name in self._given if name.startswith(FALLBACK)]
+        if not given:
+            return
+        with defaults(
+            {k: v for k, v in self._fallback_options().items() if k not in given}, prefix
+        ):
+            ksp, method = configure(comm, prefix)
+        if method.system != self.method.system:
+            raise InputError(f"-{prefix}overlap_system must be that of the solve itself")
+        warn_of_idle_options(comm, ksp, method, given)
+        ksp.destroy()
+        for name in given:
+            if not self.method.preconditioner:
+                warn(comm, f"-{prefix}{name} has no effect: only a preconditioned solve falls back")
+            elif name in ("ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_error_if_not_converged"):
+                warn(comm, f"-{prefix}{name} has no effect: -{self._prefix}{name} holds throughout")
+            elif not was_read(prefix + name) and not READ_LATE.search(name):
+                warn(comm, f"nothing in this solver reads -{prefix}{name}")
+
+    def warn_of_bypassed_ksp(self, method: Method) -> None:
+        """For a propagator, whose `method` for many masses takes the place of the KSP."""
+        shaping = re.compile("ksp_(?!(rtol|atol|max_it|error_if_not_converged)$)")
+        names = {name for name in (*self._given, *self._chosen) if shaping.match(name)}
+        if self.method.form != method.form and "overlap_form" in self._given:
+            names.add("overlap_form")
+        if self.method.chiral == "off":
+            names.add("overlap_chiral")
+        if names := names - self._idle:
+            warn(
+                self._sign.comm,
+                f"{', '.join(f'-{self._prefix}{name}' for name in sorted(names))}: no effect on "
+                f"the solve of all masses together ({method.krylov}), only on any corrections "
+                "after it; -propagator_method separate uses the KSP throughout",
+            )
 
     @property
     def basis(self) -> ModeBasis | None:
@@ -308,9 +381,9 @@ class OverlapSolver:
         return "the true residual stopped falling: the sign function or the KSP is too coarse"
 
     def _fall_back(self) -> None:
-        stalled, prefix = self.method.preconditioner, self._prefix + "fallback_"
+        stalled, prefix = self.method.preconditioner, self._prefix + FALLBACK
         notice(self._sign.comm, f"note: {stalled} stalled; going on with SUMR")
-        chosen = {"pc_type": "none", "overlap_system": self.method.system}
+        chosen = self._fallback_options()
         with defaults(chosen, prefix):
             ksp, method = configure(self._sign.comm, prefix)
         self._stalled_on = self._sign.q.state, self.rho

@@ -47,14 +47,25 @@ class WilsonPC(Deflating):
     def __init__(self, modes: OverlapModes | None = None) -> None:
         super().__init__(modes)
         self.kappa: float | None = None
-        self.sweeps = SWEEPS.default
+        self._sweeps: int | None = None
+        self.default_sweeps: int = SWEEPS.default
         self.fitted = Fit(np.nan, np.nan, np.nan)
         self._fits: dict[Hashable, Fit] = {}
         self._inverse: WilsonInverse | None = None
 
+    @property
+    def sweeps(self) -> int:
+        """The user's number of sweeps, or else the default, which a solver may change."""
+        return self.default_sweeps if self._sweeps is None else self._sweeps
+
+    @sweeps.setter
+    def sweeps(self, count: int | None) -> None:
+        self._sweeps = count
+
     def setFromOptions(self, pc: PETSc.PC) -> None:
         self.kappa = KAPPA.get(pc.getOptionsPrefix(), self.kappa)
-        self.sweeps = SWEEPS.get(pc.getOptionsPrefix(), self.sweeps)
+        if SWEEPS.given(pc.getOptionsPrefix()):
+            self.sweeps = SWEEPS.get(pc.getOptionsPrefix())
 
     def setUp(self, pc: PETSc.PC) -> None:
         unitary_overlap(pc, "WilsonPC")
@@ -65,7 +76,7 @@ class WilsonPC(Deflating):
         q = wilson_of(overlap.sign)
         nested = isinstance(overlap.sign_function, PolynomialSign)
         self._inverse = self._inverse or WilsonInverse(q, rough=nested)
-        self._inverse.sweeps, key = self.sweeps, (q.state, overlap.rho)
+        self._inverse.sweeps, key = self.sweeps, (q.state, overlap.rho, self.kappa, self._sweeps)
         if key not in self._fits:
             cheap = PolynomialSign(overlap.sign)
             self._fits[key] = self._inverse.fit(cheap, overlap.rho, self.kappa)

@@ -146,6 +146,8 @@ def _solver(operator: Shell, mat: PETSc.Mat, prefix: str) -> Iterator[tuple[SLEP
     eps.setOptionsPrefix(prefix or None)
     eps.setOperators(mat)
     eps.getBV().setType(SLEPc.BV.Type.MAT)  # one long Vec, the older default, overflows 32 bits
+    if operator.comm.size > 1:  # unlike CPUs would solve the small dense problem differently
+        eps.getDS().setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
     eps.setProblemType(kinds.HEP if operator.hermitian else kinds.NHEP)
     yield eps, mat.getSize()[0]
     eps.destroy()

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from petsc4py import PETSc
 
 from petsc_overlap.operators.hermitian import Hermitian
 from petsc_overlap.runtime.errors import ConvergenceError, InputError
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.memory import memory_per_rank, return_freed_memory
+from petsc_overlap.runtime.options import names_under
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.spectral.density import LOW_SLACK, Density, Survey
 from petsc_overlap.spectral.eigensolver import Which, eigenpairs, usual_basis
@@ -67,10 +67,6 @@ def find_window(
     return Window(low, search.high, modes, search.density, search.safe, reach)
 
 
-def _has_options(prefix: str) -> bool:
-    return any(name.startswith(prefix) for name in PETSc.Options().getAll())
-
-
 class _Search:
     def __init__(self, q: Hermitian, prefix: str, name: str) -> None:
         """Searches with another `name` draw other noise."""
@@ -80,7 +76,7 @@ class _Search:
         self.density = self._survey.density()
         if not self.density.levels.any():
             raise InputError("Q is singular: it is the zero matrix, so sign(Q) is not defined")
-        high = None if _has_options(prefix + "interval_eps") else self._survey.high()
+        high = None if names_under(prefix + "interval_eps") else self._survey.high()
         self._surveys = self.safe = high is not None
         if high is None:
             square, noise = Square(q, single=True), self._noise()
@@ -105,16 +101,20 @@ class _Search:
         room = MEMORY_SHARE * memory_per_rank(q.comm) * q.comm.size / mode_bytes
         most = int(min(MOST_MODES, max(room, 4), q.global_size // 4))
         seen = float(density.level(0))
-        if not density.worthwhile_modes(seen, self.high, signs_ahead, most):
+
+        def modes_that_pay(lowest: float) -> int:
+            return q.comm.bcast(density.worthwhile_modes(lowest, self.high, signs_ahead, most))
+
+        if not modes_that_pay(seen):
             # An isolated small eigenvalue may have escaped the rough count.
-            floor = density.narrowest_gap(self.high, signs_ahead, most)
+            floor = q.comm.bcast(density.narrowest_gap(self.high, signs_ahead, most))
             if self._surveys and self._survey and (safe := self._survey.low(self.high, floor)):
                 return modes, safe
             seen = min(seen, 0.95 * self._survey.least()) if self._survey else seen
             if seen >= floor:
                 seen = low = self.lowest(modes)
         seen = max(seen, self.high / WIDEST_RATIO / 10)
-        count = density.worthwhile_modes(seen, self.high, signs_ahead, most)
+        count = modes_that_pay(seen)
         while count > len(modes):
             modes, low = self.project(modes, count)
             if low < density.level(count) / 3:  # the count was too low to clear a cluster
@@ -165,7 +165,7 @@ class _Search:
         q, wanted, cutoff = self._q, max(count - len(modes), 1), self._cutoff(count)
         self._survey, wanted = None, wanted + exact * (count // 8 + 2)
         # A user's limit counts restarts, so then each does the most work.
-        thrifty = not _has_options(self._prefix + "eps_max_it")
+        thrifty = not names_under(self._prefix + "eps_max_it")
         with Progress(q.comm, "low modes") as progress:
             for turn in range(2 * count + 8):
                 centre = (-1) ** turn * OFF_CENTRE * cutoff  # which favours each sign in turn

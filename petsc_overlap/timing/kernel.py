@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_overlap.kernel.packed import simd_paths
 from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
 from petsc_overlap.operators.assembled import local_rows
 from petsc_overlap.overlap.operator import wilson_of, wilson_sign
@@ -15,6 +14,7 @@ from petsc_overlap.overlap.problem import kernel_settings, require_room
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.errors import require_between, require_count
 from petsc_overlap.runtime.events import event
+from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.timing.stencil import PRECISIONS, median_seconds, stencil_task
 
@@ -65,7 +65,7 @@ def time_kernel(
         tasks["csr"] = lambda: matrix @ vector
     medians = median_seconds(q.comm, tasks, seconds)
     settings = kernel_settings(q.gauge, q.kappa, q.bc) | {"bench_columns": columns}
-    settings["wilson_simd"] = simd_paths()[0] if q.simd == "auto" else q.simd
+    settings["wilson_simd"] = q.simd
     figures: dict[str, Any] = {"csr_seconds": medians.get("csr")}
     for name in PRECISIONS:
         each = medians[name] / columns
@@ -75,6 +75,8 @@ def time_kernel(
         names = "sign_seconds", "sign_share_outside_stencil", "sign_wilson_applications"
         figures |= zip(names, time_sign(context, context.tol or SIGN_TOLERANCE), strict=True)
         settings |= context.settings(SIGN_TOLERANCE)
+    elif idle := context.choices():
+        warn(q.comm, f"{', '.join(idle)}: no effect on the timings without -bench_sign")
     return Timings(settings=settings, **figures)
 
 
