@@ -22,6 +22,7 @@ from petsc_overlap.lattice.temporal_gauge import stencil_on
 from petsc_overlap.operators.hermitian import Hermitian
 from petsc_overlap.operators.shell import Shell
 from petsc_overlap.runtime.errors import require_between, require_instance
+from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.vectors import Array
 
 CACHED_SITES = 4096  # sites times columns for which the work fields stay in the cache
@@ -42,6 +43,10 @@ def wilson_mat(
     may be set.
     """
     q = Wilson(gauge, kappa, bc, simd)
+    if any(phases := phases_of(bc)):
+        for axis, phase, cuts in zip("xyzt", phases, gauge.open_slices(), strict=True):
+            if phase and cuts:
+                warn(q.comm, f"the boundary in {axis} is open, so its phase has no physical effect")
     return q.as_mat() if hermitian else WilsonM(q).as_mat()
 
 

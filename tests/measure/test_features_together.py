@@ -74,6 +74,16 @@ def test_an_open_boundary_in_any_direction_forbids_averaging(mu):
         po.solve_propagator(sign_of(links, "periodic"), MU, low_mode_average=True)
 
 
+def test_phases_and_momenta_along_an_open_direction_are_named():
+    links = model.rough_links(DIMS, 1)
+    links[..., 0, 0, :, :] = 0
+    with pytest.warns(UserWarning, match="in x is open, so its phase"):
+        sign = sign_of(links, (0.5, 0, 0, 1))
+    with pytest.warns(UserWarning, match="in x is open") as caught:
+        po.solve_propagator(sign, 0.9, source="z3grid", sink_momenta=[(2, 0, 0)])
+    assert {str(each.message).split()[-1] for each in caught} == {"equivalent", "conserved"}
+
+
 def test_momentum_smearing_moves_the_free_profile():
     lattice = po.Lattice((8, 6, 2, 2))
     point, unit = po.make_source(lattice), po.GaugeField(lattice)

@@ -7,7 +7,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from petsc_overlap.cli.common.field import FIELD_OPTIONS, Field, load_field
-from petsc_overlap.kernel.packed import SIMD_BYTES, vector_bytes
+from petsc_overlap.kernel.packed import SIMD_BYTES, common_simd
 from petsc_overlap.lattice.boundary import BOUNDARIES, Boundary
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
@@ -159,7 +159,7 @@ def load_kernel(comm: Comm, admit: Callable[[Lattice], object]) -> Kernel:
     """`admit` sees the lattice before any long work, and may refuse it."""
     refuse_together(KAPPA, MASS)
     refuse_together(BC, PHASES)
-    vector_bytes(SIMD.get())
+    common_simd(comm, SIMD.get())
     kappa = masses.kappa_from_wilson_mass(MASS.get()) if MASS.given() else KAPPA.get()
     field = load_field(comm, admit)
     return Kernel(field, kappa, given_boundary(field))
