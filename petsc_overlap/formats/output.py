@@ -1,17 +1,23 @@
 """Output files that appear whole or not at all, and never in place of an input."""
 
 import os
-import secrets
 import shutil
+import stat
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
+import zlib
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from petsc_overlap.formats.jobs import Job
 from petsc_overlap.formats.source import PathLike, as_path
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import Comm, on_root, together
+
+PARTIAL_PREFIX = ".partial-"
+CHUNK_BYTES = 2**20
+NOT_READ_BACK = "what was read back differs from what was written"
 
 
 @contextmanager
@@ -33,10 +39,13 @@ def _standard_stream(path: PathLike) -> int | None:
 
 def is_stream(path: PathLike) -> bool:
     """Devices, pipes and redirected output are written to; renaming would destroy them."""
-    return os.path.exists(path) and (not os.path.isfile(path) or bool(_standard_stream(path)))
+    try:
+        return not stat.S_ISREG(os.stat(path).st_mode) or bool(_standard_stream(path))
+    except (OSError, ValueError):
+        return False
 
 
-def _create_temporary(path: PathLike) -> Path:
+def _create_temporary(path: PathLike, job: Job) -> Path:
     target = Path(os.path.realpath(as_path(path)))
     with writing_to(path):
         if os.path.isdir(target) or os.fspath(path).endswith(os.sep):
@@ -44,12 +53,13 @@ def _create_temporary(path: PathLike) -> Path:
         with suppress(FileNotFoundError):
             os.stat(path)  # finds a loop of links, or a name that is too long
             if not (_standard_stream(path) or os.access(path, os.W_OK)):
+                os.stat(path)  # another job may just have moved it aside
                 raise OSError("no permission")
         folder = Path(tempfile.gettempdir()) if is_stream(path) else target.parent
         if not folder.is_dir():
             raise OSError(f"the folder {folder} does not exist")
         # The suffix stays, since some writers choose their format by it.
-        temporary = folder / f".partial-{secrets.token_hex(6)}{Path(path).suffix[:16]}"
+        temporary = folder / f"{PARTIAL_PREFIX}{job.name}{Path(path).suffix[:16]}"
         temporary.touch(exist_ok=False)
     return temporary
 
@@ -63,9 +73,29 @@ def _publish(temporary: Path, path: PathLike) -> None:
                 shutil.copyfileobj(finished, stream)
             return
         os.fsync(finished.fileno())
-        with suppress(OSError):
-            shutil.copymode(path, temporary)
-        temporary.replace(os.path.realpath(path))
+        rename_onto(temporary, Path(os.path.realpath(path)))
+
+
+def rename_onto(finished: Path, target: Path) -> None:
+    with suppress(OSError):
+        shutil.copymode(target, finished)
+    finished.replace(target)
+
+
+def require_read_back(path: Path, stretches: Iterable[tuple[int, int, int]]) -> None:
+    """Raise OSError unless each stretch (first byte, length, CRC-32) of the file is as written."""
+    with open(path, "rb") as file:
+        os.fsync(file.fileno())
+        if hasattr(os, "posix_fadvise"):  # so that the bytes come from the disk, not from the cache
+            with suppress(OSError):
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        for start, length, written in stretches:
+            file.seek(start)
+            found = 0
+            for done in range(0, length, CHUNK_BYTES):
+                found = zlib.crc32(file.read(min(CHUNK_BYTES, length - done)), found)
+            if found != written:
+                raise OSError(NOT_READ_BACK)
 
 
 def require_writable(comm: Comm, path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
@@ -73,23 +103,34 @@ def require_writable(comm: Comm, path: PathLike, inputs: Iterable[PathLike] = ()
 
     def check() -> None:
         for source in inputs:
-            if os.path.isfile(path) and os.path.exists(source) and os.path.samefile(path, source):
-                raise InputError(f"{path}: writing it would overwrite the input {source}")
-        _create_temporary(path).unlink()
+            with suppress(OSError):
+                if os.path.isfile(path) and os.path.samefile(path, source):
+                    raise InputError(f"{path}: writing it would overwrite the input {source}")
+        _create_temporary(path, Job()).unlink(missing_ok=True)
 
     on_root(comm, check)
 
 
 @contextmanager
-def whole_file(comm: Comm, path: PathLike) -> Iterator[Path]:
+def whole_file(
+    comm: Comm, path: PathLike, publish: Callable[[Path], None] | None = None
+) -> Iterator[Path]:
     """Lend an empty file that becomes `path` if the block succeeds on all ranks. Collective.
 
-    A symbolic link stays, and the file behind it is replaced. A device or a pipe gets a copy.
+    Only rank 0 may touch the file: NFS clients that write into one page undo each other's work,
+    and other nodes may not see the file at all. A symbolic link stays, and the file behind it is
+    replaced. A device or a pipe gets a copy. `publish`, if given, does the renaming instead.
     """
-    temporary = on_root(comm, lambda: _create_temporary(path))
+    job = Job()
+    temporary = on_root(comm, lambda: _create_temporary(path, job))
     try:
         with together(comm), writing_to(path):
             yield temporary
-        on_root(comm, lambda: _publish(temporary, path))
+        if publish and not on_root(comm, lambda: is_stream(path)):
+            publish(temporary)
+        else:
+            on_root(comm, lambda: _publish(temporary, path))
     finally:
-        temporary.unlink(missing_ok=True)
+        if comm.rank == 0:
+            with suppress(OSError):
+                temporary.unlink()

@@ -1,17 +1,17 @@
-"""Files as arrays of equal records, of which each rank reads and writes only its own."""
+"""Files as arrays of equal records, of which each rank reads its own and rank 0 writes all."""
 
+import zlib
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from petsc_overlap.formats.output import whole_file
+from petsc_overlap.formats.output import CHUNK_BYTES, require_read_back, whole_file, writing_to
 from petsc_overlap.formats.source import PathLike, Source
-from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.runtime.ranks import Comm, together
 from petsc_overlap.runtime.vectors import Array
-
-CHUNK_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,29 @@ class Records:
             data = b"".join(source.read(byte, (run.stop - run.start) * size) for byte, run in runs)
             yield items, np.frombuffer(data, self.dtype).reshape(len(items), self.length)
 
+    def funnel(
+        self,
+        comm: Comm,
+        places: Array,
+        encoded: Callable[[Array], Array],
+        put: Callable[[memoryview], object],
+    ) -> None:
+        """Call `put` on rank 0 with all ranks' records in order, a chunk at a time. Collective."""
+        order = np.argsort(places, kind="stable")
+        count, step = comm.size * len(places), max(1, CHUNK_BYTES // self.record_bytes)
+        starts = range(0, count, step)
+        cuts = np.searchsorted(places[order], [*starts, count])
+        for start, (first, last) in zip(starts, pairwise(cuts), strict=True):
+            items = order[first:last]
+            own = (places[items] - start, encoded(items)) if len(items) else None
+            shares = comm.gather(own) if comm.size > 1 else [own]
+            with together(comm):
+                if shares:
+                    chunk = np.empty((min(step, count - start), self.length), self.dtype)
+                    for rows, records in filter(None, shares):
+                        chunk[rows] = records
+                    put(chunk.view(np.uint8).ravel().data)
+
 
 def encode(values: Array, dtype: str) -> Array:
     """Complex values as records of (re, im) pairs, one for each entry of the first axis."""
@@ -82,13 +105,22 @@ def write_encoded(
     tail: bytes = b"",
 ) -> None:
     """The same for any records: `encoded` gives those of some of the rank's items, one a row."""
-    with whole_file(comm, path) as temporary, open(temporary, "r+b") as stream:
+    length = checksum = 0
+
+    def put(data: bytes | memoryview) -> None:
+        nonlocal length, checksum
+        with writing_to(path):
+            stream.write(data)
+        length, checksum = length + len(data), zlib.crc32(data, checksum)
+
+    with whole_file(comm, path) as temporary:
+        with ExitStack() as stack:
+            with together(comm), writing_to(path):
+                if comm.rank == 0:
+                    stream = stack.enter_context(open(temporary, "r+b"))
+                    put(head)
+            records.funnel(comm, places, encoded, put)
+            if comm.rank == 0:
+                put(tail)
         if comm.rank == 0:
-            stream.write(head)
-            stream.seek(records.start_of(comm.size * len(places)))
-            stream.write(tail)
-        for items, runs in records.chunks(places):
-            chunk = encoded(items)
-            for byte, run in runs:
-                stream.seek(byte)
-                stream.write(chunk[run].tobytes())
+            require_read_back(temporary, [(0, length, checksum)])

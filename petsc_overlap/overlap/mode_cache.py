@@ -1,10 +1,12 @@
 """Low modes of a Wilson Q kept in a file, and believed only after they are checked on Q."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from petsc_overlap.formats.output import require_writable
+from petsc_overlap.formats.rivals import Contest, Verdict
 from petsc_overlap.formats.stored.eigenpairs import read_eigenpairs, write_eigenpairs
 from petsc_overlap.lattice.boundary import boundary_identity
 from petsc_overlap.operators.hermitian import Hermitian
@@ -22,15 +24,21 @@ class ModeCache:
     def __init__(self, q: Hermitian, path: Path) -> None:
         if not isinstance(q, Wilson):
             raise InputError("only the low modes of a wilson_mat can be kept in a file")
-        self._q, self._path = q, path
+        self._q, self._path, self._was_read = q, path, False
         if not on_root(q.comm, path.exists):
             require_writable(q.comm, path)
 
     def load(self, most: int | None) -> Modes | None:
         """The file's modes, or None if there is no file yet."""
-        q, path = self._q, self._path
-        if not on_root(q.comm, path.exists):
+        self._was_read = on_root(self._q.comm, self._path.exists)
+        if not self._was_read:
             return None
+        modes = self._checked_modes(most)[0]
+        notice(self._q.comm, f"note: {len(modes)} low modes read from {self._path}")
+        return modes
+
+    def _checked_modes(self, most: int | None) -> tuple[Modes, dict[str, Any]]:
+        q, path = self._q, self._path
         values, vectors, saved = read_eigenpairs(
             path, q.lattice, "Q", q.global_size // 4 if most is None else most, RESIDUAL_LIMIT
         )
@@ -45,21 +53,34 @@ class ModeCache:
             raise InputError(
                 f"{path}: these modes are for another gauge field or smearing, or are damaged"
             )
-        notice(q.comm, f"note: {len(values)} low modes read from {path}")
-        return Modes(q.comm, values, vectors, residuals)
+        return Modes(q.comm, values, vectors, residuals), saved
 
     def save(self, modes: Modes) -> None:
-        """An existing file is never changed."""
-        q = self._q
-        if on_root(q.comm, self._path.exists):
+        """A file that `load` found is never changed. Of two new ones, that of more modes stays."""
+        q, path = self._q, self._path
+        if self._was_read:
             return
         settings = self._identity() | {
             "gauge_fingerprint": q.gauge.fingerprint(),
             "smearing": q.gauge.smearing,
         }
+
+        def judge() -> Verdict:
+            try:
+                theirs, saved = self._checked_modes(len(modes))
+            except InputError:
+                return Verdict.OURS_ASIDE
+            if len(theirs) >= len(modes):
+                return Verdict.DISCARD
+            # The file of a spectrum holds more than the modes of Q.
+            return Verdict.REPLACE if saved.keys() == settings.keys() else Verdict.THEIRS_ASIDE
+
         pairs = {"Q": (modes.values, modes.vectors, modes.residuals)}
-        write_eigenpairs(self._path, q.lattice, settings, pairs)
-        notice(q.comm, f"note: {len(modes)} low modes saved in {self._path}")
+        contest = Contest(q.comm, path, judge)
+        write_eigenpairs(path, q.lattice, settings, pairs, contest)
+        contest.tell()
+        if contest.won:
+            notice(q.comm, f"note: {len(modes)} low modes saved in {path}")
 
     def _identity(self) -> dict[str, object]:
         return {"wilson_kappa": self._q.kappa, **boundary_identity(self._q.bc)}

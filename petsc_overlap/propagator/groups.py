@@ -22,7 +22,7 @@ from petsc_overlap.runtime.errors import ConvergenceError, InputError, require_c
 from petsc_overlap.runtime.lifetime import free_dropped_objects
 from petsc_overlap.runtime.memory import memory_per_rank, require_memory
 from petsc_overlap.runtime.progress import speaking
-from petsc_overlap.runtime.ranks import root_cause
+from petsc_overlap.runtime.ranks import root_cause, together
 from petsc_overlap.runtime.vectors import Array
 
 LARGEST_BLOCK = 2**15  # sites a rank; a larger block leaves the cache, and its halos count little
@@ -81,6 +81,7 @@ def solve_in_groups(
     shares = [part.tolist() for part in np.array_split(missing, count)]
     part = tally.like(Sources(lattice, groups.spread(sources.pattern), smeared))
     with closing(part):
+        _hand_out(groups, tally, part, shares)
         with speaking(groups.own == 0):
             error = _caught(
                 lambda: part.solve(
@@ -104,11 +105,21 @@ def solve_in_groups(
                     spinor[:] = groups.collect(held, group)
                 part.forget(number)
                 tally.take(number, column)
-    if file:
-        file.look_again()
     own = solver  # drops the group's PETSc objects
     free_dropped_objects(lattice.comm)
     return width
+
+
+def _hand_out(groups: Regrouping, tally: Tally, part: Tally, shares: list[list[int]]) -> None:
+    """Give each group the earlier solutions that its columns start from."""
+    for group, share in enumerate(shares):
+        for number in filter(tally.knows, share):
+            column = tally.copy_of(number)
+            column.spinors = groups.spread_spinors(column.spinors)
+            with together(tally.sources.lattice.comm):  # a full disk stops all groups
+                if group == groups.own:
+                    part.take(number, column)
+            tally.forget(number)
 
 
 def _group_solver(groups: Regrouping, solver: ColumnSolver) -> ColumnSolver:

@@ -1,7 +1,9 @@
 """Takes a propagator's 12 columns in turn, from the file or the solver, and keeps them."""
 
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +22,7 @@ MASSES_IN_MEMORY = 1
 
 
 class Tally:
-    """`residuals` and `bounds` are indexed [mass, column].
+    """`residuals` and `bounds` are indexed [mass, column]. An unknown solution's bound is inf.
 
     Unless they are to `keep`, the spinors of several masses wait in a file without a name, in
     `folder` or else in TMPDIR.
@@ -28,7 +30,7 @@ class Tally:
 
     def __init__(self, sources: Sources, masses: int, keep: bool, folder: Path | None) -> None:
         self.sources, self._comm, self._size = sources, sources.lattice.comm, sources.pattern.size
-        self.residuals, self.bounds = np.zeros((2, masses, 12))
+        self.residuals, self.bounds = np.ones((masses, 12)), np.full((masses, 12), np.inf)
         self._arguments = masses, keep, folder
         self._held: dict[int, Array] = {}
         self._spool, self._folder = None, folder or Path(tempfile.gettempdir())
@@ -65,6 +67,27 @@ class Tally:
             self._spool.write(column.spinors.data)
             self._spool.flush()
 
+    def knows(self, number: int) -> bool:
+        return bool(np.isfinite(self.bounds[:, number]).any())
+
+    def copy_of(self, number: int) -> Column:
+        if not self.knows(number):
+            return self.empty_column()
+        spinors = np.array([self.column(mass, number) for mass in range(len(self.bounds))])
+        return Column(spinors, self.residuals[:, number].copy(), self.bounds[:, number].copy())
+
+    def resume(self, file: PropagatorFile | None) -> Array:
+        """Take all that is stored, and return its bounds. The run then needs the disk no more."""
+        if file:
+            for number in np.flatnonzero(np.isfinite(file.bounds()).any(axis=0)).tolist():
+                self.take(number, file.load(number))
+        return self.bounds.copy()
+
+    def store(self, file: PropagatorFile, report: Mapping[str, Any]) -> None:
+        """Write the finished propagator from the columns that are held here."""
+        sources, claims = self.sources, (self.residuals, self.bounds)
+        file.join(sources.pattern, sources.smeared, report, claims, self.copy_of)
+
     def solve(
         self,
         solver: ColumnSolver,
@@ -73,11 +96,11 @@ class Tally:
         width: int,
         file: PropagatorFile | None,
     ) -> None:
-        """Solve the `missing` columns, `width` at a time."""
+        """Solve the `missing` columns, `width` at a time, from what the tally holds of them."""
         with Progress(self._comm, "propagator") as progress:
             for start in range(0, len(missing), width):
                 block = missing[start : start + width]
-                columns = [file.load(c) if file else self.empty_column() for c in block]
+                columns = [self.copy_of(number) for number in block]
                 before = [column.bounds.copy() for column in columns]
                 solver.improve(self.sources.rows(block), columns, targets[block])
                 for number, column, old in zip(block, columns, before, strict=True):

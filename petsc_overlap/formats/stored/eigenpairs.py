@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from petsc_overlap.formats.rivals import Contest
 from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.lattice.geometry import Lattice, format_dims
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.ranks import together
 from petsc_overlap.runtime.vectors import Array
 
 KIND, VERSION = "petsc-overlap eigenpairs", 1
@@ -17,9 +17,13 @@ Pairs = tuple[Array, Array, Array]  # values, vectors as rows, residuals
 
 
 def write_eigenpairs(
-    path: Path, lattice: Lattice, settings: Mapping[str, object], pairs: Mapping[str, Pairs]
+    path: Path,
+    lattice: Lattice,
+    settings: Mapping[str, object],
+    pairs: Mapping[str, Pairs],
+    contest: Contest | None = None,
 ) -> None:
-    with hdf5.writing(path, lattice, KIND, VERSION, settings) as writer:
+    with hdf5.writing(path, lattice, KIND, VERSION, settings, contest) as writer:
         for operator, group in pairs.items():
             write_group(writer, operator, group)
 
@@ -35,11 +39,13 @@ def read_eigenpairs(
     path: Path, lattice: Lattice, operator: str, most: int, residual_limit: float
 ) -> tuple[Array, Array, dict[str, Any]]:
     """The leading pairs of `operator` that are accurate enough, and the file's settings."""
-    with together(lattice.comm), hdf5.reading(path, KIND, VERSION) as (file, settings):
+
+    def leading_values(file: Any) -> Array:
         group = file[operator]
         if (dims := group["vectors"].shape[4:0:-1]) != lattice.dims:
             raise InputError(f"these modes are for a {format_dims(dims)} lattice")
-        most = int(np.cumprod(group["residuals"][:most] <= residual_limit).sum())
-        values = group["values"][:most]
-        vectors = hdf5.local_spinors(group["vectors"], (slice(most),), lattice)
-    return values, vectors, settings
+        return group["values"][: int(np.cumprod(group["residuals"][:most] <= residual_limit).sum())]
+
+    with hdf5.Reader(lattice.comm, path, KIND, VERSION) as reader:
+        values = reader.ask(leading_values)
+        return values, reader.spinors(f"{operator}/vectors", len(values), lattice), reader.settings

@@ -1,21 +1,24 @@
-"""The overlap operator's low modes in HDF5, and the state of an unfinished search for them."""
+"""The overlap operator's low modes in HDF5."""
 
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from petsc_overlap.formats.rivals import Contest, Verdict, stamp
 from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.formats.stored.eigenpairs import Pairs, write_group
+from petsc_overlap.formats.stored.mode_search import SearchCheckpoints
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.ranks import on_root, together
+from petsc_overlap.runtime.ranks import on_root
 from petsc_overlap.runtime.vectors import Array
 
-KIND, SEARCH_KIND, VERSION = "petsc-overlap overlap modes", "petsc-overlap mode search", 1
+KIND, VERSION = "petsc-overlap overlap modes", 1
 
 
 @dataclass(frozen=True)
@@ -26,94 +29,135 @@ class Contents:
     kernel_modes: int
     settings: dict[str, Any]
 
+    def covers(self, other: "Contents") -> bool:
+        """Whether these are all of the other's modes, as accurate as it has them or asked for."""
+        count, ours, theirs = len(other.values), self.settings, other.settings
+        tolerance = max(other.residuals.max(initial=0), theirs.get("overlap_modes_tol") or 0)
+        return bool(
+            len(self.values) >= count
+            and (self.residuals[:count] <= tolerance).all()
+            and (ours.get("complete") or not theirs.get("complete"))
+        )
+
 
 class ModesFile:
     """The modes stand in the group `overlap`, and the kernel's own in `Q`.
 
-    The file is only ever replaced whole. A search keeps its vectors in PATH.parts/: all of them
-    after each rotation, and then each block that it improves.
+    The file is only ever replaced whole. `contents` and `vectors` are those of the file that was
+    there at the start or after `save`, whatever other jobs do. A search is kept in PATH.parts/.
     """
 
     def __init__(self, path: Path, lattice: Lattice, identity: Mapping[str, Any]) -> None:
         self.path, self._lattice, self._identity = path, lattice, dict(identity)
-        self._parts = hdf5.parts_folder(lattice.comm, path)
-        self._rotation = 0
-        self.contents = on_root(lattice.comm, self._describe)
+        self._search = SearchCheckpoints(path, lattice, identity)
+        self.contents: Contents | None = None
+        while on_root(lattice.comm, path.exists):
+            seen = on_root(lattice.comm, lambda: stamp(path))
+            try:
+                self._reader, self.contents = self._open()
+                break
+            except InputError:
+                if seen == on_root(lattice.comm, lambda: stamp(path)):  # no job has just moved it
+                    raise
 
-    def _describe(self) -> Contents | None:
-        if not self.path.exists():
-            return None
-        with hdf5.reading(self.path, KIND, VERSION) as (file, settings):
-            self._require_ours(settings)
+    def _open(self) -> tuple[hdf5.Reader, Contents]:
+        reader = hdf5.Reader(self._lattice.comm, self.path, KIND, VERSION)
+
+        def describe(file: Any) -> Contents:
+            settings = reader.settings
+            if difference := hdf5.difference(settings, self._identity):
+                raise InputError(f"these modes are for {difference}")
             columns = [file["overlap"][name][:] for name in ("values", "residuals", "chiralities")]
             if _digest(*columns) != settings["table_digest"]:
                 raise InputError("the table of eigenvalues is damaged")
             return Contents(columns[0], columns[1], columns[2], len(file["Q/values"]), settings)
 
-    def _require_ours(self, saved: Mapping[str, Any]) -> None:
-        if difference := hdf5.difference(saved, self._identity):
-            raise InputError(f"these modes are for {difference}")
+        return reader, reader.ask(describe)
 
     def vectors(self, group: str, count: int) -> Array:
-        lattice = self._lattice
-        with together(lattice.comm), hdf5.reading(self.path, KIND, VERSION) as (file, settings):
-            vectors = hdf5.local_spinors(file[group]["vectors"], (slice(count),), lattice)
-            known = settings["fingerprints"][group][:count]
-        if hdf5.fingerprints(lattice, vectors) != known:
+        """The lowest of the group. On NFS `contents` may become that of a better file."""
+        assert self.contents is not None
+        try:
+            return self._read(self._reader, group, count)
+        except InputError:
+            # NFS does not keep a replaced file for the nodes that still have it open.
+            with suppress(InputError):
+                reader, newer = self._open()
+                held = self.contents
+                alike = np.array_equal(newer.chiralities[:count], held.chiralities[:count])
+                fits = newer.kernel_modes if group == "Q" else alike and newer.covers(held)
+                if fits and newer.settings != held.settings:
+                    self._reader, self.contents = reader, newer
+                    return self._read(reader, group, count)
+            raise
+
+    def _read(self, reader: hdf5.Reader, group: str, count: int) -> Array:
+        stated = reader.ask(lambda _: reader.settings["fingerprints"][group][:count])
+        vectors = reader.spinors(f"{group}/vectors", len(stated), self._lattice)
+        if hdf5.fingerprints(self._lattice, vectors) != stated:
             raise InputError(f"{self.path}: the vectors are damaged")
         return vectors
+
+    def _is_sound(self, reader: hdf5.Reader) -> bool:
+        lattice = self._lattice
+        with suppress(InputError):
+            return all(
+                hdf5.fingerprints(lattice, [reader.spinor(f"{group}/vectors", (row,), lattice)])
+                == [stated]
+                for group, rows in reader.ask(lambda _: reader.settings["fingerprints"]).items()
+                for row, stated in enumerate(rows)
+            )
+        return False
 
     def save(
         self, modes: Pairs, chiralities: Array, kernel: Pairs, settings: Mapping[str, Any]
     ) -> None:
+        """If another job has written the file meanwhile, the better one keeps the name."""
         lattice, groups = self._lattice, {"overlap": modes, "Q": kernel}
         checks = {
             "table_digest": _digest(modes[0], modes[2], chiralities),
             "fingerprints": {name: hdf5.fingerprints(lattice, groups[name][1]) for name in groups},
         }
-        with hdf5.writing(
-            self.path, lattice, KIND, VERSION, {**settings, **self._identity, **checks}
-        ) as writer:
+        settings = {**settings, **self._identity, **checks}
+        ours = Contents(modes[0], modes[2], chiralities, len(kernel[0]), dict(settings))
+        contest = Contest(lattice.comm, self.path, lambda: self._judge(ours))
+        with hdf5.writing(self.path, lattice, KIND, VERSION, settings, contest) as writer:
             for name, pairs in groups.items():
                 write_group(writer, name, pairs)
             writer.array("overlap/chiralities", chiralities)
+        contest.tell()
+        with suppress(InputError):  # the name may have gone to the modes of another operator
+            self._reader, self.contents = self._open()
         self.forget_search()
 
+    def _judge(self, ours: Contents) -> Verdict:
+        try:
+            reader, theirs = self._open()
+        except InputError:
+            return Verdict.OURS_ASIDE
+        with reader:
+            extended = self.contents and theirs.settings == self.contents.settings
+            if extended and len(ours.values) >= len(theirs.values):
+                return Verdict.REPLACE
+            as_good = ours.covers(theirs)
+            better = as_good and ours.residuals.max() < theirs.residuals.max()
+            if not better and theirs.covers(ours) and self._is_sound(reader):
+                return Verdict.DISCARD
+        if as_good:
+            return Verdict.REPLACE
+        fewer = len(ours.values) < len(theirs.values) and not theirs.covers(ours)
+        return Verdict.OURS_ASIDE if fewer else Verdict.THEIRS_ASIDE
+
     def forget_search(self) -> None:
-        hdf5.remove_parts(self._lattice.comm, self._parts, "search*.h5")
+        self._search.forget()
 
     def save_search(self, halves: Array, block: Array | None) -> None:
         """Keep all rows of `halves` after a rotation, or else those of `block`."""
-        comm = self._lattice.comm
-        on_root(comm, lambda: self._parts.mkdir(exist_ok=True))
-        if block is None:
-            self._rotation += 1
-        rows = np.arange(len(halves)) if block is None else block
-        path = self._parts / ("search.h5" if block is None else f"search-{block[0]:05d}.h5")
-        settings = {**self._identity, "rotation": self._rotation, "rows": rows}
-        settings["fingerprints"] = hdf5.fingerprints(self._lattice, (halves[row] for row in rows))
-        with hdf5.writing(path, self._lattice, SEARCH_KIND, VERSION, settings) as writer:
-            writer.reserve("vectors", (len(rows),), spins=2)
-            for place, row in enumerate(rows):
-                writer.spinor("vectors", (place,), halves[row])
-        if block is None:
-            hdf5.remove_parts(comm, self._parts, "search-*.h5")
+        self._search.save(halves, block)
 
     def load_search(self) -> Array | None:
-        """The upper spins of the vectors that a killed search left, if there are any."""
-        lattice, halves = self._lattice, None
-        paths = on_root(lattice.comm, lambda: sorted(self._parts.glob("search*.h5"), reverse=True))
-        for path in paths if paths and paths[0].name == "search.h5" else []:
-            with together(lattice.comm), hdf5.reading(path, SEARCH_KIND, VERSION) as (file, saved):
-                self._require_ours(saved)
-                vectors = hdf5.local_spinors(file["vectors"], (slice(None),), lattice)
-            if hdf5.fingerprints(lattice, vectors) != saved["fingerprints"]:
-                raise InputError(f"{path}: the vectors are damaged; remove the file")
-            if halves is None:
-                halves, self._rotation = vectors, saved["rotation"]
-            elif saved["rotation"] == self._rotation:
-                halves[saved["rows"]] = vectors
-        return halves
+        """The upper spins of the vectors that a killed search left, if any can be read."""
+        return self._search.load()
 
 
 def _digest(*arrays: Array) -> int:

@@ -1,21 +1,38 @@
 """Finished propagators in HDF5."""
 
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from petsc_overlap.formats.rivals import Contest, files_aside
 from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.lattice.geometry import Dims, Lattice
 from petsc_overlap.lattice.noise import fingerprint
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.ranks import on_root, together
+from petsc_overlap.runtime.ranks import Comm, on_root, total
 from petsc_overlap.runtime.vectors import Array
 
 # Version 2 has a smeared source. Any other propagator is written as version 1.
 KIND, VERSION = "petsc-overlap propagator", 2
+# The settings that name the operator and the source.
+IDENTITY = (
+    "lattice_dims",
+    "gauge_fingerprint",
+    "wilson_kappa",
+    "lattice_bc",
+    "lattice_phases",
+    "source_fingerprint",
+    "source_smearing",
+)
+READ_ATTEMPTS = 2  # on NFS, a file that is replaced fails in the middle of a read
+SCATTER = 10  # between the residuals of two runs with the same tolerance
+
+Solution = tuple[Array, float, float]  # a spinor, its true residual, and the bound on that
+Value = TypeVar("Value")
 
 
 @dataclass
@@ -48,27 +65,29 @@ def read_claims(file: Any, settings: Mapping[str, Any]) -> tuple[Array, Array, A
     return residuals, file["residual_bound"][:], file["checksums"][:]
 
 
-def read_spinor(
-    path: Path, kind: str, version: int, lattice: Lattice, index: tuple[int, ...], opened: Any
-) -> Array:
-    """One checked spinor of a file that had the settings `opened`. Collective."""
-    with together(lattice.comm), hdf5.reading(path, kind, version) as (file, settings):
-        if settings != opened:
-            raise InputError("the file was replaced after it was opened")
-        spinor = hdf5.local_spinors(file["propagator"], index, lattice)
-        if spinor.shape != (12 * lattice.local_volume,) or not np.isfinite(spinor).all():
-            raise InputError("the file is damaged: it holds a NaN, an infinity or a wrong shape")
-        residuals, bounds, checksums = read_claims(file, settings)
-        claims = residuals[index], bounds[index]
-        sums = None if checksums is None else int(checksums[index])
-    if sums is not None and checksum(lattice, spinor, *claims) != sums:
-        raise InputError(f"{path}: the file is damaged: checksum mismatch")
-    return spinor
+def read_solution(reader: hdf5.Reader, lattice: Lattice, index: tuple[int, ...]) -> Solution:
+    """One solution of a propagator or of a column, checked against its checksum. Collective."""
+
+    def claims(file: Any) -> tuple[float, float, int | None]:
+        residuals, bounds, checksums = read_claims(file, reader.settings)
+        return residuals[index], bounds[index], None if checksums is None else int(checksums[index])
+
+    residual, bound, stated = reader.ask(claims)
+    spinor = reader.spinor("propagator", index, lattice)
+    if total(lattice.comm, int(not np.isfinite(spinor).all())):
+        raise InputError(f"{reader.path}: the file is damaged: it holds a NaN or an infinity")
+    if stated is not None and checksum(lattice, spinor, residual, bound) != stated:
+        raise InputError(f"{reader.path}: the file is damaged: checksum mismatch")
+    return spinor, residual, bound
 
 
 @dataclass(frozen=True)
 class StoredPropagator:
-    """A finished file, of which each rank reads its own sites when they are asked for."""
+    """A finished file, whose spinors are read when they are asked for.
+
+    If another job has taken its name since, they come from where it was moved, or from a file of
+    the same propagator that is no less accurate.
+    """
 
     path: Path
     dims: Dims
@@ -79,22 +98,49 @@ class StoredPropagator:
 
     @classmethod
     def open(cls, path: Path, comm: Any) -> "StoredPropagator":
-        def describe() -> "StoredPropagator":
-            with hdf5.reading(path, KIND, VERSION) as (file, settings):
-                mus, dims = tuple(settings["overlap_mu"]), tuple(settings["lattice_dims"])
-                shape = (len(mus), 12, *dims[::-1], 4, 3)
-                shapes = [
-                    file[name].shape for name in ("propagator", "true_residual", "source", "mu")
-                ]
-                if shapes != [shape, shape[:2], shape[2:], shape[:1]] or tuple(file["mu"]) != mus:
-                    raise InputError("the file is damaged: its datasets do not fit its settings")
-                return cls(path, dims, mus, *read_claims(file, settings)[:2], settings)
+        with hdf5.Reader(comm, path, KIND, VERSION) as reader:
+            return cls._described_by(reader)
 
-        return on_root(comm, describe)
+    @classmethod
+    def _described_by(cls, reader: hdf5.Reader) -> "StoredPropagator":
+        def describe(file: Any) -> "StoredPropagator":
+            settings = reader.settings
+            mus, dims = tuple(settings["overlap_mu"]), tuple(settings["lattice_dims"])
+            shape = (len(mus), 12, *dims[::-1], 4, 3)
+            shapes = [file[name].shape for name in ("propagator", "true_residual", "source", "mu")]
+            if shapes != [shape, shape[:2], shape[2:], shape[:1]] or tuple(file["mu"]) != mus:
+                raise InputError("the file is damaged: its datasets do not fit its settings")
+            return cls(reader.path, dims, mus, *read_claims(file, settings)[:2], settings)
+
+        return reader.ask(describe)
+
+    def covers(self, other: "StoredPropagator", mus: Sequence[float] | None = None) -> bool:
+        """Whether this file can stand in for `other`, at those masses or at all of them.
+
+        It must be as accurate as `other` is, or nearly so and within the tolerance of `other`.
+        """
+        ours, theirs = self.settings, other.settings
+        if any(ours.get(name) != theirs.get(name) for name in IDENTITY):
+            return False
+        if theirs.get("propagator_every_slice") and not ours.get("propagator_every_slice"):
+            return False
+        asked = theirs.get("ksp_rtol") or 0
+
+        def allowed(bound: float) -> float:
+            return max(bound, min(asked, SCATTER * bound))
+
+        return all(
+            mu in self.mus and self.bounds_of(mu).max() <= allowed(other.bounds_of(mu).max())
+            for mu in (other.mus if mus is None else mus)
+        )
+
+    def bounds_of(self, mu: float) -> Array:
+        """Those of the 12 columns, and infinite for a mass that the file lacks."""
+        return self.bounds[self.mus.index(mu)] if mu in self.mus else np.full(12, np.inf)
 
     def source(self, lattice: Lattice) -> Array:
-        with together(lattice.comm), hdf5.reading(self.path, KIND, VERSION) as (file, _):
-            pattern = hdf5.local_spinors(file["source"], (), lattice).reshape(-1, 12)
+        pattern = self._read(lattice, (), lambda reader: reader.spinor("source", (), lattice))
+        pattern = pattern.reshape(-1, 12)
         if fingerprint(lattice, pattern) != self.settings.get("source_fingerprint"):
             raise InputError(f"{self.path}: the file is damaged: its source has changed")
         return pattern
@@ -102,14 +148,58 @@ class StoredPropagator:
     def smeared_source(self, lattice: Lattice) -> Array | None:
         if not self.settings.get("source_smearing"):
             return None
-        with together(lattice.comm), hdf5.reading(self.path, KIND, VERSION) as (file, _):
-            colours = hdf5.local_spinors(file["smeared_source"], (slice(None),), lattice)
-        if hdf5.fingerprints(lattice, colours) != self.settings.get("smeared_source_fingerprints"):
-            raise InputError(f"{self.path}: the file is damaged: its source has changed")
-        return colours
+
+        def read(reader: hdf5.Reader) -> Array:
+            colours = reader.spinors("smeared_source", 3, lattice)
+            stated = reader.settings.get("smeared_source_fingerprints")
+            if hdf5.fingerprints(lattice, colours) != stated:
+                raise InputError(f"{self.path}: the file is damaged: its source has changed")
+            return colours
+
+        return self._read(lattice, (), read)
 
     def column(self, lattice: Lattice, mass: int, column: int) -> Array:
-        return read_spinor(self.path, KIND, VERSION, lattice, (mass, column), self.settings)
+        return self.solution(lattice, self.mus[mass], column)[0]
+
+    def solution(self, lattice: Lattice, mu: float, column: int) -> Solution:
+        def read(reader: hdf5.Reader) -> Solution:
+            return read_solution(reader, lattice, (reader.settings["overlap_mu"].index(mu), column))
+
+        return self._read(lattice, [mu], read)
+
+    def is_sound(self, lattice: Lattice, mus: Sequence[float]) -> bool:
+        """Whether the sources and all solutions at those masses pass their checksums."""
+        try:
+            self.source(lattice)
+            self.smeared_source(lattice)
+            for mu, column in itertools.product(mus, range(12)):
+                self.solution(lattice, mu, column)
+        except InputError:
+            return False
+        return True
+
+    def _read(
+        self, lattice: Lattice, mus: Sequence[float], read: Callable[[hdf5.Reader], Value]
+    ) -> Value:
+        comm, failures = lattice.comm, []
+        for _ in range(READ_ATTEMPTS):
+            for path in self._places(comm):
+                same = False
+                try:
+                    with hdf5.Reader(comm, path, KIND, VERSION) as reader:
+                        same = reader.settings == self.settings
+                        if same or self._described_by(reader).covers(self, mus):
+                            return read(reader)
+                    failures.append(f"{path}: the file was replaced after it was opened")
+                except InputError as error:
+                    failures.append(str(error))
+                    if same:
+                        break  # no other file hides the damage of this one
+        raise InputError(failures[0])
+
+    def _places(self, comm: Comm) -> Iterator[Path]:
+        yield self.path
+        yield from on_root(comm, lambda: files_aside(self.path))
 
 
 def write_columns(
@@ -139,20 +229,18 @@ def write_columns(
 
 
 def write_propagator(
-    path: Path,
+    planned: StoredPropagator,
     lattice: Lattice,
     source: Array,
     smeared: Array | None,
     column_of: Callable[[int], Column],
-    settings: Mapping[str, Any],
+    contest: Contest,
 ) -> None:
-    mus = np.array(settings["overlap_mu"], float)
-    if smeared is not None:
-        settings = {**settings, "smeared_source_fingerprints": hdf5.fingerprints(lattice, smeared)}
-    with hdf5.writing(path, lattice, KIND, 1 if smeared is None else VERSION, settings) as writer:
+    path, version = planned.path, 1 if smeared is None else VERSION
+    with hdf5.writing(path, lattice, KIND, version, planned.settings, contest) as writer:
         if smeared is not None:
             writer.spinors("smeared_source", smeared)
-        writer.array("mu", mus)
+        writer.array("mu", np.array(planned.mus, float))
         writer.reserve("source", ())
         writer.spinor("source", (), source)
-        write_columns(writer, lattice, (len(mus), 12), column_of)
+        write_columns(writer, lattice, (len(planned.mus), 12), column_of)

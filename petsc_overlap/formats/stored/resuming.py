@@ -1,22 +1,23 @@
 """What earlier runs left of a propagator, and the columns that this run leaves for later ones."""
 
 import copy
-import itertools
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+import json
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from petsc_overlap.formats.output import is_stream
+from petsc_overlap.formats.rivals import Contest, Verdict, stamp
 from petsc_overlap.formats.stored import hdf5
+from petsc_overlap.formats.stored.parts import Part, Parts
 from petsc_overlap.formats.stored.propagator import (
     Column,
+    Solution,
     StoredPropagator,
     read_claims,
-    read_spinor,
+    read_solution,
     write_columns,
     write_propagator,
 )
@@ -24,121 +25,195 @@ from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.ranks import on_root
+from petsc_overlap.runtime.results import plain
 from petsc_overlap.runtime.vectors import Array
 
 # In version 1 every mass of a column has met the tolerance. In version 2 each has its own bound.
 KIND, VERSION = "petsc-overlap propagator column", 2
+PART_NAMES = r"column-(0\d|1[01])"
 ADVICE = "remove it, or name another -propagator_file"
 
 
 class PropagatorFile:
-    """Keeps each column in PATH.parts/ as it is solved, and joins them into PATH at the end.
+    """Keeps each column in PATH.parts/ as it is solved, and writes PATH at the end.
 
     `identity` names the operator and the source. Whatever PATH or its parts hold for them and for
-    one of `mus` is offered again, at its own accuracy.
+    one of `mus` is offered again, at its own accuracy. `finished` is the file that PATH was at the
+    start, and after `join` the one that holds this run's result.
     """
 
     def __init__(
         self, path: Path, lattice: Lattice, identity: Mapping[str, Any], mus: Sequence[float]
     ) -> None:
         self.path, self._lattice, self._mus = path, lattice, list(mus)
-        self._identity, self._parts = dict(identity), hdf5.parts_folder(lattice.comm, path)
+        self._identity = dict(identity)
+        self._parts = Parts(lattice.comm, path, PART_NAMES, (KIND, VERSION), _bounds_by_mass)
         self.finished = self._finished_file()
-        self.look_again()
-
-    def look_again(self) -> None:
-        self._columns = on_root(self._lattice.comm, self._look_at_parts)
+        self._columns = self._usable_parts()
 
     def on(self, lattice: Lattice) -> "PropagatorFile":
-        """The same file for a group of the ranks, which loads and saves columns of its own."""
+        """The same file for a group of the ranks, which saves columns of its own."""
         view = copy.copy(self)
-        view._lattice, view._columns = lattice, dict(self._columns)
+        view._lattice = lattice
         return view
 
     def _finished_file(self) -> StoredPropagator | None:
         comm, path = self._lattice.comm, self.path
-        if not on_root(
-            comm, lambda: path.is_file() and not is_stream(path) and path.stat().st_size
-        ):
-            return None
-        try:
-            stored = StoredPropagator.open(path, comm)
-        except InputError as error:
-            raise InputError(f"{error}; {ADVICE}") from None
-        if difference := hdf5.difference(stored.settings, self._identity):
-            raise InputError(f"{path}: holds a propagator for {difference}; {ADVICE}")
-        return stored
+        while seen := on_root(comm, lambda: not is_stream(path) and stamp(path)):
+            try:
+                stored = StoredPropagator.open(path, comm)
+            except InputError as error:
+                if seen != on_root(comm, lambda: stamp(path)):
+                    continue  # another job has just replaced it
+                raise InputError(f"{error}; {ADVICE}") from None
+            if difference := hdf5.difference(stored.settings, self._identity):
+                raise InputError(f"{path}: holds a propagator for {difference}; {ADVICE}")
+            return stored
+        return None
 
-    def _look_at_parts(self) -> dict[int, tuple[dict[str, Any], Array, Array]]:
-        found = {}
-        for column in (column for column in range(12) if self._part(column).exists()):
-            with hdf5.reading(self._part(column), KIND, VERSION) as (file, saved):
-                found[column] = saved, *read_claims(file, saved)[:2]
-                others = set(saved["overlap_mu"]) - set(self._mus)
-            difference = hdf5.difference(saved, self._identity)
-            if difference or others:
+    def _usable_parts(self) -> list[Part]:
+        """Those of another run are refused if it has stopped: this one was meant to resume it."""
+        usable, foreign = [], None
+        for part in self._parts.look():
+            difference = hdf5.difference(part.settings, self._identity)
+            if not difference:
+                usable.append(part)
+            if difference or part.claims.keys() - set(self._mus):
                 run = difference or "another overlap_mu"
-                raise InputError(f"{self._parts}: holds columns of a run with {run}; {ADVICE}")
-        return found
+                foreign = f"{self._parts.folder}: holds columns of a run with {run}"
+                if part.running is False:
+                    raise InputError(f"{foreign}; {ADVICE}")
+            elif not part.running:
+                self._parts.release(part)
+        if foreign:
+            warn(self._lattice.comm, f"{foreign}, which may still be running; they are left there")
+        return usable
 
-    def _offers(self, column: int, mu: float) -> list[tuple[float, float, bool, int]]:
-        """Bound, residual, whether in a part, and the mass's place there; the best first."""
-        offers = []
-        if column in self._columns:
-            saved, residuals, bounds = self._columns[column]
-            if mu in saved["overlap_mu"]:
-                place = saved["overlap_mu"].index(mu)
-                offers.append((bounds[place], residuals[place], True, place))
-        if (whole := self.finished) and mu in whole.mus:
-            place = whole.mus.index(mu)
-            offers.append(
-                (whole.bounds[place, column], whole.residuals[place, column], False, place)
-            )
-        return sorted(offer for offer in offers if offer[0] < np.inf)
+    def _offers(self, column: int, mu: float) -> list[tuple[float, Part | StoredPropagator]]:
+        """The stated bound and the file of each stored solution, the best first."""
+        offers: list[tuple[float, Part | StoredPropagator]] = []
+        if self.finished:
+            offers.append((self.finished.bounds_of(mu)[column], self.finished))
+        for part in self._columns:
+            if _number(part) == column:
+                offers.append((part.claims.get(mu, np.inf), part))
+        return sorted((offer for offer in offers if offer[0] < np.inf), key=lambda offer: offer[0])
 
     def bounds(self) -> Array:
-        """Those of the stored solutions, indexed [mass, column]."""
+        """Those that the files state, indexed [mass, column]. Only `load` checks the spinors."""
         offers = [[self._offers(column, mu) for column in range(12)] for mu in self._mus]
         return np.array([[each[0][0] if each else np.inf for each in row] for row in offers])
 
     def load(self, number: int) -> Column:
-        column = Column.empty(len(self._mus), 12 * self._lattice.local_volume)
+        """The best that can be read. What has vanished or is damaged has an infinite bound."""
+        column, failures = Column.empty(len(self._mus), 12 * self._lattice.local_volume), {}
         for mass, mu in enumerate(self._mus):
-            for bound, residual, in_part, place in self._offers(number, mu)[:1]:
-                column.bounds[mass], column.residuals[mass] = bound, residual
-                if in_part:
-                    where = self._part(number), KIND, VERSION, self._lattice, (place,)
-                    column.spinors[mass] = read_spinor(*where, self._columns[number][0])
-                elif self.finished:
-                    column.spinors[mass] = self.finished.column(self._lattice, place, number)
+            for _, file in self._offers(number, mu):
+                try:
+                    solution = self._solution(file, mu, number)
+                except InputError as error:
+                    failures[file.path] = str(error)
+                    continue
+                column.spinors[mass], column.residuals[mass], column.bounds[mass] = solution
+                break
+        for failure in failures.values():
+            warn(self._lattice.comm, f"{failure}; column {number} is not taken from it")
+        for part in self._columns:
+            if part.path in failures:
+                self._parts.condemn(part)
         return column
 
+    def _solution(self, file: Part | StoredPropagator, mu: float, number: int) -> Solution:
+        if isinstance(file, StoredPropagator):
+            return file.solution(self._lattice, mu, number)
+        with self._parts.open(file) as reader:
+            return read_solution(reader, self._lattice, (file.settings["overlap_mu"].index(mu),))
+
     def save(self, number: int, column: Column) -> None:
-        on_root(self._lattice.comm, lambda: self._parts.mkdir(exist_ok=True))
-        settings = self._identity | {"overlap_mu": self._mus}
-        with hdf5.writing(self._part(number), self._lattice, KIND, VERSION, settings) as writer:
-            write_columns(writer, self._lattice, (len(self._mus),), lambda: column)
-        self._columns[number] = settings, column.residuals, column.bounds
+        lattice, masses = self._lattice, (len(self._mus),)
+        self._parts.save(
+            lattice,
+            f"column-{number:02d}",
+            self._identity | {"overlap_mu": self._mus},
+            lambda writer: write_columns(writer, lattice, masses, lambda: column),
+        )
 
-    def join(self, source: Array, smeared: Array | None, report: Mapping[str, Any]) -> None:
-        """Write PATH, unless it has everything. A file with other masses is kept beside it."""
-        comm = self._lattice.comm
-        if self.finished and not self._columns:
-            return
-        if self.finished and set(self.finished.mus) - set(self._mus):
-            kept = on_root(comm, self._move_aside)
-            warn(comm, f"{self.path} held other masses, and was moved to {kept}")
-            self.finished = replace(self.finished, path=kept)
-        elif self.finished:
-            notice(comm, f"note: {self.path} is replaced by a more accurate or complete one")
-        settings = {**report, **self._identity}
-        write_propagator(self.path, self._lattice, source, smeared, self.load, settings)
-        hdf5.remove_parts(comm, self._parts, "column-[01][0-9].h5")
+    def join(
+        self,
+        source: Array,
+        smeared: Array | None,
+        report: Mapping[str, Any],
+        claims: tuple[Array, Array],
+        column_of: Callable[[int], Column],
+    ) -> None:
+        """Write PATH unless it has everything, and only then remove the parts.
 
-    def _move_aside(self) -> Path:
-        target = Path(os.path.realpath(self.path))
-        names = (target.with_name(f"{target.name}.old{n}") for n in itertools.count(1))
-        return target.rename(next(name for name in names if not os.path.lexists(name)))
+        `claims` are the residuals and the bounds of the columns, indexed [mass, column].
+        """
+        lattice, settings = self._lattice, {**report, **self._identity}
+        if unknown := np.flatnonzero(~np.isfinite(claims[1]).all(axis=0)).tolist():
+            raise InputError(f"{self.path}: is not written, as column {unknown[0]} is not solved")
+        if smeared is not None:
+            settings["smeared_source_fingerprints"] = hdf5.fingerprints(lattice, smeared)
+        settings = json.loads(json.dumps(plain(settings)))
+        ours = StoredPropagator(self.path, lattice.dims, tuple(self._mus), *claims, settings)
+        if not self._had_everything(ours):
+            succession = _Succession(lattice, ours, self.finished)
+            contest = Contest(lattice.comm, self.path, succession.judge)
+            write_propagator(ours, lattice, source, smeared, column_of, contest)
+            contest.tell(succession.theirs)
+            if succession.rival and contest.verdict is Verdict.REPLACE:
+                better = "a more accurate or complete one"
+                notice(lattice.comm, f"note: {self.path} is replaced by {better}")
+            self.finished = ours if contest.won else succession.rival
+        self._parts.remove(lambda part: self._is_needless(part, ours))
 
-    def _part(self, column: int) -> Path:
-        return self._parts / f"column-{column:02d}.h5"
+    def _had_everything(self, ours: StoredPropagator) -> bool:
+        old = self.finished
+        if not old or any((old.bounds_of(mu) != ours.bounds_of(mu)).any() for mu in ours.mus):
+            return False
+        return old.is_sound(self._lattice, ours.mus)
+
+    def _is_needless(self, part: Part, ours: StoredPropagator) -> bool:
+        """Our file has all that the parts gave. Another job's may be less accurate than one."""
+        whole = self.finished
+        assert whole is not None
+        if whole is ours or part.settings.get("job") == self._parts.job:
+            return True
+        return all(whole.bounds_of(mu)[_number(part)] <= bound for mu, bound in part.claims.items())
+
+
+class _Succession:
+    """Judges the file that has the name when ours is ready. `start` is the one we began from."""
+
+    def __init__(
+        self, lattice: Lattice, ours: StoredPropagator, start: StoredPropagator | None
+    ) -> None:
+        self._lattice, self._ours, self._start = lattice, ours, start
+        self.rival: StoredPropagator | None = None
+        self.theirs = "another result"
+
+    def judge(self) -> Verdict:
+        ours = self._ours
+        try:
+            self.rival = rival = StoredPropagator.open(ours.path, self._lattice.comm)
+        except InputError:
+            return Verdict.THEIRS_ASIDE
+        more_masses = set(rival.mus) - set(ours.mus)
+        self.theirs = "other masses" if more_masses else "another result"
+        if self._start and rival.settings == self._start.settings:
+            return Verdict.THEIRS_ASIDE if more_masses else Verdict.REPLACE
+        as_good = ours.covers(rival)
+        better = as_good and ours.bounds.max() < rival.bounds.max()
+        if not better and rival.covers(ours) and rival.is_sound(self._lattice, ours.mus):
+            return Verdict.DISCARD
+        return Verdict.REPLACE if as_good else Verdict.THEIRS_ASIDE
+
+
+def _bounds_by_mass(file: Any, settings: Mapping[str, Any]) -> dict[float, float]:
+    bounds = read_claims(file, settings)[1].tolist()
+    return dict(zip(settings["overlap_mu"], bounds, strict=True))
+
+
+def _number(part: Part) -> int:
+    return int(part.name.removeprefix("column-"))
