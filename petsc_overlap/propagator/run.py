@@ -64,7 +64,7 @@ class Run:
         sign, solver, method = self._sign, self._solver, self._checked.method
         self._norms = sources.norms()
         targets = np.maximum(method.rtol, method.atol / np.where(self._norms, self._norms, 1))
-        bounds = stored.bounds() if stored else np.full((len(self._mus), 12), np.inf)
+        bounds = self._tally.resume(stored)
         open_solves = (bounds > targets) | solver.every_slice
         done = ~open_solves.any(axis=0)
         if stored and np.isfinite(bounds).any():
@@ -79,9 +79,6 @@ class Run:
             solver.set_up(open_solves)
         ready, products = time.perf_counter(), sign.q.applications
         self._solve_columns([c for c in ORDER if not done[c]], targets, stored)
-        for number in np.flatnonzero(done).tolist():
-            assert stored is not None
-            self._tally.take(number, stored.load(number))
         self._counts: dict[str, Any] = {
             "method": finished.settings["method"] if finished else str(solver.method),
             "resumed_columns": int(done.sum()),

@@ -11,7 +11,6 @@ from petsc4py import PETSc
 
 from petsc_overlap.formats.output import is_stream, require_writable
 from petsc_overlap.formats.source import PathLike
-from petsc_overlap.formats.stored.propagator import StoredPropagator
 from petsc_overlap.formats.stored.resuming import PropagatorFile
 from petsc_overlap.lattice.boundary import phases_of
 from petsc_overlap.lattice.gaussian import GaussianSmearing, smearer_for
@@ -206,15 +205,13 @@ def solve_propagator(
         run = Run(context, checked, masses, settings, tally, spinors)
         run.solve(sources, stored)
         propagator = run.contract(contraction, smearer)
-    _warn_of_undecided_slices(propagator)
-    if not propagator.converged and checked.method.raises:
-        raise ConvergenceError(f"not converged: {propagator.reason}")
-    if stored and propagator.converged:
-        report = full_report(comm, "propagator", propagator.report(), record or {})
-        stored.join(sources.pattern, sources.smeared, report)
-        if folder and not keep:
-            whole = StoredPropagator.open(stored.path, comm)
-            return replace(propagator, _column=partial(stored_column, whole, lattice, masses))
+        _warn_of_undecided_slices(propagator)
+        if not propagator.converged and checked.method.raises:
+            raise ConvergenceError(f"not converged: {propagator.reason}")
+        if stored and propagator.converged:
+            tally.store(stored, full_report(comm, "propagator", propagator.report(), record or {}))
+            if folder and not keep and (whole := stored.finished):
+                return replace(propagator, _column=partial(stored_column, whole, lattice, masses))
     return propagator if keep else replace(propagator, _column=None)
 
 
