@@ -1,12 +1,21 @@
 """Outputs appear whole or not at all."""
 
 import errno
+import io
 import os
 from pathlib import Path
 
+import h5py
+import numpy as np
 import pytest
 
+import petsc_overlap as po
+from petsc_overlap.formats import records, rivals
+from petsc_overlap.formats.npy import write_array
 from petsc_overlap.formats.output import require_writable, whole_file
+from petsc_overlap.formats.rivals import Contest, Verdict
+from petsc_overlap.formats.stored import hdf5
+from petsc_overlap.formats.stored.eigenpairs import read_eigenpairs, write_eigenpairs
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import as_comm
 
@@ -87,3 +96,71 @@ def test_no_permission(tmp_path):
     for name in ("kept", "locked/out"):
         with pytest.raises(InputError, match=r"[Pp]ermission"):
             require_writable(COMM, tmp_path / name)
+
+
+def offer(path, number):
+    """Of all jobs' numbers, the largest must stay."""
+
+    def judge():
+        return Verdict.REPLACE if int(path.read_text()) < number else Verdict.DISCARD
+
+    with whole_file(COMM, path, Contest(COMM, path, judge).publish) as temporary:
+        temporary.write_text(str(number))
+
+
+@pytest.mark.parametrize("step", ["_turn", "rename_onto"])
+@pytest.mark.parametrize("numbers", [(2, 3), (3, 2)])
+def test_a_job_that_stalls_neither_blocks_nor_overwrites(tmp_path, monkeypatch, step, numbers):
+    path, original = tmp_path / "largest", getattr(rivals, step)
+
+    def stalling(*arguments):
+        monkeypatch.setattr(rivals, step, original)
+        offer(path, numbers[1])
+        return original(*arguments)
+
+    offer(path, 1)
+    monkeypatch.setattr(rivals, "TURN_SECONDS", 0)
+    monkeypatch.setattr(rivals, step, stalling)
+    offer(path, numbers[0])
+    assert (path.read_text(), list(tmp_path.iterdir())) == ("3", [path])
+
+
+def write_in_small_chunks(grid):
+    """Also gives the sizes of this rank's writes to HDF5, and whether it opened a file."""
+    lattice, sizes, opened = po.Lattice((2, 4, 3, 4), rank_grid=grid), [], []
+    rows, pwrite = 1j * lattice.global_sites[:, None] + np.arange(12), os.pwrite
+    with pytest.MonkeyPatch.context() as patch:
+        for module in records, hdf5:
+            patch.setattr(module, "CHUNK_BYTES", 17 * 192)
+        patch.setattr(os, "pwrite", lambda *given: sizes.append(len(given[1])) or pwrite(*given))
+        patch.setattr(records, "open", lambda *given: opened.append(1) or io.FileIO(*given), False)
+        write_array("x.npy", lattice, rows)
+        pairs = np.ones(1), rows.reshape(1, -1), np.zeros(1)
+        write_eigenpairs(Path("x.h5"), lattice, {}, {"Q": pairs})
+        np.testing.assert_array_equal(
+            read_eigenpairs(Path("x.h5"), lattice, "Q", 1, 1)[1], pairs[1]
+        )
+    return sizes, bool(opened)
+
+
+@pytest.mark.parametrize("grid", [(2, 1, 1, 1), (1, 2, 1, 1), (1, 1, 1, 2)])
+def test_only_one_rank_writes_so_that_nfs_clients_share_no_page(ranks, tmp_path, monkeypatch, grid):
+    monkeypatch.chdir(tmp_path)
+    root, other = ranks(2, write_in_small_chunks, grid)
+    assert (root[0].count(17 * 192), root[1], other) == (96 // 17, True, ([], False))
+    with h5py.File("x.h5") as file:
+        for found in np.load("x.npy"), file["Q/vectors"][0]:
+            expected = 1j * np.arange(96)[:, None] + np.arange(12)
+            np.testing.assert_array_equal(found.reshape(96, 12), expected)
+
+
+def test_records_that_do_not_read_back_replace_nothing(tmp_path, monkeypatch):
+    class Forgetful(io.FileIO):
+        def write(self, data):
+            return super().write(bytes(len(data)))
+
+    (path := tmp_path / "x.npy").write_text("old")
+    monkeypatch.setattr(records, "open", Forgetful, raising=False)
+    with pytest.raises(InputError, match=r"x\.npy: cannot be written: what was read back"):
+        write_array(path, po.Lattice((2, 2, 2, 2)), np.ones((16, 1), complex))
+    assert (path.read_text(), list(tmp_path.iterdir())) == ("old", [path])

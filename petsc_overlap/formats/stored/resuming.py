@@ -104,6 +104,12 @@ class PropagatorFile:
         offers = [[self._offers(column, mu) for column in range(12)] for mu in self._mus]
         return np.array([[each[0][0] if each else np.inf for each in row] for row in offers])
 
+    def finished_with(self, bounds: Array) -> StoredPropagator | None:
+        """The finished file, if all solutions with these bounds are its own and none a part's."""
+        whole = self.finished
+        own = whole and np.array_equal([whole.bounds_of(mu) for mu in self._mus], bounds)
+        return whole if own else None
+
     def load(self, number: int) -> Column:
         """The best that can be read. What has vanished or is damaged has an infinite bound."""
         column, failures = Column.empty(len(self._mus), 12 * self._lattice.local_volume), {}
@@ -169,10 +175,8 @@ class PropagatorFile:
         self._parts.remove(lambda part: self._is_needless(part, ours))
 
     def _had_everything(self, ours: StoredPropagator) -> bool:
-        old = self.finished
-        if not old or any((old.bounds_of(mu) != ours.bounds_of(mu)).any() for mu in ours.mus):
-            return False
-        return old.is_sound(self._lattice, ours.mus)
+        old = self.finished_with(ours.bounds)
+        return bool(old and old.is_sound(self._lattice, ours.mus))
 
     def _is_needless(self, part: Part, ours: StoredPropagator) -> bool:
         """Our file has all that the parts gave. Another job's may be less accurate than one."""

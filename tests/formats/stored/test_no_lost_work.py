@@ -1,6 +1,7 @@
 """What was solved is kept and used again, and a damaged file is never believed."""
 
 import resource
+import warnings
 from pathlib import Path
 
 import h5py
@@ -120,7 +121,7 @@ def test_damage_gives_the_same_result_or_a_refusal(released, tmp_path, kind):
 
 
 @pytest.mark.parametrize("kind", ["column", "search"])
-def test_damaged_parts_are_the_same_or_refused(tmp_path, kind):
+def test_damaged_parts_are_the_same_or_passed_over_with_a_warning(folder, tmp_path, kind):
     lattice, path = po.Lattice((2, 2, 2, 2)), tmp_path / "file.h5"
     rows = noise(384).reshape(2, -1)
 
@@ -140,12 +141,15 @@ def test_damaged_parts_are_the_same_or_refused(tmp_path, kind):
     @given(st.data())
     def attempt(draw):
         part.write_bytes(damaged(content, draw))
-        try:
-            found = opened().load(3).spinors if kind == "column" else opened().load_search()
-        except po.InputError as error:
-            assert "file.h5" in str(error)
-        else:
+        with warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("always", UserWarning)
+            found = opened().load(3) if kind == "column" else opened().load_search()
+        if kind == "column":
+            known = np.isfinite(found.bounds)
+            np.testing.assert_array_equal(found.spinors[known], rows[known])
+        elif (known := np.array(found is not None)).all():
             np.testing.assert_array_equal(found, rows)
+        assert known.all() or "file.h5" in str(warned[0].message)
 
     attempt()
 
