@@ -72,7 +72,8 @@ class Run:
             notice(
                 sign.comm, f"note: {stored.path}: using {used}; {done.sum()} of 12 columns are done"
             )
-        finished = stored.finished if stored and done.all() and not self._needs_modes else None
+        nothing_to_do = done.all() and not self._needs_modes
+        finished = stored.finished_with(bounds) if stored and nothing_to_do else None
         self._finished = finished
         started, signs = time.perf_counter(), sign.applications
         if not finished:
