@@ -72,21 +72,25 @@ class PropagatorFile:
         return None
 
     def _usable_parts(self) -> list[Part]:
-        """Those of another run are refused if it has stopped: this one was meant to resume it."""
-        usable, foreign = [], None
+        """If all that is stored belongs to a run that has stopped, this one is likely a mistake."""
+        usable, others, stopped = [], None, None
+        resumes = bool(self.finished and set(self._mus) <= set(self.finished.mus))
         for part in self._parts.look():
             difference = hdf5.difference(part.settings, self._identity)
             if not difference:
                 usable.append(part)
             if difference or part.claims.keys() - set(self._mus):
                 run = difference or "another overlap_mu"
-                foreign = f"{self._parts.folder}: holds columns of a run with {run}"
-                if part.running is False:
-                    raise InputError(f"{foreign}; {ADVICE}")
-            elif not part.running:
+                others = f"{self._parts.folder}: holds columns of a run with {run}"
+                stopped = others if part.running is False else stopped
+                continue
+            resumes = True
+            if not part.running:
                 self._parts.release(part)
-        if foreign:
-            warn(self._lattice.comm, f"{foreign}, which may still be running; they are left there")
+        if stopped and not resumes:
+            raise InputError(f"{stopped}; {ADVICE}")
+        if others:
+            warn(self._lattice.comm, f"{others}, which are left there for it")
         return usable
 
     def _offers(self, column: int, mu: float) -> list[tuple[float, Part | StoredPropagator]]:

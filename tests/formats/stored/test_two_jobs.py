@@ -22,7 +22,7 @@ from petsc_overlap.overlap.mode_cache import ModeCache
 
 pytestmark = [
     pytest.mark.usefixtures("folder"),
-    pytest.mark.filterwarnings("ignore:.*(was moved to|still be running|is kept in|not decide)"),
+    pytest.mark.filterwarnings("ignore:.*(was moved to|left there|is kept in|not decide)"),
 ]
 
 
@@ -104,15 +104,32 @@ def test_a_better_file_that_is_damaged_does_not_stay(tiny, before):
     check(tiny, po.read_propagator("p.h5"), [0.9])
 
 
-def test_the_parts_of_a_run_on_another_host_stay(tiny, monkeypatch):
-    def killed(*arguments):
-        raise KeyboardInterrupt
+def killed(*arguments):
+    raise KeyboardInterrupt
 
+
+def test_two_jobs_that_were_both_killed_both_resume(tiny, before, monkeypatch):
+    def stopped(x):
+        with pytest.raises(KeyboardInterrupt):
+            solve(tiny, [0.9], x=x)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(PropagatorFile, "join", killed)
+        before(PropagatorFile, "save", lambda: stopped(1))
+        stopped(0)
+    monkeypatch.setattr("petsc_overlap.formats.stored.parts.is_running", lambda name: False)
+    for x in 0, 1:
+        assert solve(tiny, [0.9], x=x).resumed_columns == 12
+        os.rename("p.h5", f"source-{x}.h5")
+    assert not Path("p.h5.parts").exists()
+
+
+def test_the_parts_of_a_run_on_another_host_stay(tiny, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(jobs.socket, "gethostname", lambda: "another node")
         patch.setattr(PropagatorFile, "join", killed)
         solve(tiny, [0.8])
-    with pytest.warns(UserWarning, match="another overlap_mu, which may still be running"):
+    with pytest.warns(UserWarning, match="another overlap_mu, which are left"):
         solve(tiny, [0.9])
     assert solve(tiny, [0.8]).resumed_columns == 12
     assert not Path("p.h5.parts").exists()
