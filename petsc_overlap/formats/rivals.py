@@ -20,9 +20,11 @@ from contextlib import contextmanager, suppress
 from enum import Enum, auto
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from petsc_overlap.formats.jobs import is_running
 from petsc_overlap.formats.output import rename_onto, writing_to
+from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.ranks import Comm, on_root
 
@@ -30,6 +32,7 @@ TURN_PREFIX = ".turn-"
 TURN_SECONDS, POLL_SECONDS = 2.0, 0.01
 
 Stamp = tuple[int, int, int] | None
+Value = TypeVar("Value")
 
 
 class Verdict(Enum):
@@ -48,6 +51,17 @@ def stamp(path: Path) -> Stamp:
     except FileNotFoundError:
         return None
     return (status.st_ino, status.st_size, status.st_mtime_ns) if status.st_size else None
+
+
+def read_if_there(comm: Comm, path: Path, read: Callable[[], Value]) -> Value | None:
+    """Reads again if another job replaced or moved the file meanwhile. Collective."""
+    while True:
+        seen, exists = on_root(comm, lambda: (stamp(path), path.exists()))
+        try:
+            return read() if exists else None
+        except InputError:
+            if seen == on_root(comm, lambda: stamp(path)):
+                raise
 
 
 def files_aside(path: Path) -> list[Path]:
@@ -90,7 +104,9 @@ class Contest:
         elif self.aside:
             warn(comm, f"{path} held {theirs}, and was moved to {self.aside}")
         if self.verdict is Verdict.DISCARD:
-            notice(comm, f"note: another job has written {path} with no less in it, and it stays")
+            notice(
+                comm, f"note: another job has written {path}; it has all of this result, and stays"
+            )
 
     def _act(self, temporary: Path, seen: Stamp) -> tuple[bool, Path | None]:
         target, aside = Path(os.path.realpath(self._path)), self.aside

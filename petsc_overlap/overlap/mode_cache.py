@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from petsc_overlap.formats.output import require_writable
-from petsc_overlap.formats.rivals import Contest, Verdict
+from petsc_overlap.formats.rivals import Contest, Verdict, read_if_there
 from petsc_overlap.formats.stored.eigenpairs import read_eigenpairs, write_eigenpairs
 from petsc_overlap.lattice.boundary import boundary_identity
 from petsc_overlap.operators.hermitian import Hermitian
@@ -30,10 +30,10 @@ class ModeCache:
 
     def load(self, most: int | None) -> Modes | None:
         """The file's modes, or None if there is no file yet."""
-        self._was_read = on_root(self._q.comm, self._path.exists)
-        if not self._was_read:
+        modes = read_if_there(self._q.comm, self._path, lambda: self._checked_modes(most)[0])
+        self._was_read = modes is not None
+        if modes is None:
             return None
-        modes = self._checked_modes(most)[0]
         notice(self._q.comm, f"note: {len(modes)} low modes read from {self._path}")
         return modes
 

@@ -249,8 +249,10 @@ class Reader:
                             chunk = np.asarray(dataset[(*index, *box)], complex)
                             chunk = chunk.reshape(stop - start, -1)
                             shares = [None if each is None else chunk[each] for each in wanted]
-                    if (share := comm.scatter(shares)) is not None:
-                        row[own] = share
+                            own_share, shares[0] = shares[0], None  # spares rank 0 two copies
+                    share = comm.scatter(shares)
+                    if own.stop > own.start:
+                        row[own] = own_share if wanted else share
         return values.reshape(len(indices), 3 * spins * lattice.local_volume)
 
     @contextmanager

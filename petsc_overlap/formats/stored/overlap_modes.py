@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from petsc_overlap.formats.rivals import Contest, Verdict, stamp
+from petsc_overlap.formats.rivals import Contest, Verdict, read_if_there
 from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.formats.stored.eigenpairs import Pairs, write_group
 from petsc_overlap.formats.stored.mode_search import SearchCheckpoints
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.ranks import on_root
 from petsc_overlap.runtime.vectors import Array
 
 KIND, VERSION = "petsc-overlap overlap modes", 1
@@ -51,14 +50,8 @@ class ModesFile:
         self.path, self._lattice, self._identity = path, lattice, dict(identity)
         self._search = SearchCheckpoints(path, lattice, identity)
         self.contents: Contents | None = None
-        while on_root(lattice.comm, path.exists):
-            seen = on_root(lattice.comm, lambda: stamp(path))
-            try:
-                self._reader, self.contents = self._open()
-                break
-            except InputError:
-                if seen == on_root(lattice.comm, lambda: stamp(path)):  # no job has just moved it
-                    raise
+        if opened := read_if_there(lattice.comm, path, self._open):
+            self._reader, self.contents = opened
 
     def _open(self) -> tuple[hdf5.Reader, Contents]:
         reader = hdf5.Reader(self._lattice.comm, self.path, KIND, VERSION)
@@ -111,8 +104,8 @@ class ModesFile:
 
     def save(
         self, modes: Pairs, chiralities: Array, kernel: Pairs, settings: Mapping[str, Any]
-    ) -> None:
-        """If another job has written the file meanwhile, the better one keeps the name."""
+    ) -> bool:
+        """Whether these modes got the name, which a better file of another job would keep."""
         lattice, groups = self._lattice, {"overlap": modes, "Q": kernel}
         checks = {
             "table_digest": _digest(modes[0], modes[2], chiralities),
@@ -129,6 +122,7 @@ class ModesFile:
         with suppress(InputError):  # the name may have gone to the modes of another operator
             self._reader, self.contents = self._open()
         self.forget_search()
+        return contest.won
 
     def _judge(self, ours: Contents) -> Verdict:
         try:

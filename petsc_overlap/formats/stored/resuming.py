@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from petsc_overlap.formats.output import is_stream
-from petsc_overlap.formats.rivals import Contest, Verdict, stamp
+from petsc_overlap.formats.rivals import Contest, Verdict, read_if_there, stamp
 from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.formats.stored.parts import Part, Parts
 from petsc_overlap.formats.stored.propagator import (
@@ -59,17 +59,15 @@ class PropagatorFile:
 
     def _finished_file(self) -> StoredPropagator | None:
         comm, path = self._lattice.comm, self.path
-        while seen := on_root(comm, lambda: not is_stream(path) and stamp(path)):
-            try:
-                stored = StoredPropagator.open(path, comm)
-            except InputError as error:
-                if seen != on_root(comm, lambda: stamp(path)):
-                    continue  # another job has just replaced it
-                raise InputError(f"{error}; {ADVICE}") from None
-            if difference := hdf5.difference(stored.settings, self._identity):
-                raise InputError(f"{path}: holds a propagator for {difference}; {ADVICE}")
-            return stored
-        return None
+        if on_root(comm, lambda: is_stream(path) or not stamp(path)):
+            return None
+        try:
+            stored = read_if_there(comm, path, lambda: StoredPropagator.open(path, comm))
+        except InputError as error:
+            raise InputError(f"{error}; {ADVICE}") from None
+        if stored and (difference := hdf5.difference(stored.settings, self._identity)):
+            raise InputError(f"{path}: holds a propagator for {difference}; {ADVICE}")
+        return stored
 
     def _usable_parts(self) -> list[Part]:
         """If all that is stored belongs to a run that has stopped, this one is likely a mistake."""
