@@ -86,7 +86,7 @@ def write_hopping_matrix(gauge: GaugeField, path: PathLike, *, bc: Boundary = "p
         f"% D_W, {boundary_text(bc)}; index 12 site + 3 spin + colour, with x fastest\n"
         f"{order} {order} {order * per_row}\n"
     ).encode()
-    # Lines of one length let each rank write its own sites in their places.
+    # Lines of one length make each site a record.
     line = f"%-{len(str(order))}d " * 2 + "%24.16e %24.16e\n"
 
     def text(sites: Array) -> Array:
