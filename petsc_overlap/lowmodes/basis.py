@@ -14,10 +14,24 @@ from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.vectors import Array, overlaps
 
+DEGENERATE = 1e-6  # eigenvalues this close to each other count as copies of one
+NOT_COUNTED = "no search has shown that these are all of the lowest modes"
+
+
+def eigenspace_end(values: Array, count: int, residuals: Array | None = None) -> int:
+    """The first cut at or after `count` between rising values that are known to differ."""
+    margins = np.zeros(len(values)) if residuals is None else residuals
+    gaps = np.abs(np.diff(values)) - margins[1:] - margins[:-1]
+    cuts = 1 + np.flatnonzero(gaps > DEGENERATE)
+    return int(cuts[cuts >= count].min(initial=len(values)))
+
 
 @dataclass(frozen=True)
 class ModeBasis:
-    """By rising modulus. `chiralities` is 0 for a pair, and `identity` names their Q."""
+    """By rising modulus. `chiralities` is 0 for a pair, and `identity` names their Q.
+
+    `doubt` says why a zero mode or a lower pair may be missing, and is None if none is.
+    """
 
     comm: Comm
     identity: dict[str, object]
@@ -25,6 +39,7 @@ class ModeBasis:
     chiralities: Array
     vectors: Array
     residuals: Array
+    doubt: str | None = NOT_COUNTED
 
     def __len__(self) -> int:
         return len(self.values)
@@ -32,6 +47,16 @@ class ModeBasis:
     def lowest(self, count: int) -> "ModeBasis":
         parts = "values", "chiralities", "vectors", "residuals"
         return replace(self, **{name: getattr(self, name)[:count] for name in parts})
+
+    def whole_eigenspaces(self, count: int) -> "ModeBasis":
+        """The `count` lowest modes, and those that their residuals do not tell from the last."""
+        return self.lowest(eigenspace_end(self.values, count, self.residuals))
+
+    @property
+    def holds_all(self) -> bool:
+        """Whether the modes and their partners span the whole space. Collective."""
+        dimension = self.comm.allreduce(self.vectors.shape[1])
+        return bool(2 * len(self) - np.count_nonzero(self.chiralities) == dimension)
 
     def zero_modes(self, chirality: int) -> int:
         return int(((self.values == 0) & (self.chiralities == chirality)).sum())

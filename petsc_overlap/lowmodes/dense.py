@@ -30,17 +30,24 @@ def _eigenpairs(sector: Sector) -> tuple[Array, Array, Array]:
     return values, np.ascontiguousarray(vectors[own].T), vectors.T @ crossed
 
 
+def _middle_of_a_gap(sigmas: Array) -> float:
+    """A threshold near SMALL_SIGMA that cuts no eigenspace."""
+    edges = np.unique(np.clip([0, 1, *sigmas], SMALL_SIGMA, 2 * SMALL_SIGMA))
+    widest = np.diff(edges).argmax()
+    return float(edges[widest : widest + 2].mean())
+
+
 def all_modes(sign: Sign) -> list[Mode]:
     (values, upper, crossed), (others, lower, _) = (
         _eigenpairs(Sector(sign, half)) for half in (0, 1)
     )
     sigmas = row_norms(sign.comm, crossed)
-    plain = sigmas >= SMALL_SIGMA
+    plain = sigmas > _middle_of_a_gap(sigmas)
     modes = [plain_pair(values[i], sigmas[i], upper[i], crossed[i]) for i in np.flatnonzero(plain)]
     # The blocks share their plain pairs, and what else the lower one has lies at the same ends.
     low, top = ~plain & (values < 0.5), ~plain & (values > 0.5)
-    first = values[plain].min(initial=0.5)
-    below = int((others < first - 10 * SIGN_TOLERANCE).sum())
+    # The traces of the blocks differ by the index, which no threshold can blur.
+    below = int(low.sum()) + round(values.sum() - others.sum())
     return (
         modes
         + matched(sign, upper[low], crossed[low], lower[:below], RESOLUTION)

@@ -3,42 +3,46 @@
 import time
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.formats.output import require_writable
-from petsc_overlap.formats.source import PathLike, as_path
+from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.overlap_modes import ModesFile
-from petsc_overlap.lattice.geometry import Lattice, format_dims
 from petsc_overlap.lattice.spin import half_of
 from petsc_overlap.lowmodes import dense
-from petsc_overlap.lowmodes.basis import ModeBasis, placed_identity
+from petsc_overlap.lowmodes.basis import ModeBasis, eigenspace_end
+from petsc_overlap.lowmodes.convergence import Aim, Request, TooManyModes
 from petsc_overlap.lowmodes.pairing import checked_basis
 from petsc_overlap.lowmodes.result import OverlapModes, observables
-from petsc_overlap.lowmodes.search import (
-    LARGEST_SHARE,
-    Request,
-    TooManyModes,
+from petsc_overlap.lowmodes.room import (
+    admit_modes,
     block_size,
-    search_modes,
+    needs_dense_algebra,
+    require_dense_room,
 )
+from petsc_overlap.lowmodes.search import search_modes
 from petsc_overlap.lowmodes.slepc_start import is_configured, slepc_start
-from petsc_overlap.lowmodes.subspace import BLOCK, Subspace
+from petsc_overlap.lowmodes.stored import (
+    WHOLE,
+    open_modes_file,
+    serving_modes,
+    stored_modes,
+    verified,
+)
+from petsc_overlap.lowmodes.subspace import Subspace
 from petsc_overlap.overlap.operator import wilson_of, wilson_sign
-from petsc_overlap.overlap.problem import SPINOR_BYTES, WORK_SPINORS, kernel_settings
+from petsc_overlap.overlap.problem import kernel_settings
 from petsc_overlap.overlap.sign import Sign
-from petsc_overlap.runtime.errors import require_between, require_count
-from petsc_overlap.runtime.memory import require_memory
-from petsc_overlap.runtime.progress import notice
+from petsc_overlap.runtime.errors import InputError, require_between
+from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.vectors import Array
 
 DEFAULT_COUNT, DEFAULT_TOLERANCE = 12, 1e-8
-LOOSEST_TOLERANCE = 1e-2  # a rougher search could take a zero mode for a pair
+LOOSEST_TOLERANCE = 1e-2
 SIGNS_PER_DIGIT = 1.5  # a mode's cost, in sign applications at full accuracy
-SPINORS_PER_VECTOR, SPINORS_PER_BLOCK_VECTOR = 2.3, 8
 
 
 def overlap_modes(
@@ -51,10 +55,25 @@ def overlap_modes(
 ) -> OverlapModes:
     """The `count` lowest modes of 1 + gamma5 sign(Q), the zero modes and the index. Collective.
 
-    A zero mode counts one, and so does a pair; a count beyond their number gives all. Each has a
-    true residual, and `converged` says that all are within `tol`. A `file` is read if it has
-    enough, and else extended or made, with the entries of `record` among its settings. A killed
-    run resumes. If an -eps_* option is set, that solver of SLEPc's gives the first vectors.
+    Parameters
+    ----------
+    sign : PETSc.Mat
+        The result of `sign_mat` for a Wilson operator. The search chooses its own accuracy for it.
+    count : int, optional
+        A zero mode counts one, and so does a pair. A count beyond their number gives all.
+    tol : float, optional
+        The true residual that each mode must reach. The index does not depend on it.
+    file : path, optional
+        It is read if it has enough, and else extended or made. A killed run resumes. Without
+        stored vectors, an -eps_* option lets that solver of SLEPc's give the first ones.
+    record : mapping, optional
+        Further entries for the settings of the file.
+
+    Returns
+    -------
+    OverlapModes
+        ``converged`` is False if a residual exceeds `tol` or the index is undetermined; no
+        exception is raised.
     """
     context = wilson_sign(sign)
     q, started = wilson_of(context), time.perf_counter()
@@ -63,66 +82,18 @@ def overlap_modes(
     products = q.applications
     basis = provide_modes(
         context,
-        Request(count, tol, eps_prefix=context.prefix),
+        Request(count, tol, Aim.EIGENSPACES, eps_prefix=context.prefix),
         open_modes_file(context, file),
         record,
     )
     settings = kernel_settings(q.gauge, q.kappa, q.bc) | context.settings(tol)
     return OverlapModes(
-        converged=bool((basis.residuals[:count] <= tol).all()),
+        converged=not basis.doubt and bool((basis.residuals[:count] <= tol).all()),
         wilson_applications=round(q.applications - products),
         seconds=time.perf_counter() - started,
         settings=settings | {"overlap_modes": count, "overlap_modes_tol": tol},
         **observables(q.lattice, basis, count),
     )
-
-
-def admit_modes(lattice: Lattice, count: int) -> None:
-    """Refuse a count that the lattice does not have, or whose search cannot fit in memory."""
-    require_count("the number of overlap modes", count, 1, 12 * lattice.volume)
-    if block_size(count) > LARGEST_SHARE * 6 * lattice.volume:
-        _require_dense_room(lattice)
-    else:
-        size = block_size(count)
-        _require_room(
-            lattice, count, SPINORS_PER_VECTOR * size + SPINORS_PER_BLOCK_VECTOR * min(size, BLOCK)
-        )
-
-
-def _require_room(lattice: Lattice, count: int, spinors: float) -> None:
-    needed = (WORK_SPINORS / 2 + spinors) * SPINOR_BYTES * lattice.local_volume
-    purpose = f"a set of {count} overlap modes on a {format_dims(lattice.dims)} lattice"
-    require_memory(lattice.comm, needed, purpose)
-
-
-def _require_dense_room(lattice: Lattice) -> None:
-    needed = dense.MATRICES * 16 * (6 * lattice.volume) ** 2
-    require_memory(lattice.comm, needed, "the dense algebra for so many overlap modes")
-
-
-def open_modes_file(sign: Sign, path: PathLike | None) -> ModesFile | None:
-    """Refuses a file for another operator. The kernel's modes in it spare the sign their search."""
-    if path is None:
-        return None
-    q = wilson_of(sign)
-    file = ModesFile(Path(as_path(path)), q.lattice, q.identity())
-    if file.contents and (count := file.contents.kernel_modes):
-        sign.offer(count, lambda most: file.vectors("Q", most))
-    return file
-
-
-def stored_modes(sign: Sign, file: ModesFile, count: int | None) -> ModeBasis:
-    """The file's lowest modes, or all, and in any case its zero modes."""
-    held = file.contents
-    assert held is not None
-    count = min(max(count or len(held.values), int((held.values == 0).sum())), len(held.values))
-    _require_room(wilson_of(sign).lattice, count, 1.5 * count)
-    vectors = file.vectors("overlap", count)
-    notice(sign.comm, f"note: {count} overlap modes read from {file.path}")
-    values, chiralities, residuals = (
-        a[:count] for a in (held.values, held.chiralities, held.residuals)
-    )
-    return ModeBasis(sign.comm, placed_identity(sign), values, chiralities, vectors, residuals)
 
 
 def signs_for(request: Request) -> float:
@@ -138,65 +109,122 @@ def provide_modes(
     signs_ahead: float = 0,
 ) -> ModeBasis:
     """At least what is asked for. A file never loses modes, nor accuracy."""
-    q, held = wilson_of(sign), file.contents if file else None
-    if file and held:
-        enough = len(held.values) >= request.count or held.settings["all_modes"]
-        accurate = (held.residuals[: request.count] <= request.tolerance).all()
-        if enough and accurate and (held.settings["complete"] or not request.thorough):
-            return stored_modes(sign, file, request.count)
-        tolerance = min(
-            request.tolerance, max(held.settings["overlap_modes_tol"], held.residuals.max())
+    basis = _read_or_found(sign, request, file, record, signs_ahead)
+    if len(basis) < request.count and basis.holds_all:
+        warn(
+            sign.comm, f"{request.count} overlap modes were asked for; there are only {len(basis)}"
         )
-        request = Request(max(request.count, len(held.values)), tolerance)
-        admit_modes(q.lattice, request.count)
-    if file:
-        require_writable(q.comm, file.path)
+    return basis
+
+
+def _read_or_found(
+    sign: Sign,
+    request: Request,
+    file: ModesFile | None,
+    record: Mapping[str, Any] | None,
+    signs_ahead: float,
+) -> ModeBasis:
+    q, held = wilson_of(sign), file.contents if file else None
+    basis = serving_modes(sign, file, request) if file else None
+    suspect = bool(basis and basis.doubt and request.certain)
+    if basis and suspect:
+        sign.set_up(signs_ahead + signs_for(request))
+        basis = verified(sign, basis)
+    if basis:
+        _review_slepc_options(sign, request, "the modes are read from their file")
+        return basis
+    if request.tolerance > LOOSEST_TOLERANCE and not suspect:
+        warn(
+            q.comm,
+            f"the modes' tolerance {request.tolerance:g} is tightened to {LOOSEST_TOLERANCE:g}, "
+            "the loosest at which the search works",
+        )
     request = replace(request, tolerance=min(request.tolerance, LOOSEST_TOLERANCE))
-
-    def keep(space: Subspace, block: Array | None) -> None:
-        if file:
-            file.save_search(space.vectors, block)
-
+    if held:
+        reached = max(held.settings["overlap_modes_tol"], held.residuals.max())
+        request = Request(
+            max(request.count, len(held.values)),
+            min(request.tolerance, reached),
+            Aim.EIGENSPACES if held.settings.get(WHOLE) else request.aim,
+            eps_prefix=request.eps_prefix,
+        )
+        admit_modes(q.lattice, request.count)
+    if file and suspect:
+        notice(q.comm, f"note: {file.path} may lack some of the lowest modes; searching for them")
+    target = file if file and _may_write(sign, file, optional=suspect) else None
     kernel = sign.set_up(signs_ahead + signs_for(request)).modes
-    try:
-        if block_size(request.count) > LARGEST_SHARE * q.global_size / 2:
-            raise TooManyModes
-        modes = search_modes(sign, request, _start(sign, request, file), keep)
-        everything = False
-    except TooManyModes:
-        _require_dense_room(q.lattice)
-        modes = dense.all_modes(sign)
-        everything = len(modes) <= request.count
-    basis = checked_basis(sign, modes, request.total(modes), request.tolerance)
-    del modes
-    if file and len(basis) and not (held and _worse(basis.residuals, held.residuals, request)):
+    basis = _found(sign, request, file, target)
+    if target and len(basis) and not (held and _worse(basis.residuals, held.residuals, request)):
         settings = {
             **(record or {}),
             "smearing": q.gauge.smearing,
             "overlap_modes_tol": request.tolerance,
             "complete": request.thorough,
-            "all_modes": everything,
+            "all_modes": basis.holds_all,
+            WHOLE: request.aim is Aim.EIGENSPACES and not basis.doubt,
         }
         pairs = [(each.values, each.vectors, each.residuals) for each in (basis, kernel)]
-        file.save(pairs[0], basis.chiralities, pairs[1], settings)
-        notice(q.comm, f"note: {len(basis)} overlap modes saved in {file.path}")
-    elif file and not len(basis):
-        file.forget_search()
+        target.save(pairs[0], basis.chiralities, pairs[1], settings)
+        notice(q.comm, f"note: {len(basis)} overlap modes saved in {target.path}")
+    elif target and not len(basis):
+        target.forget_search()
     return basis
+
+
+def _may_write(sign: Sign, file: ModesFile, optional: bool) -> bool:
+    """A file that holds what was asked for may be read-only, even if it has to be completed."""
+    try:
+        require_writable(sign.comm, file.path)
+    except InputError as error:
+        if not optional:
+            raise
+        warn(sign.comm, f"the completed modes are not saved: {error}")
+        return False
+    return True
+
+
+def _found(
+    sign: Sign, request: Request, source: ModesFile | None, target: ModesFile | None
+) -> ModeBasis:
+    def keep(space: Subspace, block: Array | None) -> None:
+        if target:
+            target.save_search(space.vectors, block)
+
+    lattice, whole = wilson_of(sign).lattice, request.aim is Aim.EIGENSPACES
+    try:
+        if needs_dense_algebra(lattice, block_size(request.count)):
+            _review_slepc_options(sign, request, "so many modes are found by dense algebra")
+            raise TooManyModes
+        modes, doubt = search_modes(sign, request, *_start(sign, request, source), keep)
+        count = len(modes) if whole else request.total(modes)
+    except TooManyModes:
+        require_dense_room(lattice)
+        modes, doubt = dense.all_modes(sign), None
+        values = np.array(sorted((mode.value for mode in modes), key=abs))
+        count = eigenspace_end(values, request.count) if whole else request.total(modes)
+    basis = checked_basis(sign, modes, count, request.tolerance, doubt)
+    return basis.whole_eigenspaces(request.count) if whole else basis
+
+
+def _review_slepc_options(sign: Sign, request: Request, reason: str) -> None:
+    if request.eps_prefix is not None and is_configured(request.eps_prefix):
+        warn(sign.comm, f"the options -{request.eps_prefix}eps_* have no effect: {reason}")
 
 
 def _worse(new: Array, old: Array, request: Request) -> bool:
     return bool(new.max() > max(old.max(), request.tolerance))
 
 
-def _start(sign: Sign, request: Request, file: ModesFile | None) -> Array:
-    """The upper spins from which a search goes on."""
+def _start(sign: Sign, request: Request, file: ModesFile | None) -> tuple[Array, bool]:
+    """The upper spins from which a search goes on, and whether they are its checkpoint."""
     if file and (left := file.load_search()) is not None:
         notice(sign.comm, f"note: resuming the search for modes with {len(left)} vectors")
-        return left
+        _review_slepc_options(sign, request, "the search goes on from its checkpoint")
+        return left, True
     if file and file.contents:
+        _review_slepc_options(sign, request, "the search goes on from the modes in the file")
         stored = stored_modes(sign, file, None)
-        return half_of(stored.vectors, 0)[stored.chiralities >= 0]
+        return half_of(stored.vectors, 0)[stored.chiralities >= 0], False
     if request.eps_prefix is not None and is_configured(request.eps_prefix):
-        return slepc_start(sign, request.count, request.tolerance, request.eps_prefix)
-    return np.empty((0, sign.size // 2), complex)
+        return slepc_start(sign, request.count, request.tolerance, request.eps_prefix), False
+    return np.empty((0, sign.size // 2), complex), False

@@ -19,6 +19,7 @@ from petsc_overlap.runtime.vectors import Array, row_norms
 from petsc_overlap.spectral.blocks import gram
 
 SMALL_SIGMA = 1e-3
+ZERO_RESIDUAL = 1e-8  # a zero mode reaches this, even if it misses a finer tolerance
 CHECK_SHARE = 0.05  # of the tolerance, for the error of the residual itself
 
 
@@ -58,7 +59,9 @@ def matched(
     return modes + [Mode(2.0 * at_top, None, vector) for vector in lower[count:]]
 
 
-def checked_basis(sign: Sign, modes: list[Mode], count: int, tolerance: float) -> ModeBasis:
+def checked_basis(
+    sign: Sign, modes: list[Mode], count: int, tolerance: float, doubt: str | None
+) -> ModeBasis:
     """The `count` lowest and all zero modes. Each residual includes the bound on its own error."""
     modes = sorted(modes, key=lambda mode: abs(mode.value))
     modes = modes[: max(count, sum(mode.value == 0 for mode in modes))]
@@ -79,4 +82,9 @@ def checked_basis(sign: Sign, modes: list[Mode], count: int, tolerance: float) -
             residuals[batch] = row_norms(sign.comm, defects) + spread * sign.error
             progress.update(batch[-1] / len(modes))
     chiralities = np.array([(m.lower is None) - (m.upper is None) for m in modes], int)
-    return ModeBasis(sign.comm, placed_identity(sign), values, chiralities, vectors, residuals)
+    worst = residuals[values == 0].max(initial=0)
+    if not doubt and worst > max(10 * tolerance, ZERO_RESIDUAL):
+        doubt = f"a mode without a partner keeps the residual {worst:.1e}, so it may not be zero"
+    return ModeBasis(
+        sign.comm, placed_identity(sign), values, chiralities, vectors, residuals, doubt
+    )

@@ -21,7 +21,11 @@ class OverlapModes(Result):
 
     `vectors` is this rank's block, as (mode, T, Z, Y, X, 4, 3). Each has unit length and its entry
     of `eigenvalues`. Its partner is gamma5 times it, with the conjugate eigenvalue; a mode with
-    `chiralities` +1 or -1 has none. `index_density` is this rank's (T, Z, Y, X).
+    `chiralities` +1 or -1 has none. Within a degenerate eigenspace the choice of vectors is
+    arbitrary, and so are their `ipr` and `density_maps`.
+
+    `index_density` is this rank's (T, Z, Y, X), summed over whole eigenspaces. If the index is
+    undetermined, `index` is None, `converged` is False and `index_doubt` gives the reason.
     """
 
     unreported = ("lattice", "vectors", "index_density")
@@ -33,7 +37,7 @@ class OverlapModes(Result):
     chiralities: Array
     residuals: Array
     ipr: Array
-    index: int
+    index: int | None
     zero_modes: dict[str, int]
     density_maps: Array
     vectors: Array = field(repr=False)
@@ -41,7 +45,18 @@ class OverlapModes(Result):
     wilson_applications: int
     seconds: float
     settings: dict[str, Any]
+    index_doubt: str | None
     _basis: ModeBasis = field(repr=False)
+    _whole: ModeBasis = field(repr=False)  # `_basis` up to the end of its last eigenspace
+
+
+def index_fields(basis: ModeBasis) -> dict[str, Any]:
+    positive, negative = basis.zero_modes(1), basis.zero_modes(-1)
+    return {
+        "index": None if basis.doubt else positive - negative,
+        "zero_modes": {"positive_chirality": positive, "negative_chirality": negative},
+        "index_doubt": basis.doubt,
+    }
 
 
 def observables(lattice: Lattice, whole: ModeBasis, count: int) -> dict[str, Any]:
@@ -50,7 +65,7 @@ def observables(lattice: Lattice, whole: ModeBasis, count: int) -> dict[str, Any
     squares, index_density = np.empty(len(basis)), np.zeros(lattice.local_volume)
     maps = np.zeros((min(len(basis), MAPPED_MODES), lattice.dims[3], lattice.dims[0]))
     times, _, _, places = lattice.block_of(lattice.comm.rank)
-    for i in range(max(len(basis), int((whole.values == 0).sum()))):
+    for i in range(len(whole.whole_eigenspaces(count))):
         upper, lower = (np.abs(halves(whole.vectors[i])) ** 2).sum(axis=-1).T
         # The modes' part of tr gamma5 (1 - D / 2), where a partner adds the conjugate.
         weight = (1 - whole.values[i].real / 2) * (1 if whole.chiralities[i] else 2)
@@ -59,7 +74,6 @@ def observables(lattice: Lattice, whole: ModeBasis, count: int) -> dict[str, Any
             squares[i] = ((upper + lower) ** 2).sum()
         if i < len(maps):
             maps[i, times, places] = (upper + lower).reshape(block).sum(axis=(1, 2))
-    positive, negative = whole.zero_modes(1), whole.zero_modes(-1)
     vectors = basis.vectors.reshape(len(basis), *block, 4, 3)
     vectors.flags.writeable = False
     return {
@@ -69,10 +83,10 @@ def observables(lattice: Lattice, whole: ModeBasis, count: int) -> dict[str, Any
         "chiralities": basis.chiralities,
         "residuals": basis.residuals,
         "ipr": lattice.volume * total(lattice.comm, squares),
-        "index": positive - negative,
-        "zero_modes": {"positive_chirality": positive, "negative_chirality": negative},
+        **index_fields(whole),
         "density_maps": total(lattice.comm, maps),
         "vectors": vectors,
         "index_density": index_density.reshape(block),
         "_basis": basis,
+        "_whole": whole,
     }

@@ -172,7 +172,8 @@ def modes_figure(figure: Any, report: Report) -> None:
         axes.set_title(title, fontsize="medium")
         axes.locator_params(integer=True)
     right.suptitle("density, summed over $y$ and $z$", fontsize="medium")
-    figure.suptitle(f"{_caption(report)}: index {report['index']}")
+    index = "undetermined" if report["index"] is None else report["index"]
+    figure.suptitle(f"{_caption(report)}: index {index}")
 
 
 def flow_figure(figure: Any, report: Report) -> None:

@@ -193,6 +193,8 @@ def compare_text(report: Report) -> str:
 def _zero_modes_row(report: Report) -> dict[str, str]:
     positive, negative = report["zero_modes"].values()
     counts = f"{positive} of chirality +1, {negative} of chirality -1"
+    if report["index"] is None:
+        return {"zero modes": f"{counts} so far: index UNDETERMINED, as {report['index_doubt']}"}
     return {"zero modes": f"{counts}: index {report['index']}"}
 
 

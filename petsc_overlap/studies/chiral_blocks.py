@@ -55,10 +55,6 @@ class BlockPairs:
         return 1 - np.abs(self.phis) < self.resolution
 
     @property
-    def zero_modes(self) -> int:
-        return int((self.unpaired & (self.phis < 0)).sum())
-
-    @property
     def paired_phis(self) -> Array:
         return self.phis[~self.unpaired & ~self.rough]
 

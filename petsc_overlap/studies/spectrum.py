@@ -12,11 +12,16 @@ from petsc_overlap.formats.output import require_writable
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.eigenpairs import write_eigenpairs
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lowmodes.finding import admit_modes, provide_modes
-from petsc_overlap.lowmodes.search import Request
+from petsc_overlap.lowmodes.convergence import Aim, Request
+from petsc_overlap.lowmodes.finding import provide_modes
+from petsc_overlap.lowmodes.result import index_fields
+from petsc_overlap.lowmodes.room import admit_modes
+from petsc_overlap.lowmodes.slepc_start import is_configured
 from petsc_overlap.overlap.operator import LARGEST_RHO, wilson_of, wilson_sign
 from petsc_overlap.overlap.problem import kernel_settings, mass_settings, require_room
 from petsc_overlap.runtime.errors import InputError, require_between, require_choice, require_count
+from petsc_overlap.runtime.progress import warn
+from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.results import Result, full_report
 from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.studies.chiral_blocks import block_pairs
@@ -43,19 +48,22 @@ class Statement(Result):
 class Spectrum(Result):
     """The keys of the `spectrum` report. `eigenvalues` and `residuals` go by operator.
 
-    `rough` marks the entries of D_u, D_h and D_n that only locate the top of the spectrum.
+    `rough` marks the entries of D_u, D_h and D_n that only locate the top of the spectrum. If the
+    index is undetermined, `index` is None, `converged` is False and `index_doubt` gives the reason.
     """
 
     abs_q_min: float
     abs_q_max: float
     zero_modes: dict[str, int]
-    index: int
+    index: int | None
     bounds_hold: bool
     statements: list[Statement]
     eigenvalues: dict[str, Array]
     residuals: dict[str, Array]
     rough: Array
     settings: dict[str, Any]
+    converged: bool
+    index_doubt: str | None
 
 
 def admit_spectrum(lattice: Lattice, range: str, count: int, deflate: int | None) -> None:
@@ -72,6 +80,16 @@ def admit_spectrum(lattice: Lattice, range: str, count: int, deflate: int | None
             raise InputError(f"-eps_nev asks for {count} of {6 * lattice.volume} eigenvalues")
         admit_modes(lattice, count)
     require_room(lattice, 130 + 10 * count, deflate)
+
+
+def _review_options(comm: Comm, whole: bool, count: int, wilson_m: bool) -> None:
+    if whole and count != DEFAULT_COUNT:
+        warn(comm, "the number of eigenvalues has no effect: the range 'all' finds every one")
+    if whole and (prefixes := list(filter(is_configured, ("", "top_", "m_", "q_")))):
+        names = ", ".join(f"-{prefix}eps_*" for prefix in prefixes)
+        warn(comm, f"{names} have no effect on the eigenvalues: the range 'all' takes LAPACK")
+    if not wilson_m and is_configured("m_"):
+        warn(comm, "the options -m_eps_* have no effect: the spectrum of M is turned off")
 
 
 def overlap_spectrum(
@@ -98,13 +116,17 @@ def overlap_spectrum(
     admit_spectrum(q.lattice, range, count, context.deflate)
     if vectors_file is not None:
         require_writable(q.comm, vectors_file)
+    _review_options(q.comm, whole, count, wilson_m)
     context.set_up(3 * q.global_size if whole else SIGNS_FOR_ENDS)
     with context.by_default(SIGN_TOLERANCE):
         pairs = {"M": m_spectrum(q, whole)} if wilson_m else {}
         pairs["Q"] = q_spectrum(context, whole)
-        request = Request(count, LOW_TOLERANCE, beyond_zero=True, eps_prefix="")
-        low = None if whole else provide_modes(context, request, None)
-        blocks = [block_pairs(context, c, low) for c in (1, -1)]
+        # Dense blocks are only as good as the user's sign function, and cannot count zero modes.
+        request = Request(count, LOW_TOLERANCE, Aim.INDEX, beyond_zero=True, eps_prefix="")
+        low = provide_modes(
+            context, Request(1, LOW_TOLERANCE, Aim.INDEX) if whole else request, None
+        )
+        blocks = [block_pairs(context, c, None if whole else low) for c in (1, -1)]
         lemmas = lemma_pairs(context, rho, blocks, vectors_file is not None)
         statements = [
             Statement(text, float(value), float(tol - value), bool(value <= tol))
@@ -113,12 +135,11 @@ def overlap_spectrum(
         settings = kernel_settings(q.gauge, q.kappa, q.bc) | context.settings()
     pairs |= lemmas.pairs
     settings |= mass_settings(q.kappa, rho)
-    positive, negative = (low.zero_modes(b.chirality) if low else b.zero_modes for b in blocks)
     spectrum = Spectrum(
         abs_q_min=float(np.abs(pairs["Q"].values).min()),
         abs_q_max=float(np.abs(pairs["Q"].values).max()),
-        zero_modes={"positive_chirality": positive, "negative_chirality": negative},
-        index=positive - negative,
+        converged=not low.doubt,
+        **index_fields(low),
         bounds_hold=all(statement.holds for statement in statements),
         statements=statements,
         eigenvalues={name: found.values for name, found in pairs.items()},

@@ -76,7 +76,8 @@ def test_the_charged_fields_have_opposite_zero_modes():
 
 def test_all_modes_give_the_local_index_density_and_plane_waves_are_flat():
     dense = field("charged")
-    modes = po.overlap_modes(dense.sign_mat(), len(dense.one))
+    with pytest.warns(UserWarning, match="there are only"):
+        modes = po.overlap_modes(dense.sign_mat(), len(dense.one))
     assert len(modes.moduli) == (len(dense.one) + np.count_nonzero(modes.chiralities)) // 2
     local = -dense.sign.diagonal().real.reshape(-1, 12).sum(axis=1) / 2
     np.testing.assert_allclose(modes.index_density.ravel(), local, atol=1e-9)

@@ -34,7 +34,8 @@ def test_modes_save_work_for_every_method(charged, method):
 @pytest.mark.parametrize("method", [None, "sumr"])
 def test_rough_modes_cost_no_accuracy(charged, method):
     dense, sign, _ = charged
-    rough, b = po.overlap_modes(sign, 6, tol=0.1), noise(972)
+    with pytest.warns(UserWarning, match="tightened to 0.01"):
+        rough, b = po.overlap_modes(sign, 6, tol=0.1), noise(972)
     assert rough.residuals.max() > 1e-5
     solution = po.OverlapSolver(sign, RHO, method=method, modes=rough).solve(vec(b))
     assert distance(dense.overlap(RHO) @ array(solution.x), b) < 1e-8

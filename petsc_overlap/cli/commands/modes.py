@@ -2,11 +2,15 @@
 
 from dataclasses import replace
 
+from petsc4py import PETSc
+
 from petsc_overlap.cli.common import outputs, problem
 from petsc_overlap.cli.common.command import Call, Command
-from petsc_overlap.lowmodes import finding
+from petsc_overlap.lowmodes import finding, room
+from petsc_overlap.lowmodes.slepc_start import is_configured
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import Option, count
+from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.solvers.method import MODES_FILE, MODES_TOL
 from petsc_overlap.spectral.eigensolver import rehearse_eigensolver
@@ -25,11 +29,18 @@ def _rehearse(comm: Comm) -> None:
     problem.rehearse_sign(comm)
 
 
+def _review_options(comm: Comm) -> None:
+    given = PETSc.Options().hasName
+    if given("eps_nev") and not is_configured(""):
+        warn(comm, "-eps_nev has no effect: -overlap_modes sets the number of modes")
+    for name in filter(given, ("sign_tol", "sign_poles")):
+        warn(comm, f"-{name} has no effect on the modes: -overlap_modes_tol sets their accuracy")
+
+
 def _run(call: Call) -> str | None:
     outputs.require_outputs(call)
-    kernel = problem.load_kernel(
-        call.comm, lambda lattice: finding.admit_modes(lattice, COUNT.get())
-    )
+    _review_options(call.comm)
+    kernel = problem.load_kernel(call.comm, lambda lattice: room.admit_modes(lattice, COUNT.get()))
     known = outputs.record(call, kernel.settings())
     call.print(text.problem_text(known))
     modes = finding.overlap_modes(
@@ -38,6 +49,8 @@ def _run(call: Call) -> str | None:
     outputs.publish(call, modes.report(), known, text.modes_text, plots.modes_figure)
     if modes.converged:
         return None
+    if modes.index is None:
+        return f"the index is undetermined: {modes.index_doubt}"
     return f"not converged: a mode's true residual stays at {modes.residuals.max():.1e}"
 
 

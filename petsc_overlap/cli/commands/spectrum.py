@@ -6,6 +6,7 @@ from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.overlap.problem import mass_settings
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import PATH, SWITCH, Option, choice, count, number
+from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.spectral.eigensolver import rehearse_eigensolver
 from petsc_overlap.studies import spectrum
@@ -44,6 +45,9 @@ def _admit(lattice: Lattice) -> None:
 
 def _run(call: Call) -> str | None:
     outputs.require_outputs(call, VECTORS_FILE)
+    unused_count = RANGE.get() == "all" and COUNT.given()
+    if unused_count:
+        warn(call.comm, "-eps_nev has no effect: -spectrum_range all finds every eigenvalue")
     rho, mu = problem.given_mass()
     kernel = problem.load_kernel(call.comm, _admit)
     known = outputs.record(call, kernel.settings(), mass_settings(kernel.kappa, rho, mu))
@@ -52,13 +56,15 @@ def _run(call: Call) -> str | None:
         kernel.sign(),
         rho,
         range=RANGE.get(),
-        count=COUNT.get(),
+        count=COUNT.default if unused_count else COUNT.get(),
         wilson_m=WITH_M.get(),
         tol=TOLERANCE.get(),
         vectors_file=VECTORS_FILE.get(),
         record=known,
     )
     outputs.publish(call, result.report(), known, text.spectrum_text, plots.spectrum_figure)
+    if result.index is None:
+        return f"the index is undetermined: {result.index_doubt}"
     failed = [entry.statement for entry in result.statements if not entry.holds]
     return f"{len(failed)} statements fail, the first: {failed[0]}" if failed else None
 
