@@ -8,15 +8,12 @@ where A and B are the sink's and the source's spin matrix between two modes, sum
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.spin import GAMMA5
 from petsc_overlap.lowmodes.basis import ModeBasis
-from petsc_overlap.lowmodes.finding import DEFAULT_COUNT, DEFAULT_TOLERANCE
-from petsc_overlap.lowmodes.planning import ModeChoice
 from petsc_overlap.measure.correlators import (
     CHANNELS,
     MassCorrelators,
@@ -26,19 +23,8 @@ from petsc_overlap.measure.correlators import (
 )
 from petsc_overlap.measure.low_part import LowPart
 from petsc_overlap.measure.sources import Sources
-from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.ranks import Comm, on_root, total
+from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array
-
-
-def averaging_choice(choice: ModeChoice, comm: Comm) -> ModeChoice:
-    """Modes that are yet to be found are as many and as accurate as those of `overlap_modes`."""
-    if choice.count == 0:
-        raise InputError("low-mode averaging needs at least one overlap mode")
-    if choice.given or (choice.file and on_root(comm, Path(choice.file).exists)):
-        return choice
-    count, tolerance = choice.count or DEFAULT_COUNT, choice.tolerance or DEFAULT_TOLERANCE
-    return replace(choice, count=count, tolerance=tolerance)
 
 
 def averaged(

@@ -26,9 +26,8 @@ from petsc_overlap.lattice.sources import (
     with_momentum,
     with_phases,
 )
-from petsc_overlap.lowmodes.planning import ModeChoice
+from petsc_overlap.lowmodes.planning import ModeChoice, averaging_choice
 from petsc_overlap.lowmodes.result import OverlapModes
-from petsc_overlap.measure.averaging import averaging_choice
 from petsc_overlap.measure.contraction import Contraction
 from petsc_overlap.measure.propagator import Propagator, stored_column
 from petsc_overlap.measure.sources import (
