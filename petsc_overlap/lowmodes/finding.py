@@ -164,8 +164,8 @@ def _read_or_found(
             WHOLE: request.aim is Aim.EIGENSPACES and not basis.doubt,
         }
         pairs = [(each.values, each.vectors, each.residuals) for each in (basis, kernel)]
-        target.save(pairs[0], basis.chiralities, pairs[1], settings)
-        notice(q.comm, f"note: {len(basis)} overlap modes saved in {target.path}")
+        if target.save(pairs[0], basis.chiralities, pairs[1], settings):
+            notice(q.comm, f"note: {len(basis)} overlap modes saved in {target.path}")
     elif target and not len(basis):
         target.forget_search()
     return basis

@@ -59,6 +59,7 @@ def stored_modes(sign: Sign, file: ModesFile, count: int | None) -> ModeBasis:
     count = min(max(count or len(held.values), int((held.values == 0).sum())), len(held.values))
     require_mode_room(wilson_of(sign).lattice, count, 1.5 * count)
     vectors = file.vectors("overlap", count)
+    held = file.contents or held  # another job may have replaced the file by a better one
     notice(sign.comm, f"note: {count} overlap modes read from {file.path}")
     values, chiralities, residuals = (
         a[:count] for a in (held.values, held.chiralities, held.residuals)
