@@ -1,0 +1,284 @@
+"""The choices that shape a propagator, and a run of the product for any combination of them.
+
+Every new option joins CHOICES. A value is a mapping of options, or names what the code below does.
+"""
+
+import contextlib
+import json
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import model
+import numpy as np
+from pool import run_command
+
+import petsc_overlap as po
+from petsc_overlap.runtime.ranks import as_comm
+
+DIMS, KAPPA, GRID, SEED, MODES = (3, 2, 2, 4), 0.235, (3, 1, 2), 5, 3
+HEX, STOUT, SPATIAL = (0.9, 0.7, 0.3), 0.09, 0.5
+
+
+def _ends(end):
+    plain = {f"{end}_smear_width": 0.9, f"{end}_smear_steps": 3}
+    own = {"type": "stout", "steps": 1, "alpha": SPATIAL}
+    return {
+        "point": {},
+        "gaussian": plain,
+        "own links": plain | {f"{end}_smear_link_{key}": value for key, value in own.items()},
+        "moving": plain | {f"{end}_smear_momentum": (0.4, 0, -0.3)},
+    }
+
+
+CHOICES = {
+    "field": {
+        name: {} for name in ["rough", "unit", "zero modes", *(f"open {mu}" for mu in "xyzt")]
+    },
+    "smearing": {
+        "none": {},
+        "stout": {"stout_steps": 1, "stout_rho": STOUT},
+        "hex": {"smear_type": "hex", "smear_steps": 1, "smear_alpha": HEX},
+        "spatial": {"smear_type": "stout", "smear_spatial": True, "smear_alpha": SPATIAL},
+    },
+    "fixing": {
+        "none": {},
+        "coulomb": {"gauge_fix": "coulomb"},
+        "landau": {"gauge_fix": "landau", "gauge_fix_tol": 1e-12, "gauge_fix_max_it": 9000},
+    },
+    "order": {"fix first": {}, "smear first": {}},
+    "boundary": {
+        "periodic": {},
+        "antiperiodic": {"lattice_bc": "antiperiodic"},
+        "twisted": {"lattice_phases": (0.3, 0, -0.5, 0.6)},
+        "antiperiodic in x": {"lattice_phases": (1, 0, 0, 0)},
+    },
+    "source": {
+        "point": {},
+        "wall": {"source_type": "wall"},
+        **{kind: {"source_type": kind, "source_seed": SEED} for kind in ("z2", "z4", "random")},
+        "z3grid": {"source_type": "z3grid", "source_seed": SEED, "source_grid": GRID},
+        "file": {"source_file": "source.npy"},
+    },
+    "position": {"origin": {}, "elsewhere": {"source_position": (2, 1, 1, 3)}},
+    "momentum": {"none": {}, "some": {"source_momentum": (1, 0, -1)}},
+    "source end": _ends("source"),
+    "sink end": _ends("sink"),
+    "sink momenta": {"none": {}, "some": {"sink_momenta": ((0, 0, 0), (-1, 1, 0))}},
+    "masses": {
+        "one": {"overlap_mu": (0.2,)},
+        "two": {"overlap_mu": (0.5, 0.25)},
+        "mixed": {"overlap_mu": (0.3, 0.6), "propagator_mixed_masses": True},
+    },
+    "modes": {
+        "automatic": {},
+        "off": {"overlap_modes": 0},
+        "count": {"overlap_modes": MODES, "overlap_modes_tol": 1e-9},
+        "file": {"overlap_modes_file": "modes.h5"},
+        "object": {},
+    },
+    "averaging": {"off": {}, "on": {"low_mode_average": True}},
+    "sign": {
+        "automatic": {},
+        "fixed": {"sign_tol": 1e-11, "sign_poles": 28, "sign_interval": (1e-3, 3.5)},
+        "stored": {"sign_deflate": 4, "sign_modes_file": "q.h5", "sign_max_it": 9000},
+        "portable": {"wilson_simd": "portable"},
+    },
+    "solver": {
+        "default": {},
+        "tuned": {"pc_nested_degree": 21, "pc_nested_relax": False, "ksp_atol": 1e-9},
+        "wilson": {
+            "ksp_type": "fgmres",
+            "pc_type": "python",
+            "pc_python_type": "petsc_overlap.WilsonPC",
+            "pc_wilson_kappa": 0.11,
+            "pc_wilson_sweeps": 8,
+            "ksp_max_it": 900,
+        },
+        "sumr": {"ksp_type": "python", "ksp_sumr_verify": True, "overlap_relax": True},
+        "cg": {"overlap_form": "normal", "overlap_chiral": "split", "overlap_mixed_precision": 0},
+    },
+    "plan": {
+        "automatic": {},
+        "separate": {"propagator_method": "separate", "propagator_columns": 5},
+        "multimass": {"propagator_method": "multimass"},
+        "every slice": {"propagator_every_slice": True},
+    },
+    "ranks": {
+        (1, 1): {},
+        (2, 1): {"propagator_groups": 1, "lattice_ranks": (1, 1, 1, 2)},
+        (2, 2): {"propagator_groups": 2, "lattice_ranks": (1, 1, 2, 1)},
+        (3, 1): {"propagator_groups": 1},
+        (4, 2): {"propagator_groups": 2},
+    },
+    "history": {
+        "afresh": {},
+        **{name: {"propagator_file": "p.h5"} for name in ["killed", "refined", "read again"]},
+    },
+    "interface": {"api": {}, "command": {}},
+}
+COMMON = {"gauge_file": "links.npy", "wilson_kappa": KAPPA, "ksp_rtol": 1e-8}
+
+
+def options_of(combination):
+    values = (CHOICES[name][value] for name, value in combination.items())
+    return COMMON | {key: value for options in values for key, value in options.items()}
+
+
+def is_expressible(combination):
+    """A command always fixes the gauge first, and cannot be handed an object."""
+    in_python = combination["order"] == "smear first" or combination["modes"] == "object"
+    return combination["interface"] == "api" or not in_python
+
+
+def is_refused(combination):
+    unfit = combination["source"] != "point" or combination["field"].startswith("open")
+    return combination["averaging"] == "on" and (unfit or combination["modes"] == "off")
+
+
+def stored_links(field):
+    if field == "unit":
+        return model.flux_links(DIMS, (0, 0))
+    if field == "zero modes":
+        return model.flux_links(DIMS, (1, 1))
+    links = model.rough_links(DIMS, 1)
+    if field.startswith("open"):
+        mu = "xyzt".index(field[-1])
+        np.moveaxis(links, 3 - mu, 0)[-1, ..., mu, :, :] = 0
+    return links
+
+
+def write_inputs(combination):
+    np.save("links.npy", stored_links(combination["field"]))
+    source = np.zeros((*DIMS[::-1], 4, 3), complex)
+    source[3] = np.random.default_rng(SEED).normal(size=(*source.shape[1:], 2)) @ [1, 1j]
+    np.save("source.npy", source)
+
+
+def _named(options, prefix):
+    return {k.removeprefix(prefix): v for k, v in options.items() if k.startswith(prefix)}
+
+
+def _smeared(gauge, options):
+    if "stout_steps" in options:
+        return po.stout_smear(gauge, options["stout_rho"], options["stout_steps"])
+    keywords = _named(options, "smear_")
+    return po.smear_links(gauge, keywords.pop("type"), **keywords).gauge if keywords else gauge
+
+
+def kernel_field(combination):
+    """The links of the operator, and the gauge transformation that led there."""
+    options = options_of(combination)
+    gauge = po.read_gauge(
+        "links.npy",
+        format="npy",
+        rank_grid=options.get("lattice_ranks") if as_comm().size > 1 else None,
+    )[0]
+    rotation = None
+    if combination["order"] == "smear first":
+        gauge = _smeared(gauge, options)
+    if "gauge_fix" in options:
+        fixed = po.fix_gauge(gauge, options["gauge_fix"], **_named(options, "gauge_fix_"))
+        gauge, rotation = fixed.gauge, fixed.rotation
+    return _smeared(gauge, options) if combination["order"] == "fix first" else gauge, rotation
+
+
+def _gaussian(options, end, gauge, explicit=False):
+    if not (given := _named(options, f"{end}_smear_")):
+        return None
+    links = gauge.unsmeared if explicit else None
+    if own := _named(given, "link_"):
+        links = po.smear_links(gauge.unsmeared, own.pop("type"), spatial=True, **own).gauge
+    return po.GaussianSmearing(given["width"], given["steps"], links, given.get("momentum"))
+
+
+def _sinks(options, gauge, explicit=False):
+    return {
+        "sink_smearing": _gaussian(options, "sink", gauge, explicit),
+        "sink_momenta": options.get("sink_momenta", ()),
+        "mixed_masses": options.get("propagator_mixed_masses", False),
+    }
+
+
+def _sign(gauge, options):
+    bc = options.get("lattice_phases") or options.get("lattice_bc", "periodic")
+    q = po.wilson_mat(gauge, KAPPA, bc=bc, simd=options.get("wilson_simd", "auto"))
+    return po.sign_mat(q, **_named(options, "sign_"))
+
+
+def _by_api(combination, options):
+    gauge = kernel_field(combination)[0]
+    sign, solver_keys = _sign(gauge, options), ("ksp_", "pc_", "overlap_")
+    solver = {k: v for k, v in options.items() if k.startswith(solver_keys) and k != "overlap_mu"}
+    modes = solver.pop("overlap_modes", None)
+    return po.solve_propagator(
+        sign,
+        options["overlap_mu"],
+        source=options.get("source_type", "point"),
+        source_file=options.get("source_file"),
+        position=options.get("source_position"),
+        seed=options.get("source_seed"),
+        grid=options.get("source_grid"),
+        momentum=options.get("source_momentum"),
+        source_smearing=_gaussian(options, "source", gauge),
+        file=options.get("propagator_file"),
+        strategy=options.get("propagator_method", "auto"),
+        columns=options.get("propagator_columns"),
+        groups=options.get("propagator_groups"),
+        modes=po.overlap_modes(sign, MODES) if combination["modes"] == "object" else modes,
+        modes_file=solver.pop("overlap_modes_file", None),
+        options=solver,
+        every_slice=options.get("propagator_every_slice", False),
+        low_mode_average=options.get("low_mode_average", False),
+        **_sinks(options, gauge),
+    ).report()
+
+
+def _by_command(combination, options):
+    words = ["propagator", "-report_file", "report.json", "-gauge_format", "npy"]
+    for name, value in options.items():
+        words += [f"-{name}", ",".join(map(str, np.ravel(value)))]
+    status, _, err = run_command(*words)
+    if status == 2:
+        raise po.InputError(err)
+    assert status == 0, err
+    return json.loads(Path("report.json").read_text())
+
+
+def _leave_checkpoints(solve, combination, options):
+    """As a run would that was killed shortly before its end."""
+    joining = "petsc_overlap.formats.stored.resuming.PropagatorFile.join"
+    with mock.patch(joining, side_effect=po.InputError), contextlib.suppress(po.InputError):
+        solve(combination, options)
+    if as_comm().rank == 0:
+        for path in sorted(Path().glob("p.h5.parts/**/column*"))[::4]:
+            path.unlink()
+    as_comm().barrier()
+
+
+def run(combination):
+    """The product's report, or the message of its refusal. Collective."""
+    solve = _by_api if combination["interface"] == "api" else _by_command
+    options, history = options_of(combination), combination["history"]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            if combination["modes"] == "file":
+                sign = _sign(kernel_field(combination)[0], options)
+                po.overlap_modes(sign, MODES, file="modes.h5")
+            if history == "killed":
+                _leave_checkpoints(solve, combination, options)
+            if history == "refined":
+                plain = {k: v for k, v in options.items() if "sink_" not in k and "slice" not in k}
+                solve(
+                    combination, plain | {"ksp_rtol": 1e-3, "overlap_mu": options["overlap_mu"][:1]}
+                )
+            report = solve(combination, options)
+            if history != "read again":
+                return report
+            sinks = _sinks(options, kernel_field(combination)[0], explicit=True)
+            return po.read_propagator(
+                "p.h5", rank_grid=options.get("lattice_ranks"), **sinks
+            ).report()
+    except po.InputError as error:
+        return str(error)
