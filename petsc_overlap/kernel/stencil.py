@@ -63,6 +63,10 @@ class Stencil:
         half._links[:] = self._links
         return half
 
+    @property
+    def has_parity(self) -> bool:
+        return self.layout.has_parity
+
     def range_factor(self, spinors: Array) -> float:
         """A scale for `pack` that keeps the numbers within the stored type's range. Collective."""
         if self.dtype != np.float16:

@@ -144,8 +144,7 @@ def smearer_for(
             warn(lattice.comm, "a smearing's steps and momentum have no effect at the width 0")
         return None
     links = smearing.links or provenance.unsmeared()
-    if (links.lattice.dims, links.lattice.rank_grid) != (lattice.dims, lattice.rank_grid):
-        raise InputError(f"the smearing's links are on {links.lattice}, not on {lattice}")
+    lattice.require_same(links.lattice, "the smearing's links are")
     provenance.require_related(links, "the smearing's links")
     return Smearer(smearing, links, bc)
 

@@ -92,6 +92,10 @@ class Lattice:
     def __repr__(self) -> str:
         return f"Lattice({self.dims}, rank_grid={self.rank_grid})"
 
+    def require_same(self, other: "Lattice", subject: str) -> None:
+        if (other.dims, other.rank_grid) != (self.dims, self.rank_grid):
+            raise InputError(f"{subject} on {other}, not on {self}")
+
     def origin_of(self, rank: int) -> Dims:
         """The global coordinates of the first site of `rank`."""
         position = site_coordinates(np.array(rank), self.rank_grid)

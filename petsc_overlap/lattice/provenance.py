@@ -25,8 +25,8 @@ GAUGE_FIXED_TRACE = 0.6  # Coulomb gauge gives above 0.8 at any usual coupling
 class Provenance:
     """`hashes` are those of the field, and of others that are known to be related to it.
 
-    `field` is None for a result that was read from a file. `complete` is False if that file does
-    not record the links from which its own were smeared.
+    `field` is None for a result that was read from a file. `complete` is False if nothing records
+    the links, or those from which they were smeared.
     """
 
     hashes: frozenset[str]
@@ -35,7 +35,9 @@ class Provenance:
     complete: bool = True
 
     @classmethod
-    def of(cls, gauge: GaugeField) -> "Provenance":
+    def of(cls, gauge: GaugeField | None) -> "Provenance":
+        if gauge is None:
+            return cls(frozenset(), complete=False)
         return cls(frozenset(gauge.lineage()), gauge, gauge.fingerprint())
 
     @classmethod
@@ -43,7 +45,7 @@ class Provenance:
         own, source = settings.get("gauge_fingerprint"), settings.get("source_smearing")
         known = [own, *settings.get("gauge_ancestors", ()), settings.get("sink_smear_fingerprint")]
         smeared = settings.get("smearing") or settings.get("stout_steps")
-        complete = "gauge_ancestors" in settings or not smeared
+        complete = bool(own) and ("gauge_ancestors" in settings or not smeared)
         return cls(frozenset(filter(None, [*known, source and source[2]])), None, own, complete)
 
     def unsmeared(self) -> GaugeField:

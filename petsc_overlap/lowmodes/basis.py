@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from petsc_overlap.lattice.spin import gamma5, halves
-from petsc_overlap.overlap.operator import wilson_of
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.vectors import Array, overlaps
@@ -87,5 +86,5 @@ class ModeBasis:
 
 def placed_identity(sign: Sign) -> dict[str, object]:
     """The operator, and the way its vectors are shared among the ranks. Collective."""
-    q = wilson_of(sign)
+    q = sign.kernel
     return q.identity() | {"lattice_ranks": q.lattice.rank_grid}

@@ -33,8 +33,7 @@ from petsc_overlap.lowmodes.stored import (
     verified,
 )
 from petsc_overlap.lowmodes.subspace import Subspace
-from petsc_overlap.overlap.operator import wilson_of, wilson_sign
-from petsc_overlap.overlap.problem import kernel_settings
+from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.errors import InputError, require_between
 from petsc_overlap.runtime.progress import notice, warn
@@ -75,8 +74,8 @@ def overlap_modes(
         ``converged`` is False if a residual exceeds `tol` or the index is undetermined; no
         exception is raised.
     """
-    context = wilson_sign(sign)
-    q, started = wilson_of(context), time.perf_counter()
+    context = kernel_sign(sign)
+    q, started = context.kernel, time.perf_counter()
     require_between("the modes' tolerance", tol, 0, 1)
     admit_modes(q.lattice, count)
     products = q.applications
@@ -86,7 +85,7 @@ def overlap_modes(
         open_modes_file(context, file),
         record,
     )
-    settings = kernel_settings(q.gauge, q.kappa, q.bc) | context.settings(tol)
+    settings = q.settings() | context.settings(tol)
     return OverlapModes(
         converged=not basis.doubt and bool((basis.residuals[:count] <= tol).all()),
         wilson_applications=round(q.applications - products),
@@ -124,7 +123,7 @@ def _read_or_found(
     record: Mapping[str, Any] | None,
     signs_ahead: float,
 ) -> ModeBasis:
-    q, held = wilson_of(sign), file.contents if file else None
+    q, held = sign.kernel, file.contents if file else None
     basis = serving_modes(sign, file, request) if file else None
     suspect = bool(basis and basis.doubt and request.certain)
     if basis and suspect:
@@ -157,7 +156,7 @@ def _read_or_found(
     if target and len(basis) and not (held and _worse(basis.residuals, held.residuals, request)):
         settings = {
             **(record or {}),
-            "smearing": q.gauge.smearing,
+            "smearing": q.settings()["smearing"],
             "overlap_modes_tol": request.tolerance,
             "complete": request.thorough,
             "all_modes": basis.holds_all,
@@ -190,7 +189,7 @@ def _found(
         if target:
             target.save_search(space.vectors, block)
 
-    lattice, whole = wilson_of(sign).lattice, request.aim is Aim.EIGENSPACES
+    lattice, whole = sign.kernel.lattice, request.aim is Aim.EIGENSPACES
     try:
         if needs_dense_algebra(lattice, block_size(request.count)):
             _review_slepc_options(sign, request, "so many modes are found by dense algebra")

@@ -12,7 +12,6 @@ import numpy as np
 
 from petsc_overlap.lattice.spin import gamma5, joined
 from petsc_overlap.lowmodes.basis import ModeBasis, placed_identity
-from petsc_overlap.overlap.operator import wilson_of
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.vectors import Array, row_norms
@@ -73,7 +72,7 @@ def checked_basis(
     values = np.array([mode.value for mode in modes], complex)
     residuals = np.empty(len(modes))
     with Progress(sign.comm, "checking the modes") as progress:
-        for batch in wilson_of(sign).batches(np.arange(len(modes))):
+        for batch in sign.kernel.batches(np.arange(len(modes))):
             rows, spread = vectors[batch], len(batch) ** 0.5
             signs = sign.apply(
                 rows, CHECK_SHARE * tolerance / spread, checking=True, allow_single=True

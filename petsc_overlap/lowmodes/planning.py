@@ -14,7 +14,6 @@ from petsc_overlap.lowmodes.finding import DEFAULT_COUNT, DEFAULT_TOLERANCE, pro
 from petsc_overlap.lowmodes.result import OverlapModes
 from petsc_overlap.lowmodes.room import admit_modes
 from petsc_overlap.lowmodes.stored import open_modes_file, stored_modes
-from petsc_overlap.overlap.operator import wilson_of
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.errors import (
     ConvergenceError,
@@ -154,7 +153,7 @@ def _chosen_modes(
         if (count := choice.count or asked) > len(held):
             warn(sign.comm, f"-overlap_modes asks for {count}, but only {len(held)} are given")
         return held, count
-    lattice, file = wilson_of(sign).lattice, open_modes_file(sign, choice.file)
+    lattice, file = sign.kernel.lattice, open_modes_file(sign, choice.file)
     count, tolerance = choice.count or 0, choice.tolerance
     if file and file.contents:
         count = count or len(file.contents.values)
@@ -182,7 +181,7 @@ def _chosen_modes(
 
 def _automatic_count(sign: Sign, rho: float, solves: float) -> int:
     count = int(MODES_PER_SOLVE_AND_LOG * solves * math.log(EASY / max(rho - 1, 1e-4)))
-    if rho - 1 > HEAVY or count < 2 or wilson_of(sign).lattice.volume < SMALLEST_VOLUME:
+    if rho - 1 > HEAVY or count < 2 or sign.kernel.lattice.volume < SMALLEST_VOLUME:
         return 0
     count = min(count, MOST_AUTOMATIC)
     while count and not _fits(sign, count):
@@ -192,7 +191,7 @@ def _automatic_count(sign: Sign, rho: float, solves: float) -> int:
 
 def _fits(sign: Sign, count: int) -> bool:
     try:
-        admit_modes(wilson_of(sign).lattice, 2 * count)  # the solves need room beside them
+        admit_modes(sign.kernel.lattice, 2 * count)  # the solves need room beside them
     except InputError:
         return False
     return True

@@ -6,7 +6,6 @@ Its eigenvalues s lie in [0, 1], and 2 sqrt(s) is the modulus of an eigenvalue o
 import numpy as np
 
 from petsc_overlap.lattice.spin import half_of, joined
-from petsc_overlap.overlap.operator import wilson_of
 from petsc_overlap.overlap.polynomial_sign import PolynomialSign
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap.wilson_inverse import WilsonInverse
@@ -19,7 +18,7 @@ class Sector:
     """Acts on half spinors of the upper (`half` 0, chirality +1) or the lower spins."""
 
     def __init__(self, sign: Sign, half: int, first_draw: int = 0) -> None:
-        self.sign, self.half, self.q = sign, half, wilson_of(sign)
+        self.sign, self.half, self.q = sign, half, sign.kernel
         self.comm, self.size = sign.comm, sign.size // 2
         self.dimension = sign.q.global_size // 2
         self._chirality, self._draws = 1 - 2 * half, first_draw

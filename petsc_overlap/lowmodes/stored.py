@@ -31,7 +31,6 @@ from petsc_overlap.lowmodes.room import require_mode_room
 from petsc_overlap.lowmodes.search import PAIRING_TOLERANCE
 from petsc_overlap.lowmodes.sector import Sector
 from petsc_overlap.lowmodes.subspace import Subspace
-from petsc_overlap.overlap.operator import wilson_of
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.spectral.blocks import orthonormalise
@@ -45,7 +44,7 @@ def open_modes_file(sign: Sign, path: PathLike | None) -> ModesFile | None:
     """Refuses a file for another operator. The kernel's modes in it spare the sign their search."""
     if path is None:
         return None
-    q = wilson_of(sign)
+    q = sign.kernel
     file = ModesFile(Path(as_path(path)), q.lattice, q.identity())
     if file.contents and (count := file.contents.kernel_modes):
         sign.offer(count, lambda most: file.vectors("Q", most))
@@ -57,7 +56,7 @@ def stored_modes(sign: Sign, file: ModesFile, count: int | None) -> ModeBasis:
     held = file.contents
     assert held is not None
     count = min(max(count or len(held.values), int((held.values == 0).sum())), len(held.values))
-    require_mode_room(wilson_of(sign).lattice, count, 1.5 * count)
+    require_mode_room(sign.kernel.lattice, count, 1.5 * count)
     vectors = file.vectors("overlap", count)
     held = file.contents or held  # another job may have replaced the file by a better one
     notice(sign.comm, f"note: {count} overlap modes read from {file.path}")

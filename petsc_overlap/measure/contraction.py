@@ -25,7 +25,7 @@ from petsc_overlap.measure.low_part import LowPart
 from petsc_overlap.measure.nucleon import by_parity, nucleon_sums
 from petsc_overlap.measure.slice_errors import pion_error, undecided
 from petsc_overlap.measure.sources import Sources
-from petsc_overlap.overlap.masses import rho_as_given
+from petsc_overlap.operators.masses import rho_as_given
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.progress import Progress, warn

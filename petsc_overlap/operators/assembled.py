@@ -9,8 +9,8 @@ from petsc_overlap.lattice.boundary import Boundary
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.hopping import entries_per_row, hopping_rows
 from petsc_overlap.lattice.spin import GAMMA5
-from petsc_overlap.operators.wilson import Wilson
-from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.operators.masses import require_kappa
+from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.memory import require_memory
 from petsc_overlap.runtime.vectors import COMPLEX_PETSC, Array
 
@@ -25,40 +25,44 @@ def wilson_matrix(
     It acts on the same Vecs, and does not follow later edits of `gauge`. With real scalars each
     complex entry is a 2x2 block.
     """
-    q = Wilson(gauge, kappa, bc)
-    count = q.size * (1 + entries_per_row(q.lattice.dims)) * (1 if COMPLEX_PETSC else 4)
-    require_memory(q.comm, BYTES_PER_ENTRY * count, "the assembled Wilson matrix")
-    if max(count, 2 * q.global_size) > np.iinfo(PETSc.IntType).max:
+    require_instance("the gauge field", gauge, GaugeField)
+    require_kappa(kappa)
+    lattice = gauge.lattice
+    count = 12 * lattice.local_volume * (1 + entries_per_row(lattice.dims))
+    count *= 1 if COMPLEX_PETSC else 4
+    require_memory(lattice.comm, BYTES_PER_ENTRY * count, "the assembled Wilson matrix")
+    if max(count, 24 * lattice.volume) > np.iinfo(PETSc.IntType).max:
         raise InputError("the assembled Wilson matrix needs a PETSc with 64-bit indices")
-    rows = local_rows(q, hermitian)
+    rows = local_rows(gauge, kappa, bc, hermitian)
     if not COMPLEX_PETSC:
         from scipy.sparse import kron
 
         rows = kron(rows.real, np.eye(2), "csr") + kron(rows.imag, [[0, -1], [1, 0]], "csr")
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    mat = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=q.comm)
+    mat = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=lattice.comm)
     mat.assemble()
     mat.setOption(PETSc.Mat.Option.HERMITIAN, hermitian)
     return mat
 
 
-def local_rows(q: Wilson, hermitian: bool = True) -> Any:
+def local_rows(gauge: GaugeField, kappa: float, bc: Boundary, hermitian: bool = True) -> Any:
     """This rank's rows of Q or M as a SciPy CSR matrix, with columns in the order of a Vec."""
     from scipy.sparse import csr_matrix
 
-    lattice, sites = q.lattice, np.arange(q.lattice.local_volume)
+    lattice, sites = gauge.lattice, np.arange(gauge.lattice.local_volume)
+    size = 12 * len(sites)
 
     def number(coordinates: Array) -> Array:
         ranks, places = lattice.owners(coordinates)
         return ranks * lattice.local_volume + places
 
-    columns, values = hopping_rows(q.gauge, q.bc, sites, number)
-    diagonal = (q.comm.rank * q.size + np.arange(q.size)).reshape(-1, 12, 1)
+    columns, values = hopping_rows(gauge, bc, sites, number)
+    diagonal = (lattice.comm.rank * size + np.arange(size)).reshape(-1, 12, 1)
     columns = np.concatenate([diagonal, columns], axis=2)
-    values = np.concatenate([np.ones(diagonal.shape), -q.kappa * values], axis=2)
+    values = np.concatenate([np.ones(diagonal.shape), -kappa * values], axis=2)
     if hermitian:
         values *= np.repeat(GAMMA5.diagonal(), 3)[:, None]
-    starts = columns.shape[2] * np.arange(q.size + 1)
-    rows = csr_matrix((values.ravel(), columns.ravel(), starts), (q.size, q.global_size))
+    starts = columns.shape[2] * np.arange(size + 1)
+    rows = csr_matrix((values.ravel(), columns.ravel(), starts), (size, 12 * lattice.volume))
     rows.sort_indices()
     return rows

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import DTypeLike
 from petsc4py import PETSc
 
 from petsc_overlap.kernel.packed import vector_bytes
@@ -12,7 +13,7 @@ from petsc_overlap.lattice.noise import gaussian
 from petsc_overlap.operators.shell import Shell
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import as_comm
-from petsc_overlap.runtime.vectors import Array, inner, norm
+from petsc_overlap.runtime.vectors import Array, inner, norm, scalar_count
 
 HERMITIAN_TOLERANCE = 1e-10
 
@@ -68,17 +69,17 @@ class Hermitian(Shell):
 class AnyHermitian(Hermitian):
     """A user's own Mat."""
 
-    def __init__(self, mat: PETSc.Mat) -> None:
+    def __init__(self, mat: PETSc.Mat, dtype: DTypeLike = PETSc.ScalarType) -> None:
         if not isinstance(mat, PETSc.Mat):
             raise InputError(f"the sign function needs a Mat, and was given a {type(mat).__name__}")
         rows, columns = mat.getSize()
         if rows != columns:
             raise InputError(f"the sign function needs a square Mat, not {rows} by {columns}")
-        self._mat = mat
+        self.mat = mat
         self._in, self._out = mat.createVecs()
         self.comm = as_comm(mat.getComm())
-        self.dtype = np.dtype(PETSc.ScalarType)
-        self.size, self.global_size = self._in.getSizes()
+        self.dtype = np.dtype(dtype)
+        self.size, self.global_size = (n // scalar_count(1, dtype) for n in self._in.getSizes())
         u, v = self.random("hermitian", 0), self.random("hermitian", 1)
         image = self.apply(v)
         defect = inner(self.comm, u, image) - inner(self.comm, self.apply(u), v)
@@ -87,19 +88,23 @@ class AnyHermitian(Hermitian):
 
     @property
     def state(self) -> Hashable:
-        return self._mat.stateGet()
+        return self.mat.stateGet()
 
     def apply(self, x: Array) -> Array:
+        self.applications += len(x)
+        return self.multiply(x)
+
+    def multiply(self, x: Array) -> Array:
+        """The product, without counting it."""
         result = np.empty_like(x)
         for row, image in zip(x, result, strict=True):
             self.rows(self._in, write=True)[:] = row
-            self._mat.mult(self._in, self._out)
+            self.mat.mult(self._in, self._out)
             image[:] = self.rows(self._out)[0]
-        self.applications += len(x)
         return result
 
     def packing(self, single: bool) -> Packing:
-        return _PlainPacking(self.size * self.dtype.itemsize // 8)
+        return PlainPacking(self.size, self.dtype)
 
     def step(
         self,
@@ -121,17 +126,19 @@ class AnyHermitian(Hermitian):
         return noise if self.dtype == complex else noise.real.copy()
 
 
-class _PlainPacking:
-    def __init__(self, reals: int) -> None:
+class PlainPacking:
+    """Rows of `size` numbers in their usual order, viewed as reals in double precision."""
+
+    def __init__(self, size: int, scalar: DTypeLike) -> None:
         self.dtype: np.dtype = np.dtype(float)
         self.vector_bytes = vector_bytes("auto")
-        self._reals = reals
+        self._size, self._scalar = size, np.dtype(scalar)
 
     def shape(self, columns: int) -> tuple[int, ...]:
-        return columns, self._reals
+        return columns, self._size * self._scalar.itemsize // 8
 
     def pack(self, out: Array, spinors: Array, scale: float = 1.0) -> None:
-        out[:] = scale * spinors.view(float)
+        out.view(self._scalar)[:] = scale * spinors
 
     def unpack(self, out: Array, field: Array, scale: float = 1.0) -> None:
-        out.view(float)[:] = scale * field
+        out[:] = scale * field.view(self._scalar)

@@ -1,6 +1,8 @@
 """The Wilson operator M = 1 - kappa D_W, and its Hermitian form Q = gamma5 M."""
 
+import copy
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,13 +18,13 @@ from petsc_overlap.lattice.boundary import (
 )
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import format_dims
-from petsc_overlap.lattice.noise import gaussian
-from petsc_overlap.lattice.spin import gamma5
+from petsc_overlap.lattice.regrouping import Regrouping
 from petsc_overlap.lattice.temporal_gauge import stencil_on
-from petsc_overlap.operators.hermitian import Hermitian
-from petsc_overlap.operators.shell import Shell
-from petsc_overlap.runtime.errors import require_between, require_instance
-from petsc_overlap.runtime.progress import warn
+from petsc_overlap.operators.assembled import wilson_matrix
+from petsc_overlap.operators.kernel import DiracForm, Kernel
+from petsc_overlap.operators.masses import quark_mass, require_kappa, wilson_mass_from_kappa
+from petsc_overlap.operators.shell import Shell, context_of
+from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.vectors import Array
 
 CACHED_SITES = 4096  # sites times columns for which the work fields stay in the cache
@@ -39,34 +41,61 @@ def wilson_mat(
     """Q = gamma5 M as a shell Mat, or M = 1 - kappa D_W itself with `hermitian=False`.
 
     `bc` is the fermions' boundary in time, periodic or antiperiodic, or four phases (x, y, z, t) in
-    units of pi. The Mat follows later edits of `gauge`, and `mat.getPythonContext().kappa`
-    may be set.
+    units of pi. The Mat follows later edits of `gauge`, and `set_kappa` changes it.
     """
     q = Wilson(gauge, kappa, bc, simd)
-    if any(phases := phases_of(bc)):
-        for axis, phase, cuts in zip("xyzt", phases, gauge.open_slices(), strict=True):
-            if phase and cuts:
-                warn(q.comm, f"the boundary in {axis} is open, so its phase has no physical effect")
     return q.as_mat() if hermitian else WilsonM(q).as_mat()
 
 
-class Wilson(Hermitian):
+def set_kappa(mat: PETSc.Mat, kappa: float) -> None:
+    """Change the hopping parameter of a Wilson operator in place.
+
+    Sign functions, solvers and preconditioners that were built on the operator follow the
+    change, and repeat their set-up when they are next used. Call it on all ranks.
+
+    Parameters
+    ----------
+    mat : PETSc.Mat
+        The result of `wilson_mat`.
+    kappa : float
+        The new hopping parameter, which must be positive.
+    """
+    context = context_of(mat, Shell, "set_kappa needs a wilson_mat")
+    if not isinstance(context, Wilson | WilsonM):
+        raise InputError(f"set_kappa needs a wilson_mat, and was given {context.describe()[0]}")
+    context.kappa = kappa
+    mat.assemble()  # which tells PETSc that the operator has changed
+
+
+class Wilson(Kernel):
     """Q, on the compiled stencil."""
+
+    gauge: GaugeField
+    bc: Boundary
+    can_regroup = is_even_odd = True
 
     def __init__(
         self, gauge: GaugeField, kappa: float, bc: Boundary = "periodic", simd: str = "auto"
     ) -> None:
         require_instance("the gauge field", gauge, GaugeField)
         phases = phases_of(bc)
-        self.gauge, self.simd = gauge, common_simd(gauge.lattice.comm, simd)
-        self.bc: Boundary = bc if isinstance(bc, str) else phases
+        self.simd = common_simd(gauge.lattice.comm, simd)
+        self.bc = bc if isinstance(bc, str) else phases
         self.kappa = kappa
-        self.lattice = gauge.lattice
+        self._take(gauge)
+
+    def _take(self, gauge: GaugeField) -> None:
+        self.gauge, self.lattice, self.comm = gauge, gauge.lattice, gauge.lattice.comm
         self.lattice.require_indexable()
-        self.comm = self.lattice.comm
         self.size, self.global_size = 12 * self.lattice.local_volume, 12 * self.lattice.volume
         self._stencils: dict[int, Stencil] = {}
         self._packed_from: Hashable = None
+        self.applications = 0
+
+    def on(self, groups: Regrouping) -> "Wilson":
+        twin = copy.copy(self)  # with all parameters, those of a subclass too
+        twin._take(groups.spread_gauge(self.gauge))
+        return twin
 
     @property
     def kappa(self) -> float:
@@ -74,15 +103,27 @@ class Wilson(Hermitian):
 
     @kappa.setter
     def kappa(self, value: float) -> None:
-        require_between("kappa", value, 0, 1e3)
+        require_kappa(value)
         self._kappa = float(value)
 
     @property
     def state(self) -> Hashable:
         return self.gauge.version, self.bc, self.kappa
 
-    def identity(self) -> dict[str, object]:
-        """What a stored result must share with this operator. Collective."""
+    def settings(self) -> dict[str, Any]:
+        own = {"wilson_kappa": self.kappa, "wilson_mass": wilson_mass_from_kappa(self.kappa)}
+        return super().settings() | own
+
+    def mass_settings(self, rho: float, mu: float | None = None) -> dict[str, Any]:
+        return super().mass_settings(rho, mu) | {"quark_mass": quark_mass(rho, self.kappa)}
+
+    def open_slices(self) -> tuple[tuple[int, ...], ...]:
+        return self.gauge.open_slices()
+
+    def assembled(self, kappa: float) -> PETSc.Mat:
+        return wilson_matrix(self.gauge, kappa, bc=self.bc, hermitian=False)
+
+    def identity(self) -> dict[str, Any]:
         return {
             "lattice_dims": list(self.lattice.dims),
             "gauge_fingerprint": self.gauge.fingerprint(),
@@ -98,8 +139,7 @@ class Wilson(Hermitian):
             self._stencils[itemsize] = stencil_on(self.gauge, self.bc, f"f{itemsize}", self.simd)
         return self._stencils[itemsize]
 
-    def rough_packing(self) -> Stencil:
-        """The fastest storage, with three digits at least: for preconditioners."""
+    def fastest_packing(self) -> Stencil:
         single = self.packing(single=True)
         if 2 not in self._stencils:
             slow = any(self.comm.allgather(_loops.half_is_slow()))
@@ -133,18 +173,9 @@ class Wilson(Hermitian):
         return result
 
     @property
-    def columns_that_pay(self) -> int:
-        """The right-hand sides to take through the stencil at once."""
+    def block_width(self) -> int:
         sites = self.lattice.local_volume
         return max(n for n in (1, 2, 4, 6, 12) if n == 1 or n * sites <= CACHED_SITES)
-
-    def batches(self, rows: Array) -> list[Array]:
-        """Views of `rows`, that many at a time."""
-        step = self.columns_that_pay
-        return [rows[start : start + step] for start in range(0, len(rows), step)]
-
-    def random(self, *key: int | str) -> Array:
-        return gaussian(key, self.lattice.global_sites, 12).reshape(1, -1)
 
     def describe(self) -> list[str]:
         layout = self.packing(single=False).layout
@@ -157,28 +188,18 @@ class Wilson(Hermitian):
         ]
 
 
-class WilsonM(Shell):
-    """M = gamma5 Q, whose adjoint is Q gamma5."""
+class WilsonM(DiracForm):
+    """M = 1 - kappa D_W, whose kappa is that of its Q."""
 
-    hermitian = False
-
-    def __init__(self, q: Wilson) -> None:
-        self._q = q
-        self.comm, self.size = q.comm, q.size
+    q: Wilson
 
     @property
     def kappa(self) -> float:
-        return self._q.kappa
+        return self.q.kappa
 
     @kappa.setter
     def kappa(self, value: float) -> None:
-        self._q.kappa = value
-
-    def apply(self, x: Array) -> Array:
-        return gamma5(self._q.apply(x))
-
-    def apply_adjoint(self, x: Array) -> Array:
-        return self._q.apply(gamma5(x))
+        self.q.kappa = value
 
     def describe(self) -> list[str]:
-        return ["the Wilson operator M = 1 - kappa D_W", *self._q.describe()[1:]]
+        return ["the Wilson operator M = 1 - kappa D_W", *self.q.describe()[1:]]

@@ -1,4 +1,4 @@
-"""Low modes of a Wilson Q kept in a file, and believed only after they are checked on Q."""
+"""Low modes of a kernel Q kept in a file, and believed only after they are checked on Q."""
 
 from pathlib import Path
 from typing import Any
@@ -8,9 +8,7 @@ import numpy as np
 from petsc_overlap.formats.output import require_writable
 from petsc_overlap.formats.rivals import Contest, Verdict, read_if_there
 from petsc_overlap.formats.stored.eigenpairs import read_eigenpairs, write_eigenpairs
-from petsc_overlap.lattice.boundary import boundary_identity
-from petsc_overlap.operators.hermitian import Hermitian
-from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.operators.kernel import Kernel
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.ranks import on_root
@@ -21,9 +19,7 @@ RESIDUAL_LIMIT = 1e-11
 
 
 class ModeCache:
-    def __init__(self, q: Hermitian, path: Path) -> None:
-        if not isinstance(q, Wilson):
-            raise InputError("only the low modes of a wilson_mat can be kept in a file")
+    def __init__(self, q: Kernel, path: Path) -> None:
         self._q, self._path, self._was_read = q, path, False
         if not on_root(q.comm, path.exists):
             require_writable(q.comm, path)
@@ -42,8 +38,12 @@ class ModeCache:
         values, vectors, saved = read_eigenpairs(
             path, q.lattice, "Q", q.global_size // 4 if most is None else most, RESIDUAL_LIMIT
         )
-        for name, ours in self._identity().items():
-            if saved.get(name) != ours:
+        # The residuals judge the links, whose last bits may differ between CPUs.
+        parameters = {
+            k: v for k, v in q.identity().items() if k.startswith(("wilson_", "lattice_"))
+        }
+        for name, ours in parameters.items():
+            if name != "lattice_dims" and saved.get(name) != ours:
                 raise InputError(
                     f"{path}: these modes are for {name} {saved.get(name)}, not {ours}"
                 )
@@ -60,10 +60,7 @@ class ModeCache:
         q, path = self._q, self._path
         if self._was_read:
             return
-        settings = self._identity() | {
-            "gauge_fingerprint": q.gauge.fingerprint(),
-            "smearing": q.gauge.smearing,
-        }
+        settings = q.identity() | {"smearing": q.settings()["smearing"]}
 
         def judge() -> Verdict:
             try:
@@ -73,7 +70,7 @@ class ModeCache:
             if len(theirs) >= len(modes):
                 return Verdict.DISCARD
             # The file of a spectrum holds more than the modes of Q.
-            return Verdict.REPLACE if saved.keys() == settings.keys() else Verdict.THEIRS_ASIDE
+            return Verdict.THEIRS_ASIDE if "command" in saved else Verdict.REPLACE
 
         pairs = {"Q": (modes.values, modes.vectors, modes.residuals)}
         contest = Contest(q.comm, path, judge)
@@ -81,6 +78,3 @@ class ModeCache:
         contest.tell()
         if contest.won:
             notice(q.comm, f"note: {len(modes)} low modes saved in {path}")
-
-    def _identity(self) -> dict[str, object]:
-        return {"wilson_kappa": self._q.kappa, **boundary_identity(self._q.bc)}

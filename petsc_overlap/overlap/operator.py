@@ -11,9 +11,8 @@ from petsc4py import PETSc
 
 from petsc_overlap.lattice.spin import gamma5, halves
 from petsc_overlap.operators.shell import Shell, context_of
-from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.overlap.sign import Sign
-from petsc_overlap.runtime.errors import InputError, require_between, require_choice
+from petsc_overlap.runtime.errors import require_between, require_choice
 from petsc_overlap.runtime.ranks import Comm, total
 from petsc_overlap.runtime.vectors import Array
 
@@ -31,22 +30,17 @@ FORMS = {
 def overlap_mat(sign: PETSc.Mat, rho: float = 1.06, form: str = "unitary") -> PETSc.Mat:
     """D_u (`unitary`), its `adjoint`, D_h (`hermitian`) or D_n (`normal`) as a shell Mat.
 
-    `sign` is the `sign_mat` of a `wilson_mat`. D_n applies it once to a chiral vector, and twice
+    `sign` is the `sign_mat` of a kernel. D_n applies it once to a chiral vector, and twice
     to any other.
     """
-    return Overlap(wilson_sign(sign), rho, form).as_mat()
+    return Overlap(kernel_sign(sign), rho, form).as_mat()
 
 
-def wilson_sign(mat: PETSc.Mat) -> Sign:
+def kernel_sign(mat: PETSc.Mat) -> Sign:
+    """The context of a `sign_mat` whose operator is a kernel on a lattice."""
     sign = context_of(mat, Sign, "the overlap operator needs a sign_mat")
-    wilson_of(sign)
+    _ = sign.kernel
     return sign
-
-
-def wilson_of(sign: Sign) -> Wilson:
-    if not isinstance(sign.q, Wilson):
-        raise InputError("the overlap operator needs the sign_mat of a Hermitian wilson_mat")
-    return sign.q
 
 
 def occupied_halves(comm: Comm, x: Array) -> Array:

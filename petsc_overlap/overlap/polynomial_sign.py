@@ -8,9 +8,8 @@ import math
 import numpy as np
 from numpy.polynomial.chebyshev import chebval
 
-from petsc_overlap.kernel.stencil import Stencil
 from petsc_overlap.lattice.spin import half_of, halves
-from petsc_overlap.overlap.operator import wilson_of
+from petsc_overlap.operators.kernel import Hopping
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.vectors import Array, overlaps
@@ -40,7 +39,7 @@ class PolynomialSign:
 
     def __init__(self, sign: Sign, degree: int | None = None) -> None:
         window = sign.set_up()
-        self._q, self._modes, self._high = wilson_of(sign), window.modes, window.high
+        self._q, self._modes, self._high = sign.kernel, window.modes, window.high
         self._gap = min(window.low / window.high, WIDEST_GAP)
         natural = math.ceil(DEGREE_PER_RATIO * window.high / window.low)
         self.degree = degree or min(max(natural, LEAST_DEGREE), MOST_DEGREE)
@@ -109,10 +108,10 @@ class PolynomialSign:
         amplitudes = overlaps(self._q.comm, vectors, x.astype(np.complex64, copy=False))
         return (amplitudes * self._missing) @ vectors
 
-    def _stencil(self) -> Stencil:
-        return self._q.rough_packing() if self._rough else self._q.packing(single=True)
+    def _stencil(self) -> Hopping:
+        return self._q.fastest_packing() if self._rough else self._q.packing(single=True)
 
-    def _evaluate(self, stencil: Stencil, columns: int) -> Array:
+    def _evaluate(self, stencil: Hopping, columns: int) -> Array:
         """p(Q) times the first work field.
 
         Clenshaw: b_k = 2 (Q / high) b_k+1 - b_k+2 + c_k x, with the 2 left out at k = 0.

@@ -4,15 +4,22 @@ import math
 import re
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_overlap.lattice.boundary import Boundary, phases_of
+from petsc_overlap.lattice.gauge import GaugeField
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.regrouping import Regrouping
 from petsc_overlap.operators.hermitian import AnyHermitian, Hermitian
+from petsc_overlap.operators.kernel import Kernel
+from petsc_overlap.operators.masses import wilson_mass_from_kappa
+from petsc_overlap.operators.mat_kernel import MatKernel
 from petsc_overlap.operators.shell import Shell, python_context
 from petsc_overlap.operators.wilson import Wilson
-from petsc_overlap.overlap.masses import wilson_mass_from_kappa
 from petsc_overlap.overlap.mode_cache import RESIDUAL_LIMIT, ModeCache
 from petsc_overlap.overlap.multishift import Multishift
 from petsc_overlap.overlap.zolotarev import MOST_POLES, Zolotarev, poles_needed, zolotarev
@@ -21,6 +28,7 @@ from petsc_overlap.runtime.errors import (
     InputError,
     require_between,
     require_count,
+    require_instance,
 )
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.options import names_under
@@ -43,6 +51,9 @@ CHECK_MARGINS = (0.5, 1.1)  # a checking application covers more, in case SLEPc 
 def sign_mat(
     q: PETSc.Mat,
     *,
+    lattice: Lattice | None = None,
+    gauge: GaugeField | None = None,
+    bc: Boundary | None = None,
     tol: float | None = None,
     poles: int | None = None,
     deflate: int | None = None,
@@ -60,14 +71,35 @@ def sign_mat(
     exists, and saved there if not. SLEPc is set up on first use and again when Q changes; it
     reads the options -<prefix>sign_eps_* for the modes and -<prefix>sign_interval_eps_*.
     """
-    context = python_context(q) if isinstance(q, PETSc.Mat) else None
-    operator = context if isinstance(context, Hermitian) else AnyHermitian(q)
-    if isinstance(operator, Wilson):
-        _review_kernel_mass(operator)
+    operator = _as_hermitian(q, lattice, gauge, bc)
     return Sign(operator, tol, poles, deflate, interval, max_it, modes_file, prefix).as_mat()
 
 
-def _review_kernel_mass(q: Wilson) -> None:
+def _as_hermitian(
+    q: PETSc.Mat, lattice: Lattice | None, gauge: GaugeField | None, bc: Boundary | None
+) -> Hermitian:
+    context = python_context(q) if isinstance(q, PETSc.Mat) else None
+    if not isinstance(context, Wilson):
+        if lattice is not None:
+            return MatKernel(q, lattice, gauge, bc)
+        if gauge is not None or bc is not None:
+            raise InputError("gauge and bc describe a kernel, so they need its lattice too")
+        return AnyHermitian(q)
+    if lattice is not None:
+        require_instance("the lattice", lattice, Lattice)
+        lattice.require_same(context.lattice, "the Wilson operator is")
+    same_bc = bc is None or phases_of(bc) == phases_of(context.bc)
+    if gauge not in (None, context.gauge) or not same_bc:
+        raise InputError("gauge and bc contradict those of the wilson_mat; leave them out")
+    _review_kernel(context)
+    return context
+
+
+def _review_kernel(q: Wilson) -> None:
+    if any(phases := phases_of(q.bc)):
+        for axis, phase, cuts in zip("xyzt", phases, q.open_slices(), strict=True):
+            if phase and cuts:
+                warn(q.comm, f"the boundary in {axis} is open, so its phase has no physical effect")
     mass = wilson_mass_from_kappa(q.kappa)
     if -2 < mass < 0:
         return
@@ -107,13 +139,22 @@ class Sign(Shell):
         self.tol, self.poles, self.deflate, self.interval = tol, poles, deflate, interval
         self.max_it, self.prefix = max_it, prefix
         self._modes_file = modes_file
-        self._cache = None if modes_file is None else ModeCache(q, Path(modes_file))
+        self._cache = None if modes_file is None else ModeCache(self.kernel, Path(modes_file))
         self.applications = 0
         self.error = math.nan
         self._offered: tuple[Hashable, int, Callable[[int], Array]] | None = None
         self._window: Window | None = None
         self._state: Hashable = None
         self._solvers: dict[bool, tuple[int, Multishift]] = {}
+
+    @property
+    def kernel(self) -> Kernel:
+        if not isinstance(self.q, Kernel):
+            raise InputError(
+                "this needs the sign function of a kernel on a lattice: that of a wilson_mat, or "
+                "sign_mat(q, lattice=...) for a Mat of your own"
+            )
+        return self.q
 
     def set_up(self, signs_ahead: float = 100) -> Window:
         """Find the window, unless Q still has one. The work ahead sets the number of modes."""
@@ -129,9 +170,14 @@ class Sign(Shell):
             self._window, self._state = window, self.q.state
         return self._window
 
-    def adopt(self, window: Window) -> None:
-        """Take a window that was found for this Q on other ranks."""
-        self._window, self._state, self._solvers = window, self.q.state, {}
+    def on(self, groups: Regrouping) -> "Sign":
+        """The same function, with its spectral interval and its modes, on this rank's group."""
+        window, q = self.set_up(), self.kernel.on(groups)
+        twin = Sign(q, self.tol, self.poles, self.deflate, self.interval, self.max_it)
+        vectors = groups.spread_spinors(window.modes.vectors)
+        twin._window = replace(window, modes=replace(window.modes, comm=q.comm, vectors=vectors))
+        twin._state = q.state
+        return twin
 
     def offer(self, count: int, read: Callable[[int], Array]) -> None:
         """`count` stored modes of Q for the next set-up, of which `read` gives the lowest."""

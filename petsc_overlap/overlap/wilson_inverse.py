@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from petsc_overlap.kernel.stencil import Stencil
-from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.operators.kernel import Hopping, Kernel
 from petsc_overlap.overlap.polynomial_sign import PolynomialSign
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.events import event
@@ -32,7 +31,7 @@ class Fit(NamedTuple):
 class WilsonInverse:
     """A `rough` one is linear to three digits only, which suits a flexible method."""
 
-    def __init__(self, q: Wilson, sweeps: int = SWEEPS, rough: bool = False) -> None:
+    def __init__(self, q: Kernel, sweeps: int = SWEEPS, rough: bool = False) -> None:
         self._q, self.sweeps, self._rough = q, sweeps, rough
 
     def apply(self, x: Array, fit: Fit) -> Array:
@@ -77,15 +76,15 @@ class WilsonInverse:
             best, fitted = explained, Fit(kappa, a, b)
         return fitted
 
-    def _stencil(self) -> Stencil:
-        return self._q.rough_packing() if self._rough else self._q.packing(single=True)
+    def _stencil(self) -> Hopping:
+        return self._q.fastest_packing() if self._rough else self._q.packing(single=True)
 
-    def _invert(self, stencil: Stencil, columns: int, fit: Fit) -> float:
+    def _invert(self, stencil: Hopping, columns: int, fit: Fit) -> float:
         """Replace the first work field by W times it, times the factor that is returned."""
         source, current, spare = stencil.work_fields(columns)
         latest, update = source, ((0, 0), (fit.kappa, fit.kappa), (1.0, source))
         for _ in range(self.sweeps):
-            if stencil.layout.has_parity:
+            if stencil.has_parity:
                 stencil.hop(current, latest, *update, parity=0)
                 stencil.hop(current, current, *update, parity=1)
             else:

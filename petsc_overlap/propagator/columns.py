@@ -8,8 +8,7 @@ import numpy as np
 
 from petsc_overlap.formats.stored.propagator import Column
 from petsc_overlap.lowmodes.basis import ModeBasis
-from petsc_overlap.overlap.masses import rho_as_given
-from petsc_overlap.overlap.operator import wilson_of
+from petsc_overlap.operators.masses import rho_as_given
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.vectors import Array, row_norms
 from petsc_overlap.solvers.check import Residual, true_residual
@@ -47,7 +46,7 @@ class ColumnSolver:
         self.sign, self._solver, self._mus = sign, solver, mus
         self._rhos = list(map(rho_as_given, mus))
         self._multimass, self.every_slice = multimass, every_slice
-        self.slice_squares = np.zeros((len(mus), wilson_of(sign).lattice.dims[3]))
+        self.slice_squares = np.zeros((len(mus), sign.kernel.lattice.dims[3]))
         self.iterations = 0
         self.failure: str | None = None
         self._fallback: Method | None = None  # that of another group of ranks

@@ -12,10 +12,7 @@ from petsc_overlap.formats.stored.resuming import PropagatorFile
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.regrouping import Regrouping
 from petsc_overlap.measure.sources import Sources
-from petsc_overlap.operators.wilson import Wilson
-from petsc_overlap.overlap.operator import wilson_of
 from petsc_overlap.overlap.problem import SPINOR_BYTES
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.propagator.columns import ColumnSolver
 from petsc_overlap.propagator.tally import Tally
 from petsc_overlap.runtime.errors import ConvergenceError, InputError, require_count
@@ -76,7 +73,7 @@ def solve_in_groups(
     sign, sources = solver.sign, tally.sources
     groups = Regrouping(sources.lattice, count)
     lattice, own = groups.lattice, _group_solver(groups, solver)
-    width = width or wilson_of(own.sign).columns_that_pay
+    width = width or own.sign.kernel.block_width
     smeared = None if sources.smeared is None else groups.spread_spinors(sources.smeared)
     shares = [part.tolist() for part in np.array_split(missing, count)]
     part = tally.like(Sources(lattice, groups.spread(sources.pattern), smeared))
@@ -123,15 +120,10 @@ def _hand_out(groups: Regrouping, tally: Tally, part: Tally, shares: list[list[i
 
 
 def _group_solver(groups: Regrouping, solver: ColumnSolver) -> ColumnSolver:
-    sign, q, comm = solver.sign, wilson_of(solver.sign), groups.lattice.comm
-    window, basis = sign.set_up(), solver.basis
-    own_q = Wilson(groups.spread_gauge(q.gauge), q.kappa, q.bc, q.simd)
-    own = Sign(own_q, sign.tol, sign.poles, sign.deflate, sign.interval, sign.max_it)
-    modes = replace(window.modes, comm=comm, vectors=groups.spread_spinors(window.modes.vectors))
-    own.adopt(replace(window, modes=modes))
+    sign, basis = solver.sign.on(groups), solver.basis
     if basis:
-        basis = replace(basis, comm=comm, vectors=groups.spread_spinors(basis.vectors))
-    return solver.like(own, basis)
+        basis = replace(basis, comm=sign.comm, vectors=groups.spread_spinors(basis.vectors))
+    return solver.like(sign, basis)
 
 
 def _caught(work: Callable[[], None]) -> Exception | None:

@@ -16,7 +16,6 @@ from petsc_overlap.measure.propagator import Propagator
 from petsc_overlap.measure.reported import ERROR_KEYS, has_same_sinks, with_reported
 from petsc_overlap.measure.slice_errors import local_errors
 from petsc_overlap.measure.sources import Sources, occupied_slices
-from petsc_overlap.overlap.operator import wilson_of
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.propagator.columns import ColumnSolver
 from petsc_overlap.propagator.groups import (
@@ -53,7 +52,7 @@ class Run:
         """`spinors` is the memory that the solves need, without modes."""
         self._spinors = spinors
         self._sign, self._checked, self._mus = sign, checked, mus
-        self._settings, self._tally, self._lattice = settings, tally, wilson_of(sign).lattice
+        self._settings, self._tally, self._lattice = settings, tally, sign.kernel.lattice
         together = settings["propagator_method"] == "multimass"
         self._solver = ColumnSolver(
             sign, checked, mus, together, settings["propagator_every_slice"]
@@ -113,7 +112,7 @@ class Run:
         if missing and count > 1:
             width = solve_in_groups(count, solver, self._tally, missing, targets, width, stored)
         else:
-            width = width or wilson_of(self._sign).columns_that_pay
+            width = width or self._sign.kernel.block_width
             self._tally.solve(solver, missing, targets, width, stored)
         settings.update(propagator_groups=count or 1, propagator_columns=width)
 

@@ -37,12 +37,10 @@ from petsc_overlap.measure.sources import (
     propagator_pattern,
     source_position,
 )
-from petsc_overlap.overlap.masses import rho_as_given
-from petsc_overlap.overlap.operator import wilson_of, wilson_sign
+from petsc_overlap.operators.masses import rho_as_given
+from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.overlap.problem import (
     WORK_SPINORS,
-    kernel_settings,
-    mass_list_settings,
     require_room,
 )
 from petsc_overlap.propagator.groups import MODE_SPINORS, admit_groups
@@ -123,8 +121,8 @@ def solve_propagator(
     `every_slice` solves on until each time slice is accurate by its own size, for heavy quarks.
     Every column is checked; a miss raises nothing, so look at `converged`.
     """
-    context, masses = wilson_sign(sign), _mass_list(mus)
-    q = wilson_of(context)
+    context, masses = kernel_sign(sign), _mass_list(mus)
+    q = context.kernel
     lattice, comm = q.lattice, q.comm
     require_choice("the propagator's strategy", strategy, STRATEGIES)
     if columns is not None:
@@ -147,18 +145,18 @@ def solve_propagator(
     pattern = propagator_pattern(lattice, source, source_file, position, seed, grid)
     kind = source if source_file is None and isinstance(source, str) else None
     position = source_position(lattice, pattern, position, generated=kind is not None)
-    provenance = Provenance.of(q.gauge)
-    smearer = smearer_for(source_smearing, lattice, provenance, q.bc)
+    provenance, bc, cuts = Provenance.of(q.gauge), q.bc or "periodic", q.open_slices()
+    smearer = smearer_for(source_smearing, lattice, provenance, bc)
     grid = tuple(DEFAULT_GRID if grid is None else map(int, grid)) if kind == "z3grid" else None
-    twist = grid_twist(grid, phases_of(q.bc))
+    twist = grid_twist(grid, phases_of(bc))
     pattern = with_phases(
         lattice, with_momentum(lattice, pattern, position, momentum), position, twist
     )
     contraction = Contraction(
         Sources(lattice, pattern).smeared_by(smearer),
         position,
-        q.bc,
-        q.gauge.open_slices(),
+        bc,
+        cuts,
         grid,
         provenance,
     ).with_sinks(sink_smearing, sink_momenta)
@@ -171,7 +169,7 @@ def solve_propagator(
         checked.choice = averaging_choice(choice, comm)
     if strategy == "auto":
         strategy = "multimass" if len(masses) > 1 and not checked.method.named else "separate"
-    settings = kernel_settings(q.gauge, q.kappa, q.bc) | mass_list_settings(q.kappa, masses)
+    settings = q.settings() | q.mass_list_settings(masses)
     settings |= (
         {"source_type": kind, "source_seed": DEFAULT_SEED if seed is None else seed} if kind else {}
     )
@@ -181,7 +179,7 @@ def solve_propagator(
         "source_position": position,
         "source_grid": contraction.grid,
         "source_momentum": None if momentum is None else checked_momentum(momentum),
-        "open_slice": q.gauge.open_slice(),
+        "open_slice": next(iter(cuts[3]), None),
         "open_slices": contraction.open_slices,
         "propagator_method": strategy,
         "propagator_columns": columns,

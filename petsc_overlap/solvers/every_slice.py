@@ -9,7 +9,6 @@ import numpy as np
 
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.spin import gamma5
-from petsc_overlap.overlap.operator import wilson_of
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array, common_norm
@@ -33,7 +32,7 @@ def refine_slices(sign: Sign, solver: OverlapSolver, b: Array, x: Array, toleran
     """Improve the rows of x in place. Returns the slice norms of the residual, which rounding may
     hold above the tolerance.
     """
-    lattice, tolerance = wilson_of(sign).lattice, max(tolerance, FINEST_TOLERANCE)
+    lattice, tolerance = sign.kernel.lattice, max(tolerance, FINEST_TOLERANCE)
     times, largest = lattice.block_of(lattice.comm.rank)[0], np.inf
     for rounds in range(MOST_ROUNDS + 1):
         sizes = slice_norms(lattice, x)

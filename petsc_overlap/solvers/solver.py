@@ -15,7 +15,7 @@ from petsc_overlap.formats.source import PathLike
 from petsc_overlap.lowmodes.basis import ModeBasis
 from petsc_overlap.lowmodes.planning import ModeChoice, given_basis, modes_for_solves
 from petsc_overlap.lowmodes.result import OverlapModes
-from petsc_overlap.overlap.operator import wilson_sign
+from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.errors import (
     ConvergenceError,
@@ -143,7 +143,7 @@ class OverlapSolver:
         modes: OverlapModes | int | None = None,
         modes_file: PathLike | None = None,
     ) -> None:
-        self._sign, self._prefix = wilson_sign(sign), prefix
+        self._sign, self._prefix = kernel_sign(sign), prefix
         require_instance("the options", options or {}, Mapping)
         own = {name.lstrip("-").lower(): _as_text(value) for name, value in (options or {}).items()}
         chosen = (shipped_options(method) if method else {}) | own

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from petsc_overlap.lowmodes.result import OverlapModes
 from petsc_overlap.operators.shell import context_of, view_lines
-from petsc_overlap.overlap.operator import Overlap, wilson_of
+from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.polynomial_sign import PolynomialSign
 from petsc_overlap.overlap.wilson_inverse import SWEEPS as USUAL_SWEEPS
 from petsc_overlap.overlap.wilson_inverse import Fit, WilsonInverse
@@ -73,7 +73,7 @@ class WilsonPC(Deflating):
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         overlap = unitary_overlap(pc, "WilsonPC")
-        q = wilson_of(overlap.sign)
+        q = overlap.sign.kernel
         nested = isinstance(overlap.sign_function, PolynomialSign)
         self._inverse = self._inverse or WilsonInverse(q, rough=nested)
         self._inverse.sweeps, key = self.sweeps, (q.state, overlap.rho, self.kappa, self._sweeps)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from petsc4py import PETSc
 
 from petsc_overlap.lattice.spin import gamma5
-from petsc_overlap.overlap.operator import wilson_sign
+from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.runtime.errors import ConvergenceError
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array, inner, norm
@@ -38,7 +38,7 @@ class Auditor:
 
     def __init__(self, sign: PETSc.Mat, rho: float, solver: OverlapSolver, every: int) -> None:
         self._sign, self._rho, self._method, self._every = (
-            wilson_sign(sign),
+            kernel_sign(sign),
             rho,
             solver.method,
             every,

@@ -6,8 +6,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from petsc_overlap.overlap.operator import wilson_of, wilson_sign
-from petsc_overlap.overlap.problem import kernel_settings, mass_settings, require_room
+from petsc_overlap.overlap.operator import kernel_sign
+from petsc_overlap.overlap.problem import require_room
 from petsc_overlap.runtime.errors import InputError, require_between, require_choice, require_count
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import norm
@@ -90,8 +90,8 @@ def compare_methods(
     Every `check_every`-th iterate is held against the bounds, which is left out of the counts and
     the times. A miss raises nothing: look at `converged` and `bounds_hold`.
     """
-    context, labels = wilson_sign(sign), chosen_methods(system, methods)
-    q = wilson_of(context)
+    context, labels = kernel_sign(sign), chosen_methods(system, methods)
+    q = context.kernel
     require_count("the distance between checked iterates", check_every, 1)
     require_between("rho, for which the bounds exist,", rho, 1)
     require_between("the tolerance", rtol, 0, 1, or_equal=True)
@@ -124,7 +124,7 @@ def compare_methods(
                 sweeps=auditor.sweeps,
             )
         )
-    settings = kernel_settings(q.gauge, q.kappa, q.bc) | mass_settings(q.kappa, rho) | shared
+    settings = q.settings() | q.mass_settings(rho) | shared
     return Comparison(
         converged=all(run.converged for run in runs),
         bounds_hold=all(run.bounds_hold for run in runs),

@@ -17,8 +17,8 @@ from petsc_overlap.lowmodes.finding import provide_modes
 from petsc_overlap.lowmodes.result import index_fields
 from petsc_overlap.lowmodes.room import admit_modes
 from petsc_overlap.lowmodes.slepc_start import is_configured
-from petsc_overlap.overlap.operator import LARGEST_RHO, wilson_of, wilson_sign
-from petsc_overlap.overlap.problem import kernel_settings, mass_settings, require_room
+from petsc_overlap.overlap.operator import LARGEST_RHO, kernel_sign
+from petsc_overlap.overlap.problem import require_room
 from petsc_overlap.runtime.errors import InputError, require_between, require_choice, require_count
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
@@ -109,8 +109,8 @@ def overlap_spectrum(
     dense matrices. A statement holds if it is violated by at most `tol`. The eigenpairs go to
     `vectors_file`, whose settings also take the entries of `record`.
     """
-    context = wilson_sign(sign)
-    q, whole = wilson_of(context), range == "all"
+    context = kernel_sign(sign)
+    q, whole = context.kernel, range == "all"
     require_between("rho", rho, 1, LARGEST_RHO, or_equal=True)
     require_between("the tolerance of the statements", tol, 0, 1)
     admit_spectrum(q.lattice, range, count, context.deflate)
@@ -132,9 +132,9 @@ def overlap_spectrum(
             Statement(text, float(value), float(tol - value), bool(value <= tol))
             for text, value in violations(context, rho, blocks, lemmas, whole).items()
         ]
-        settings = kernel_settings(q.gauge, q.kappa, q.bc) | context.settings()
+        settings = q.settings() | context.settings()
     pairs |= lemmas.pairs
-    settings |= mass_settings(q.kappa, rho)
+    settings |= q.mass_settings(rho)
     spectrum = Spectrum(
         abs_q_min=float(np.abs(pairs["Q"].values).min()),
         abs_q_max=float(np.abs(pairs["Q"].values).max()),

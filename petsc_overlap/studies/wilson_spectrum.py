@@ -1,12 +1,12 @@
-"""Eigenvalues of the Wilson operators M and Q: the ends, or all."""
+"""Eigenvalues of the kernel's M and Q: the ends, or all."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from petsc_overlap.lattice.spin import gamma5
+from petsc_overlap.operators.kernel import DiracForm, Kernel
 from petsc_overlap.operators.shell import Shell
-from petsc_overlap.operators.wilson import Wilson, WilsonM
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.vectors import Array, row_norms
 from petsc_overlap.spectral.eigensolver import Which, all_eigenpairs, eigenpairs
@@ -43,16 +43,16 @@ def q_spectrum(sign: Sign, whole: bool) -> Eigenpairs:
     return _checked(q, np.concatenate([low.values, values]), np.vstack([low.vectors, vectors]))
 
 
-def m_spectrum(q: Wilson, whole: bool) -> Eigenpairs:
+def m_spectrum(q: Kernel, whole: bool) -> Eigenpairs:
     """All eigenvalues, or one of the smallest and one of the largest real part."""
-    m = WilsonM(q)
+    m = DiracForm(q)
     if not whole:
         ends = [
             eigenpairs(m, which, 1, END_TOLERANCE, q.random("M"), "m_", basis=32, absolute=True)
             for which in (Which.SMALLEST_REAL, Which.LARGEST_REAL)
         ]
         return _checked(m, *(np.concatenate([end[part] for end in ends]) for part in (0, 1)))
-    if any(extent % 2 for extent in q.lattice.dims):
+    if not q.is_even_odd or any(extent % 2 for extent in q.lattice.dims):
         return _checked(m, *all_eigenpairs(m, "m_"))
     even = _EvenSites(q)
     squares, halves = all_eigenpairs(even, "m_")
@@ -72,7 +72,7 @@ class _EvenSites(Shell):
 
     hermitian = False
 
-    def __init__(self, q: Wilson) -> None:
+    def __init__(self, q: Kernel) -> None:
         self._q = q
         self._even = np.repeat(q.lattice.coordinates().sum(axis=0) % 2 == 0, 12)
         self.comm, self.size = q.comm, int(self._even.sum())

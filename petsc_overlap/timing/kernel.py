@@ -9,10 +9,11 @@ from petsc4py import PETSc
 
 from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
 from petsc_overlap.operators.assembled import local_rows
-from petsc_overlap.overlap.operator import wilson_of, wilson_sign
-from petsc_overlap.overlap.problem import kernel_settings, require_room
+from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.overlap.operator import kernel_sign
+from petsc_overlap.overlap.problem import require_room
 from petsc_overlap.overlap.sign import Sign
-from petsc_overlap.runtime.errors import require_between, require_count
+from petsc_overlap.runtime.errors import InputError, require_between, require_count
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.results import Result
@@ -53,18 +54,19 @@ def time_kernel(
     On one rank, SciPy's CSR product takes turns with it. `with_sign` also times a sign
     application, and is on for up to 8^4 sites.
     """
-    context = wilson_sign(sign)
-    q = wilson_of(context)
+    context = kernel_sign(sign)
+    if not isinstance(q := context.kernel, Wilson):
+        raise InputError("only the stencil of a wilson_mat can be timed")
     volume = q.lattice.volume
     require_between("the time to spend", seconds, 0, 3600)
     require_count("the number of columns", columns, 1, MOST_COLUMNS)
     require_room(q.lattice, WORK_SPINORS, context.deflate)
     tasks = {name: stencil_task(q, name, columns) for name in PRECISIONS}
     if q.comm.size == 1 and volume <= LARGEST_YARDSTICK:
-        matrix, vector = local_rows(q), q.random("bench")[0]
+        matrix, vector = local_rows(q.gauge, q.kappa, q.bc), q.random("bench")[0]
         tasks["csr"] = lambda: matrix @ vector
     medians = median_seconds(q.comm, tasks, seconds)
-    settings = kernel_settings(q.gauge, q.kappa, q.bc) | {"bench_columns": columns}
+    settings = q.settings() | {"bench_columns": columns}
     settings["wilson_simd"] = q.simd
     figures: dict[str, Any] = {"csr_seconds": medians.get("csr")}
     for name in PRECISIONS:

@@ -16,7 +16,7 @@ Task = Callable[[], object]
 
 def stencil_task(q: Wilson, precision: str, columns: int) -> Task:
     """One application of Q to packed fields, as the sign function makes hundreds of."""
-    packing = q.rough_packing() if precision == "half" else q.packing(precision == "single")
+    packing = q.fastest_packing() if precision == "half" else q.packing(precision == "single")
     field, image = (aligned_zeros(packing.shape(columns), packing.dtype) for _ in range(2))
     packing.pack(field, np.vstack([q.random("bench")] * columns))
     return lambda: q.step(image, field)

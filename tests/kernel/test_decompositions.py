@@ -76,7 +76,7 @@ def test_every_split_matches_one_rank(ranks, count):
 def half_storage_error():
     q = Wilson(po.generate_gauge(po.Lattice((4, 4, 4, 8)), "random"), 0.2, "antiperiodic")
     with mock.patch.object(_loops, "half_is_slow", return_value=False):
-        stencil, x = q.rough_packing(), q.random(1)
+        stencil, x = q.fastest_packing(), q.random(1)
     (field, out, _), scale, image = stencil.work_fields(1), stencil.range_factor(x), 0 * x
     stencil.pack(field, x, scale)
     q.step(out, field)
@@ -92,7 +92,7 @@ def test_half_storage_crosses_ranks(ranks):
 def rough_itemsize_beside_a_slow_rank():
     q = Wilson(po.generate_gauge(po.Lattice((4, 4, 4, 8)), "random"), 0.2)
     with mock.patch.object(_loops, "half_is_slow", return_value=q.comm.rank == 1):
-        return q.rough_packing().dtype.itemsize
+        return q.fastest_packing().dtype.itemsize
 
 
 def test_one_rank_that_converts_slowly_keeps_all_in_single_precision(ranks):

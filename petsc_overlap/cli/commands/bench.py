@@ -3,7 +3,7 @@
 from petsc_overlap.cli.common import field, outputs, problem
 from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.overlap.problem import mass_settings, require_room
+from petsc_overlap.overlap.problem import require_room
 from petsc_overlap.reports import text
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import SWITCH, Option, count, defaults, number
@@ -49,7 +49,7 @@ def _run(call: Call) -> None:
     rho, mu = problem.given_mass()
     dims = FORECAST.get() or kernel.lattice.dims
     forecast = forecast_job(dims, mu=mu, ranks=RANKS.get(), seconds=SECONDS.get() / 2)
-    known = outputs.record(call, kernel.settings(), mass_settings(kernel.kappa, rho, mu))
+    known = outputs.record(call, kernel.settings(), kernel.q.mass_settings(rho, mu))
     outputs.publish(
         call, timings.report() | {"forecast": forecast.report()}, known, text.bench_text, None
     )

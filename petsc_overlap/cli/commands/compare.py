@@ -11,7 +11,7 @@ from petsc_overlap.cli.common.source import (
     source_settings,
 )
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.overlap.problem import mass_settings, require_room
+from petsc_overlap.overlap.problem import require_room
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import Option, choice, count, defaults, listing
 from petsc_overlap.runtime.options_file import shipped_options
@@ -51,7 +51,7 @@ def _run(call: Call) -> str | None:
     outputs.require_outputs(call)
     rho, mu = problem.given_mass()
     kernel = problem.load_kernel(call.comm, _admit)
-    masses = mass_settings(kernel.kappa, rho, mu)
+    masses = kernel.q.mass_settings(rho, mu)
     known = outputs.record(call, kernel.settings(), masses, source_settings(SOURCE_OPTIONS))
     call.print(text.problem_text(known))
     rtol, atol, max_it, relax, mixed_precision = (option.get() for option in SHARED)

@@ -6,7 +6,6 @@ from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.cli.common.smearing import GaussianOptions
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.measure.sources import propagator_pattern, source_position
-from petsc_overlap.overlap.problem import mass_list_settings
 from petsc_overlap.propagator.solving import (
     STRATEGIES,
     admit_propagator,
@@ -89,7 +88,7 @@ def _run(call: Call) -> str | None:
     SINK.check()
     mus = problem.given_mus()
     kernel = problem.load_kernel(call.comm, _admit)
-    masses, sources = mass_list_settings(kernel.kappa, mus), source.PATTERN_OPTIONS
+    masses, sources = kernel.q.mass_list_settings(mus), source.PATTERN_OPTIONS
     known = outputs.record(call, kernel.settings(), masses, source.source_settings(sources))
     del known[source.POSITION.name]  # the library may take it from the source
     call.print(text.problem_text(known))

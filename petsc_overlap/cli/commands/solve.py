@@ -14,7 +14,7 @@ from petsc_overlap.cli.common.source import (
 from petsc_overlap.formats.stored.spinor import write_spinor
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.operators.wilson import wilson_mat
-from petsc_overlap.overlap.problem import WORK_SPINORS, mass_settings, require_room
+from petsc_overlap.overlap.problem import WORK_SPINORS, require_room
 from petsc_overlap.overlap.sign import sign_mat
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import PATH, Option
@@ -39,7 +39,7 @@ def _run(solve: Callable[[problem.Problem], Solution], call: Call) -> str | None
     outputs.require_outputs(call, SOLUTION_FILE)
     rho, mu = problem.given_mass()
     kernel = problem.load_kernel(call.comm, _admit)
-    masses = mass_settings(kernel.kappa, rho, mu)
+    masses = kernel.q.mass_settings(rho, mu)
     known = outputs.record(call, kernel.settings(), masses, source_settings(SOURCE_OPTIONS))
     call.print(text.problem_text(known))
     solution = solve(kernel.problem(rho, load_source(kernel)))

@@ -3,7 +3,6 @@
 from petsc_overlap.cli.common import outputs, problem
 from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.overlap.problem import mass_settings
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import PATH, SWITCH, Option, choice, count, number
 from petsc_overlap.runtime.progress import warn
@@ -50,7 +49,7 @@ def _run(call: Call) -> str | None:
         warn(call.comm, "-eps_nev has no effect: -spectrum_range all finds every eigenvalue")
     rho, mu = problem.given_mass()
     kernel = problem.load_kernel(call.comm, _admit)
-    known = outputs.record(call, kernel.settings(), mass_settings(kernel.kappa, rho, mu))
+    known = outputs.record(call, kernel.settings(), kernel.q.mass_settings(rho, mu))
     call.print(text.problem_text(known))
     result = spectrum.overlap_spectrum(
         kernel.sign(),

@@ -11,10 +11,9 @@ from petsc_overlap.kernel.packed import SIMD_BYTES, common_simd
 from petsc_overlap.lattice.boundary import BOUNDARIES, Boundary
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.operators.wilson import wilson_mat
-from petsc_overlap.overlap import masses
+from petsc_overlap.operators import masses
+from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.overlap.operator import LARGEST_RHO
-from petsc_overlap.overlap.problem import kernel_settings
 from petsc_overlap.overlap.sign import MAX_IT, sign_mat
 from petsc_overlap.overlap.zolotarev import MOST_POLES
 from petsc_overlap.runtime.errors import InputError
@@ -105,27 +104,25 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Kernel:
+class GivenKernel:
     """The Wilson operator of a command, on its gauge field."""
 
     field: Field
-    kappa: float
-    bc: Boundary
+    q: Wilson
 
     @property
     def lattice(self) -> Lattice:
-        return self.field.gauge.lattice
+        return self.q.lattice
 
     def sign(self) -> PETSc.Mat:
-        q = wilson_mat(self.field.gauge, self.kappa, bc=self.bc, simd=SIMD.get())
-        return sign_mat(q, **_sign_arguments())
+        return sign_mat(self.q.as_mat(), **_sign_arguments())
 
     def problem(self, rho: float, source: PETSc.Vec) -> Problem:
-        gauge = self.field.gauge
-        return Problem(gauge, self.kappa, self.bc, SIMD.get(), rho, _sign_arguments(), source)
+        q = self.q
+        return Problem(q.gauge, q.kappa, q.bc, SIMD.get(), rho, _sign_arguments(), source)
 
     def settings(self) -> dict[str, Any]:
-        return self.field.settings | kernel_settings(self.field.gauge, self.kappa, self.bc)
+        return self.field.settings | self.q.settings()
 
 
 def _sign_arguments() -> dict[str, Any]:
@@ -155,11 +152,11 @@ def rehearse_sign(comm: Comm) -> None:
         rehearse_eigensolver(comm, prefix)
 
 
-def load_kernel(comm: Comm, admit: Callable[[Lattice], object]) -> Kernel:
+def load_kernel(comm: Comm, admit: Callable[[Lattice], object]) -> GivenKernel:
     """`admit` sees the lattice before any long work, and may refuse it."""
     refuse_together(KAPPA, MASS)
     refuse_together(BC, PHASES)
     common_simd(comm, SIMD.get())
     kappa = masses.kappa_from_wilson_mass(MASS.get()) if MASS.given() else KAPPA.get()
     field = load_field(comm, admit)
-    return Kernel(field, kappa, given_boundary(field))
+    return GivenKernel(field, Wilson(field.gauge, kappa, given_boundary(field), SIMD.get()))

@@ -4,7 +4,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from petsc_overlap.cli.common.problem import Kernel
+from petsc_overlap.cli.common.problem import GivenKernel
 from petsc_overlap.cli.common.smearing import GaussianOptions
 from petsc_overlap.formats.stored.spinor import read_spinor
 from petsc_overlap.lattice.geometry import Lattice
@@ -64,9 +64,9 @@ def bare_source(lattice: Lattice) -> PETSc.Vec:
     )
 
 
-def load_source(kernel: Kernel) -> PETSc.Vec:
+def load_source(kernel: GivenKernel) -> PETSc.Vec:
     source, smearing = bare_source(kernel.lattice), SMEARING.load(kernel.field.gauge)
-    return smearing.apply(source, kernel.bc) if smearing else source
+    return smearing.apply(source, kernel.q.bc) if smearing else source
 
 
 def source_settings(options: tuple[Option, ...]) -> dict[str, Any]:

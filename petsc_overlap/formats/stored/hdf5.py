@@ -37,6 +37,7 @@ from petsc_overlap.runtime.ranks import Comm, on_root, together
 from petsc_overlap.runtime.results import plain
 from petsc_overlap.runtime.vectors import Array
 
+SIGNATURE_ROUNDING = 1e-11  # of a kernel's matrix elements, between numbers of ranks
 DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, OverflowError)
 NEWER = "needs a newer petsc-overlap"
 Answer = TypeVar("Answer")
@@ -297,7 +298,12 @@ def fingerprints(lattice: Lattice, spinors: Iterable[Array]) -> list[str]:
 def difference(saved: Mapping[str, Any], identity: Mapping[str, Any]) -> str | None:
     """The first of the settings in `identity` that the `saved` ones do not share."""
     for name, ours in identity.items():
-        if saved.get(name) != ours:
+        if name == "kernel_signature" and ours and saved.get(name):
+            if not np.allclose(saved[name], ours, 0, SIGNATURE_ROUNDING * np.abs(ours).max()):
+                return "another kernel"
+        elif saved.get(name) != ours:
+            if name == "kernel_signature":
+                return "another kernel"
             if name == "gauge_fingerprint":
                 smearing = f" ({saved['smearing']})" if saved.get("smearing") else ""
                 return f"another gauge field or smearing{smearing}"

@@ -22,6 +22,7 @@ KIND, VERSION = "petsc-overlap propagator", 2
 IDENTITY = (
     "lattice_dims",
     "gauge_fingerprint",
+    "kernel_signature",
     "wilson_kappa",
     "lattice_bc",
     "lattice_phases",
@@ -49,6 +50,10 @@ class Column:
     @classmethod
     def empty(cls, masses: int, size: int) -> "Column":
         return cls(np.zeros((masses, size), complex), np.ones(masses), np.full(masses, np.inf))
+
+
+def identity_in(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: settings.get(name) for name in IDENTITY}
 
 
 def checksum(lattice: Lattice, spinor: Array, residual: float, bound: float) -> int:
@@ -120,7 +125,7 @@ class StoredPropagator:
         It must be as accurate as `other` is, or nearly so and within the tolerance of `other`.
         """
         ours, theirs = self.settings, other.settings
-        if any(ours.get(name) != theirs.get(name) for name in IDENTITY):
+        if hdf5.difference(ours, identity_in(theirs)):
             return False
         if theirs.get("propagator_every_slice") and not ours.get("propagator_every_slice"):
             return False

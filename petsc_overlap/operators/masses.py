@@ -3,6 +3,10 @@
 from petsc_overlap.runtime.errors import require_between
 
 
+def require_kappa(kappa: float) -> None:
+    require_between("kappa", kappa, 0, 1e3)
+
+
 def rho_from_mu(mu: float) -> float:
     """rho = (1 + mu) / (1 - mu)."""
     require_between("mu", mu, 0, 1, or_equal=True)

@@ -1,0 +1,133 @@
+"""The kernel of the overlap operator: all that the layers above need to know of it."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+from petsc4py import PETSc
+
+from petsc_overlap.kernel.stencil import NO_TERM, Term
+from petsc_overlap.lattice.boundary import Boundary, boundary_name, phases_of
+from petsc_overlap.lattice.gauge import GaugeField
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.noise import gaussian
+from petsc_overlap.lattice.regrouping import Regrouping
+from petsc_overlap.lattice.spin import gamma5
+from petsc_overlap.operators.hermitian import Hermitian, Packing
+from petsc_overlap.operators.masses import mu_from_rho, rho_as_given
+from petsc_overlap.operators.shell import Shell
+from petsc_overlap.runtime.vectors import Array
+
+
+class Hopping(Packing, Protocol):
+    """A kernel's hopping term on packed fields, with the methods of the compiled `Stencil`.
+
+    It is normalised like Wilson's D_W, so that 1 - kappa D_W is critical near kappa = 1/8.
+    """
+
+    @property
+    def has_parity(self) -> bool: ...
+    def work_fields(self, columns: int) -> list[Array]: ...
+    def range_factor(self, spinors: Array) -> float: ...
+    def pack_half(self, out: Array, halves: Array, half: int, scale: float = 1.0) -> None: ...
+    def unpack_half(self, out: Array, field: Array, half: int, scale: float = 1.0) -> None: ...
+    def mix(
+        self, out: Array, factors: tuple[float, float], field: Array, x: Term = NO_TERM
+    ) -> None: ...
+    def hop(
+        self,
+        out: Array,
+        field: Array,
+        diagonal: tuple[float, float],
+        hopping: tuple[float, float],
+        x: Term = NO_TERM,
+        *,
+        parity: int | None = None,
+    ) -> float: ...
+
+
+class Kernel(Hermitian):
+    """A Hermitian operator Q = gamma5 M on the spinors of a lattice.
+
+    `gauge` and `bc` are None where the user has not stated them. A kernel that `can_regroup`
+    copies itself with `on`, and in one that `is_even_odd`, M - 1 only joins even to odd sites.
+    """
+
+    lattice: Lattice
+    gauge: GaugeField | None
+    bc: Boundary | None
+    can_regroup = is_even_odd = False
+
+    def identity(self) -> dict[str, Any]:
+        """What a stored result must share with this operator. Collective."""
+        raise NotImplementedError
+
+    def settings(self) -> dict[str, Any]:
+        """The keys that describe the operator in a report. Collective."""
+        gauge, bc = self.gauge, self.bc
+        return {
+            "lattice_dims": self.lattice.dims,
+            "lattice_ranks": self.lattice.rank_grid,
+            "lattice_bc": bc and boundary_name(bc),
+            "lattice_phases": bc and phases_of(bc),
+            "smearing": gauge and gauge.smearing,
+            "gauge_fingerprint": gauge and gauge.fingerprint(),
+            "gauge_ancestors": gauge.lineage()[1:] if gauge else (),
+        }
+
+    def mass_settings(self, rho: float, mu: float | None = None) -> dict[str, Any]:
+        """The keys that describe a quark mass in a report."""
+        return {"overlap_rho": rho, "overlap_mu": mu_from_rho(rho) if mu is None else mu}
+
+    def mass_list_settings(self, mus: Sequence[float]) -> dict[str, Any]:
+        each = [self.mass_settings(rho_as_given(mu), mu) for mu in mus]
+        return {name: [settings[name] for settings in each] for name in each[0]}
+
+    def open_slices(self) -> tuple[tuple[int, ...], ...]:
+        """For each direction, the slices that are not joined to the next. Collective."""
+        raise NotImplementedError
+
+    def on(self, groups: Regrouping) -> "Kernel":
+        """The same operator on this rank's group. Collective over all groups."""
+        raise NotImplementedError
+
+    def packing(self, single: bool) -> Hopping:
+        raise NotImplementedError
+
+    def fastest_packing(self) -> Hopping:
+        """The storage for preconditioners, which need only three digits."""
+        return self.packing(single=True)
+
+    def assembled(self, kappa: float) -> PETSc.Mat:
+        """1 - kappa times the hopping term, with stored entries. Collective."""
+        raise NotImplementedError
+
+    @property
+    def block_width(self) -> int:
+        """The number of right-hand sides to which the operator is best applied at once."""
+        return 1
+
+    def batches(self, rows: Array) -> list[Array]:
+        """Views of `rows`, that many at a time."""
+        step = self.block_width
+        return [rows[start : start + step] for start in range(0, len(rows), step)]
+
+    def random(self, *key: int | str) -> Array:
+        return gaussian(key, self.lattice.global_sites, 12).reshape(1, -1)
+
+
+class DiracForm(Shell):
+    """M = gamma5 Q, whose adjoint is Q gamma5."""
+
+    hermitian = False
+
+    def __init__(self, q: Kernel) -> None:
+        self.q, self.comm, self.size = q, q.comm, q.size
+
+    def apply(self, x: Array) -> Array:
+        return gamma5(self.q.apply(x))
+
+    def apply_adjoint(self, x: Array) -> Array:
+        return self.q.apply(gamma5(x))
+
+    def describe(self) -> list[str]:
+        return ["the kernel's Dirac form M = gamma5 Q", *self.q.describe()[1:]]
