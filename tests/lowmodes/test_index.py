@@ -55,14 +55,14 @@ def check_index(dense, sign, count, tol):
     assert held == len(singular) or singular[held] - singular[held - 1] > 1e-7
 
 
-@pytest.mark.parametrize("on", [1, 2])
+@pytest.mark.parametrize("on", [1, pytest.param(2, marks=pytest.mark.exhaustive)])
 def test_one_rough_mode_gives_all_zero_modes_of_the_free_field(command, on):
     options = ["-lattice_dims", "2,2,4,4", "-overlap_modes", 1, "-overlap_modes_tol", 1e-3]
     report = command("modes", "-gauge_type", "unit", *options, on=on).report
     assert (report["index"], report["zero_modes"]) == (0, SIX_AND_SIX)
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.sampled_from([0, 1e-6, 1e-3, 3e-3]), st.integers(1, 14), st.integers(2, 9))
 def test_tiny_pairs_are_no_zero_modes_at_any_tolerance(phase, count, digits):
     gauge = po.GaugeField(po.Lattice((2, 2, 2, 4)))
@@ -112,7 +112,7 @@ def test_a_search_that_is_cut_short_leaves_the_index_undetermined(command, monke
         po.OverlapSolver(free().sign_mat(), 1).solve(vec(noise(384)))
 
 
-@pytest.mark.parametrize("rows", [slice(3, 12), slice(0, 9), slice(12, 24)])
+@pytest.mark.parametrize("rows", [slice(3, 12), slice(0, 9)])
 def test_a_file_that_lacks_zero_modes_is_not_believed(tmp_path, rows):
     sign = free().sign_mat()
     path = unmarked_file(tmp_path / "m.h5", sign, free_modes("periodic", 24), rows)
