@@ -35,7 +35,7 @@ class Contents:
         return bool(
             len(self.values) >= count
             and (self.residuals[:count] <= tolerance).all()
-            and (ours.get("complete") or not theirs.get("complete"))
+            and all(ours.get(k) or not theirs.get(k) for k in ("complete", "whole_eigenspaces"))
         )
 
 
