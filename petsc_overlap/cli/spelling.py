@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterable, Mapping
 
 from petsc_overlap.cli.commands import COMMANDS, load_command
+from petsc_overlap.preconditioners.petsc_pcs import MATRIX_FREE, OF_PETSC_PCS
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.options import Option, unread_names
+from petsc_overlap.runtime.options import Option, names_under, unread_names, was_read, whole_text
 from petsc_overlap.runtime.options_file import GivenOptions
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
@@ -52,8 +53,18 @@ def review_unused_options(comm: Comm, own: Iterable[Option], given: GivenOptions
     they are never refused, and get a warning only if they look like ours.
     """
     known = [option.name for option in own] + COMMON
+    pc_types = [
+        whole_text(name)
+        for name in names_under("")
+        if re.fullmatch("(.*_)?pc_type", name) and was_read(name)
+    ]
+    assembles = any(kind not in MATRIX_FREE for kind in pc_types)
     for name in unread_names():
-        if READ_LATER.match(name) or name in given.headings:
+        if (
+            READ_LATER.match(name)
+            or (assembles and OF_PETSC_PCS.match(name))
+            or name in given.headings
+        ):
             continue
         meant = likely_meant(name, known)
         if meant and name in given.values:

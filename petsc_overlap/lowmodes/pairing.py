@@ -74,11 +74,11 @@ def checked_basis(
     with Progress(sign.comm, "checking the modes") as progress:
         for batch in sign.kernel.batches(np.arange(len(modes))):
             rows, spread = vectors[batch], len(batch) ** 0.5
-            signs = sign.apply(
+            signs, error = sign.apply_with_bound(
                 rows, CHECK_SHARE * tolerance / spread, checking=True, allow_single=True
             )
             defects = (1 - values[batch, None]) * rows + gamma5(signs)
-            residuals[batch] = row_norms(sign.comm, defects) + spread * sign.error
+            residuals[batch] = row_norms(sign.comm, defects) + spread * error
             progress.update(batch[-1] / len(modes))
     chiralities = np.array([(m.lower is None) - (m.upper is None) for m in modes], int)
     worst = residuals[values == 0].max(initial=0)

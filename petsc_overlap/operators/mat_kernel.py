@@ -39,13 +39,12 @@ class MatKernel(Kernel, AnyHermitian):
         self, mat: PETSc.Mat, lattice: Lattice, gauge: GaugeField | None, bc: Boundary | None
     ) -> None:
         require_instance("the lattice", lattice, Lattice)
-        require_instance("the kernel", mat, PETSc.Mat)
         if gauge is not None:
             require_instance("the gauge field", gauge, GaugeField)
             lattice.require_same(gauge.lattice, "the gauge field is")
         self.lattice, self.gauge = lattice, gauge
         self.bc = None if bc is None else phases_of(bc)
-        _require_spinor_mat(mat, lattice)
+        require_spinor_mat(mat, lattice, "the kernel")
         AnyHermitian.__init__(self, mat, complex)
         self.comm = lattice.comm
         v = self.random("linear")
@@ -108,13 +107,14 @@ class MatKernel(Kernel, AnyHermitian):
         return [f"the user's kernel Q, a {self.mat.getType()} Mat on a {dims} lattice"]
 
 
-def _require_spinor_mat(mat: PETSc.Mat, lattice: Lattice) -> None:
+def require_spinor_mat(mat: PETSc.Mat, lattice: Lattice, name: str) -> None:
+    require_instance(name, mat, PETSc.Mat)
     if MPI.Comm.Compare(as_comm(mat.getComm()), lattice.comm) not in (MPI.IDENT, MPI.CONGRUENT):
-        raise InputError("the kernel and the lattice must have the same communicator")
+        raise InputError(f"{name} and the lattice must have the same communicator")
     size = scalar_count(12 * lattice.local_volume)
     if not all(lattice.comm.allgather(mat.getLocalSize() == (size, size))):
         raise InputError(
-            f"a kernel on {lattice} must have {size} rows and columns on each rank, as its spinor "
+            f"{name} on {lattice} must have {size} rows and columns on each rank, as its spinor "
             f"Vecs do; this Mat is {' by '.join(map(str, mat.getSize()))} in all"
         )
 

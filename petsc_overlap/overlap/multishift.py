@@ -33,11 +33,10 @@ class Shifts:
     more than a loop over a dozen numbers.
     """
 
-    def __init__(self, rational: Zolotarev) -> None:
-        worst = np.clip(np.sqrt(rational.shifts), rational.low, rational.high)
-        self._shifts = rational.shifts.tolist()
-        self._sensitivities = (worst / (worst**2 + rational.shifts)).tolist()
-        self._z, self._beta = rational.weights.tolist(), 0.0
+    def __init__(self, shifts: Array, weights: Array, sensitivities: Array) -> None:
+        """Each system has the right-hand side `weights`, and `sensitivities` scale its residual."""
+        self._shifts, self._sensitivities = shifts.tolist(), sensitivities.tolist()
+        self._z, self._beta = weights.tolist(), 0.0
         self._factors = [0.0] * len(self._shifts)
         self.errors: list[float] = []  # each shift's term of the bound
 
@@ -94,7 +93,9 @@ class Multishift:
         self._packing.pack(self._lanczos[0], b, 1 / b_norm)
         self._work.fields[0][:] = 0
         fields, solver, result = list(self._lanczos), self, np.empty_like(b)
-        shifts, dropped, scale = Shifts(rational), 0.0, 1.0
+        worst = np.clip(np.sqrt(rational.shifts), rational.low, rational.high)
+        shifts = Shifts(rational.shifts, rational.weights, worst / (worst**2 + rational.shifts))
+        dropped, scale = 0.0, 1.0
         block: list[Iteration] = []
         for k, (alpha, beta) in enumerate(lanczos(self._q, fields)):
             block.append((*shifts.advance(alpha, beta), scale))

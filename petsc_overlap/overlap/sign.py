@@ -1,9 +1,9 @@
 """sign(Q): low modes exactly, and the rest by Zolotarev's approximation and multishift CG."""
 
+import copy
 import math
 import re
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from pathlib import Path
 
@@ -111,8 +111,16 @@ def _review_kernel(q: Wilson) -> None:
     warn(q.comm, f"the Wilson mass {mass:.4g} (kappa {q.kappa:.4g}) is outside (-2, 0): {meaning}")
 
 
+def _check_unitary(before: float, after: float, error: float) -> None:
+    if not abs(after - before) <= (2 * error + 1e-13) * before:
+        raise ConvergenceError(
+            f"sign(Q) changed a vector's norm by {abs(after / before - 1):.1e}, beyond its "
+            f"error bound {error:.1e}: Q has an eigenvalue outside the interval"
+        )
+
+
 class Sign(Shell):
-    """The context of `sign_mat`. `error` is that of the last product, relative to its input."""
+    """The context of `sign_mat`."""
 
     def __init__(
         self,
@@ -141,7 +149,6 @@ class Sign(Shell):
         self._modes_file = modes_file
         self._cache = None if modes_file is None else ModeCache(self.kernel, Path(modes_file))
         self.applications = 0
-        self.error = math.nan
         self._offered: tuple[Hashable, int, Callable[[int], Array]] | None = None
         self._window: Window | None = None
         self._state: Hashable = None
@@ -191,14 +198,11 @@ class Sign(Shell):
                 return rayleigh_ritz(self.q, read(count), count, RESIDUAL_LIMIT)
         return known
 
-    @contextmanager
-    def by_default(self, tolerance: float) -> Iterator[None]:
-        """Within the block, `tolerance` stands in where the user chose none."""
-        chosen, self.tol = self.tol, self.tol or tolerance
-        try:
-            yield
-        finally:
-            self.tol = chosen
+    def with_default_tolerance(self, tolerance: float) -> "Sign":
+        """A view of this function in which `tolerance` stands in where the user chose none."""
+        view = copy.copy(self)
+        view.tol = self.tol or tolerance
+        return view
 
     def rational(self, tolerance: float, checking: bool = False) -> Zolotarev:
         """The approximation for `tolerance`. A checking one ignores the user's poles."""
@@ -225,6 +229,17 @@ class Sign(Shell):
         checking: bool = False,
         allow_single: bool = False,
     ) -> Array:
+        return self.apply_with_bound(x, tolerance, checking=checking, allow_single=allow_single)[0]
+
+    def apply_with_bound(
+        self,
+        x: Array,
+        tolerance: float | None = None,
+        *,
+        checking: bool = False,
+        allow_single: bool = False,
+    ) -> tuple[Array, float]:
+        """sign(Q) x, and a bound on its error relative to |x|."""
         tolerance = max(tolerance or self.tol or DEFAULT_TOLERANCE, FINEST_TOLERANCE)
         window, rational = self.set_up(), self.rational(tolerance, checking)
         self.applications += len(x)
@@ -258,9 +273,9 @@ class Sign(Shell):
                 error = rest_norm * (rational.error + bound + rounding)
             window.modes.add_signs(result, amplitudes)
             error += common_norm(amplitudes * window.modes.residuals) / window.low
-            self.error = error / x_norm if x_norm else 0.0
-            self._check_unitary(x_norm, norm(self.comm, result))
-        return result
+            error = error / x_norm if x_norm else 0.0
+            _check_unitary(x_norm, norm(self.comm, result), error)
+        return result, error
 
     def apply_locally(self, x: Array, tolerance: float, widening: float = 1.0) -> Array:
         """sign(Q) x with errors that fall off away from x, and may lie far below its rounding.
@@ -305,7 +320,7 @@ class Sign(Shell):
         self._solvers[single] = columns, solver
         return solver
 
-    def rest(self) -> None:
+    def release_memory(self) -> None:
         """Drop the work spaces. A check's is several times as large as the next product needs."""
         self._solvers = {}
 
@@ -351,13 +366,6 @@ class Sign(Shell):
                 self.comm,
                 f"-sign_modes_file has no effect: the sign function projects no mode, so none is "
                 f"read from or saved in {self._modes_file}; -sign_deflate N asks for N modes",
-            )
-
-    def _check_unitary(self, before: float, after: float) -> None:
-        if not abs(after - before) <= (2 * self.error + 1e-13) * before:
-            raise ConvergenceError(
-                f"sign(Q) changed a vector's norm by {abs(after / before - 1):.1e}, beyond its "
-                f"error bound {self.error:.1e}: Q has an eigenvalue outside the interval"
             )
 
     def describe(self) -> list[str]:

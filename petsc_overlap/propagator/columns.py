@@ -7,16 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from petsc_overlap.formats.stored.propagator import Column
-from petsc_overlap.lowmodes.basis import ModeBasis
+from petsc_overlap.lattice.regrouping import Regrouping
 from petsc_overlap.operators.masses import rho_as_given
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.vectors import Array, row_norms
 from petsc_overlap.solvers.check import Residual, true_residual
 from petsc_overlap.solvers.every_slice import refine_slices
 from petsc_overlap.solvers.method import Method
 from petsc_overlap.solvers.multimass import solve_masses
+from petsc_overlap.solvers.row_solver import RowSolver
 from petsc_overlap.solvers.shared_space import solve_shared
-from petsc_overlap.solvers.solver import OverlapSolver
 
 
 class Account(NamedTuple):
@@ -37,28 +36,22 @@ class ColumnSolver:
 
     def __init__(
         self,
-        sign: Sign,
-        solver: OverlapSolver,
+        solver: RowSolver,
         mus: Sequence[float],
         multimass: bool,
         every_slice: bool,
     ) -> None:
-        self.sign, self._solver, self._mus = sign, solver, mus
+        self.sign, self._solver, self._mus = solver.sign, solver, mus
         self._rhos = list(map(rho_as_given, mus))
         self._multimass, self.every_slice = multimass, every_slice
-        self.slice_squares = np.zeros((len(mus), sign.kernel.lattice.dims[3]))
+        self.slice_squares = np.zeros((len(mus), self.sign.kernel.lattice.dims[3]))
         self.iterations = 0
         self.failure: str | None = None
         self._fallback: Method | None = None  # that of another group of ranks
 
-    @property
-    def basis(self) -> ModeBasis | None:
-        return self._solver.basis
-
-    def like(self, sign: Sign, basis: ModeBasis | None) -> "ColumnSolver":
-        """The same solver on other ranks."""
-        solver = self._solver._like(sign, basis)
-        return ColumnSolver(sign, solver, self._mus, self._multimass, self.every_slice)
+    def on(self, groups: Regrouping) -> "ColumnSolver":
+        """The same solver on this rank's group."""
+        return ColumnSolver(self._solver.on(groups), self._mus, self._multimass, self.every_slice)
 
     def account(self) -> Account:
         used, sign = self._solver.formulation.method, self.sign
@@ -67,7 +60,7 @@ class ColumnSolver:
         return Account(*counts, self.slice_squares, self.failure, fallback)
 
     def credit(self, account: Account) -> None:
-        """Count what a solver `like` this one has done as its own."""
+        """Count what a copy `on` a group has done as its own."""
         self.iterations += account.iterations
         self.sign.applications += account.signs
         self.sign.q.applications += account.products
@@ -96,7 +89,9 @@ class ColumnSolver:
         """For the work that is left, which is marked by [mass, column]."""
         counts = open_solves.sum(axis=0)
         if self._multimass and len(self._mus) > self._shares:
-            self._solver.warn_of_bypassed_ksp(self.method)
+            self._solver.options.warn_of_bypassed_ksp(
+                self.sign.comm, self._solver.method, self.method
+            )
         self._solver.set_up(max((counts**0.5 if self._multimass else counts).sum(), 1))
 
     def improve(self, b: Array, columns: list[Column], targets: Array) -> None:
@@ -114,7 +109,7 @@ class ColumnSolver:
             outcome = self._solver.solve_rows(b, target, guess, known)
             x, residual, failure = outcome.x, outcome.residual, outcome.failure
             if self.every_slice and not failure:
-                slices = refine_slices(self.sign, self._solver, b, x, target)
+                slices = refine_slices(self._solver, b, x, target)
                 self.slice_squares[mass] += ((slices * norms) ** 2).sum(axis=0)
                 residual = true_residual(self.sign, rho, "unitary", b, x, target)
                 if not residual.meets(target):
@@ -137,7 +132,7 @@ class ColumnSolver:
         known: list[Residual | None] = [None] * len(rhos)
         if self._shares:
             x, known, iterations = solve_shared(
-                self.sign, solver.formulation, rhos, b, target, solver.method.max_it
+                self.sign, solver.formulation, rhos, b, target, solver.method
             )
         else:
             x, iterations = solve_masses(self.sign, rhos, b, target, self.method)

@@ -1,9 +1,8 @@
 """Groups of ranks that share a propagator's sources. Fewer ranks to a solve mean fewer halos."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import closing
-from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -25,7 +24,6 @@ from petsc_overlap.runtime.vectors import Array
 LARGEST_BLOCK = 2**15  # sites a rank; a larger block leaves the cache, and its halos count little
 MEMORY_SHARE, LEAST_BUSY = 0.5, 0.85
 MODE_SPINORS = 2  # a mode, its copy in single precision, and its share of the original
-WATCHING = ("_monitor", "_view", "_converged_reason")
 
 
 def admit_groups(lattice: Lattice, count: int | None, spinors: float) -> None:
@@ -39,11 +37,10 @@ def admit_groups(lattice: Lattice, count: int | None, spinors: float) -> None:
     require_memory(lattice.comm, needed, f"a propagator in {count} groups")
 
 
-def groups_that_pay(lattice: Lattice, columns: int, spinors: float, options: Iterable[str]) -> int:
+def groups_that_pay(lattice: Lattice, columns: int, spinors: float, is_watched: bool) -> int:
     """The most that stay busy and fit. One if any options watch a KSP, as lines would mix."""
     room = MEMORY_SHARE * memory_per_rank(lattice.comm) / (spinors * SPINOR_BYTES)
-    names = [name for name in (*options, *PETSc.Options().getAll()) if "ksp_" in name]
-    if any(word in name for name in names for word in WATCHING):
+    if is_watched:
         return 1
     return max(
         (
@@ -72,7 +69,7 @@ def solve_in_groups(
     """
     sign, sources = solver.sign, tally.sources
     groups = Regrouping(sources.lattice, count)
-    lattice, own = groups.lattice, _group_solver(groups, solver)
+    lattice, own = groups.lattice, solver.on(groups)
     width = width or own.sign.kernel.block_width
     smeared = None if sources.smeared is None else groups.spread_spinors(sources.smeared)
     shares = [part.tolist() for part in np.array_split(missing, count)]
@@ -117,13 +114,6 @@ def _hand_out(groups: Regrouping, tally: Tally, part: Tally, shares: list[list[i
                 if group == groups.own:
                     part.take(number, column)
             tally.forget(number)
-
-
-def _group_solver(groups: Regrouping, solver: ColumnSolver) -> ColumnSolver:
-    sign, basis = solver.sign.on(groups), solver.basis
-    if basis:
-        basis = replace(basis, comm=sign.comm, vectors=groups.spread_spinors(basis.vectors))
-    return solver.like(sign, basis)
 
 
 def _caught(work: Callable[[], None]) -> Exception | None:

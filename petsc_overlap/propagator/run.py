@@ -28,7 +28,8 @@ from petsc_overlap.propagator.tally import ORDER, Tally
 from petsc_overlap.runtime.progress import Progress, notice
 from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.solvers.every_slice import slice_norms
-from petsc_overlap.solvers.solver import MET, OverlapSolver
+from petsc_overlap.solvers.row_solver import MET
+from petsc_overlap.solvers.solver import OverlapSolver
 
 SOLVER_KEYS = ("sign_", "ksp_", "overlap_", "preconditioner")
 
@@ -54,9 +55,7 @@ class Run:
         self._sign, self._checked, self._mus = sign, checked, mus
         self._settings, self._tally, self._lattice = settings, tally, sign.kernel.lattice
         together = settings["propagator_method"] == "multimass"
-        self._solver = ColumnSolver(
-            sign, checked, mus, together, settings["propagator_every_slice"]
-        )
+        self._solver = ColumnSolver(checked, mus, together, settings["propagator_every_slice"])
         self._needs_modes = settings["low_mode_average"] or settings["low_mode_substitution"]
 
     def solve(self, sources: Sources, stored: PropagatorFile | None) -> None:
@@ -105,10 +104,12 @@ class Run:
         solver, settings, lattice = self._solver, self._settings, self._lattice
         count, width = settings["propagator_groups"], settings["propagator_columns"]
         if missing:
-            modes = len(self._sign.set_up().modes) + len(solver.basis or ())
+            modes = len(self._sign.set_up().modes) + len(self._checked.basis or ())
             spinors = self._spinors + MODE_SPINORS * modes
             admit_groups(lattice, count, spinors)
-            count = count or groups_that_pay(lattice, len(missing), spinors, self._checked._chosen)
+            count = count or groups_that_pay(
+                lattice, len(missing), spinors, self._checked.options.watch_a_ksp
+            )
         if missing and count > 1:
             width = solve_in_groups(count, solver, self._tally, missing, targets, width, stored)
         else:

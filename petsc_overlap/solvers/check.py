@@ -69,8 +69,8 @@ def true_residual(
     errors = []
 
     def accurate_sign(vectors: Array) -> Array:
-        result = sign.apply(vectors, tolerance, checking=True, allow_single=mixed)
-        errors.append(sign.error)
+        result, error = sign.apply_with_bound(vectors, tolerance, checking=True, allow_single=mixed)
+        errors.append(error)
         return result
 
     vectors = b - Overlap(sign, rho, form, accurate_sign).apply(x)
@@ -100,11 +100,12 @@ def shared_residuals(
         weights = total(comm, left @ longest.conj())
         tolerance = min(allowed / length, (sign.tol or 1e-2) / 10)
         rows = longest.reshape(steps.shape[1:])
-        image = gamma5(sign.apply(rows, tolerance, checking=True, allow_single=mixed))
+        image, error = sign.apply_with_bound(rows, tolerance, checking=True, allow_single=mixed)
+        image = gamma5(image)
         for mass, weight in enumerate(weights):
             vectors[mass] -= weight * image
             left[mass] -= weight * longest
-        errors += np.abs(weights) * sign.error
+        errors += np.abs(weights) * error
         lengths = row_norms(comm, left)
     return [
         Residual(new, row_norms(comm, new), old.uncertainty + float(error))

@@ -5,17 +5,19 @@ with a sign function whose errors fall off with the solution. The slices on whic
 are set to zero, and the ordinary solver corrects the rest, which gains several digits a round.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.spin import gamma5
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array, common_norm
-from petsc_overlap.solvers.solver import OverlapSolver
+from petsc_overlap.solvers.defect_correction import defect_correction
+from petsc_overlap.solvers.row_solver import RowSolver
 
-ROUND_GAIN = 1e-7
-SIGN_SHARE = 0.05
+ROUND_REDUCTION = 1e-7
+SLICE_SIGN_SHARE = 0.05
 SMALLEST_SLICE, FINEST_TOLERANCE = 1e-130, 1e-13  # squares must not underflow; rounding
 MOST_ROUNDS = 40
 WIDENING, ROUNDING_MARGIN = 1.3, 3  # a second product, whose rounding differs, measures it
@@ -28,31 +30,57 @@ def slice_norms(lattice: Lattice, x: Array) -> Array:
     return np.sqrt(total(lattice.comm, squares))
 
 
-def refine_slices(sign: Sign, solver: OverlapSolver, b: Array, x: Array, tolerance: float) -> Array:
+@dataclass(frozen=True)
+class _SliceResidual:
+    """After some `rounds`: `norms` and the limits `allowed` for them are indexed [row of x, t]."""
+
+    signs: Array
+    sign_tolerance: float
+    vectors: Array
+    norms: Array
+    allowed: Array
+    rounds: int
+
+    @property
+    def open_slices(self) -> Array:
+        """Slices near their limit count too, or the correction would push them over it."""
+        return self.norms > self.allowed / 4
+
+    @property
+    def size(self) -> float:
+        return common_norm(self.norms * self.open_slices)
+
+
+def refine_slices(solver: RowSolver, b: Array, x: Array, tolerance: float) -> Array:
     """Improve the rows of x in place. Returns the slice norms of the residual, which rounding may
     hold above the tolerance.
     """
-    lattice, tolerance = sign.kernel.lattice, max(tolerance, FINEST_TOLERANCE)
-    times, largest = lattice.block_of(lattice.comm.rank)[0], np.inf
-    for rounds in range(MOST_ROUNDS + 1):
+    sign, tolerance = solver.sign, max(tolerance, FINEST_TOLERANCE)
+    lattice = sign.kernel.lattice
+    if not (sizes := slice_norms(lattice, x)).any():
+        return sizes
+
+    def measured(rounds: int) -> _SliceResidual:
         sizes = slice_norms(lattice, x)
-        allowed, length = tolerance * np.maximum(sizes, SMALLEST_SLICE), common_norm(sizes)
-        if length == 0:
-            return sizes
-        error = SIGN_SHARE * allowed[sizes.any(axis=1)].min()
-        signs = sign.apply_locally(x, error / length)
-        residual = b - solver.rho * x - gamma5(signs)
-        norms = slice_norms(lattice, residual) + error * sizes.any(axis=1)[:, None]
-        if (norms <= allowed).all():
-            break
-        # Slices near their limit go in too, or the correction would push them over it.
-        open_slices = norms > allowed / 4
-        size = common_norm(norms * open_slices)
-        if size > largest / 2 or rounds == MOST_ROUNDS:
-            break
-        residual.reshape(len(x), lattice.local_dims[3], -1)[~open_slices[:, times]] = 0
-        target = max(ROUND_GAIN, allowed[open_slices].min() / size / 10)
-        x += size * solver.solve_rows(residual / size, target).x
-        largest = size
-    again = sign.apply_locally(WIDENING * x, error / length, WIDENING) / WIDENING
-    return norms + ROUNDING_MARGIN * slice_norms(lattice, again - signs)
+        allowed, occupied = tolerance * np.maximum(sizes, SMALLEST_SLICE), sizes.any(axis=1)
+        error = SLICE_SIGN_SHARE * allowed[occupied].min()
+        signs = sign.apply_locally(x, relative := error / common_norm(sizes))
+        vectors = b - solver.rho * x - gamma5(signs)
+        norms = slice_norms(lattice, vectors) + error * occupied[:, None]
+        return _SliceResidual(signs, relative, vectors, norms, allowed, rounds)
+
+    def improved(r: _SliceResidual) -> _SliceResidual:
+        closed = ~r.open_slices[:, lattice.block_of(lattice.comm.rank)[0]]
+        r.vectors.reshape(len(x), lattice.local_dims[3], -1)[closed] = 0
+        target = max(ROUND_REDUCTION, r.allowed[r.open_slices].min() / r.size / 10)
+        x[:] += r.size * solver.solve_rows(r.vectors / r.size, target).x
+        return measured(r.rounds + 1)
+
+    def obstacle(before: _SliceResidual, after: _SliceResidual) -> str | None:
+        return "stalled" if after.size > before.size / 2 or after.rounds == MOST_ROUNDS else None
+
+    last, _ = defect_correction(
+        measured(0), lambda r: bool((r.norms <= r.allowed).all()), improved, obstacle
+    )
+    again = sign.apply_locally(WIDENING * x, last.sign_tolerance, WIDENING) / WIDENING
+    return last.norms + ROUNDING_MARGIN * slice_norms(lattice, again - last.signs)

@@ -1,8 +1,9 @@
-"""One pass of a solve: the KSP solves that a system takes in a given form."""
+"""One correction of a solution: the KSP solves that a system takes in a given form."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,16 +13,18 @@ from petsc_overlap.lowmodes.basis import ModeBasis
 from petsc_overlap.lowmodes.planning import HEAVY
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.preconditioners.nested_pc import LONGEST_CYCLE
+from petsc_overlap.preconditioners.overlap_pc import deflate_inside, hooks_of, takes_blocks
+from petsc_overlap.preconditioners.petsc_pcs import near_critical_matrix, needs_entries
 from petsc_overlap.runtime.lifetime import free_dropped_objects
 from petsc_overlap.runtime.memory import return_freed_memory
 from petsc_overlap.runtime.options import gmres_restart
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.vectors import Array, norm, vec_from
 from petsc_overlap.solvers.check import sign_weight
-from petsc_overlap.solvers.deflation import Deflating, low_solution
 from petsc_overlap.solvers.method import Method
-from petsc_overlap.solvers.nested_pc import LONGEST_CYCLE, NestedPC
 from petsc_overlap.solvers.relaxation import RelaxedOverlap
+from petsc_overlap.solvers.solver_options import SolverOptions
 
 KSP_SHARE = 0.85  # of a pass's target; the inexact products have the rest
 SIGN_SHARE = 0.1
@@ -47,43 +50,49 @@ class Watch:
 
     def __init__(self, sign: Sign, stop_stalls: bool) -> None:
         self._sign, self._stop_stalls = sign, stop_stalls
-        self.trace: list[tuple[float, float]] = []  # applications of Q, residual
+        self.step = Correction(0, 1.0)  # the one in progress
         self._history: list[float] = []
         self._progress = Progress(sign.comm, "solve")
-        self.stalled = False
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
         if iteration == 0:
             self._progress = Progress(self._sign.comm, "solve")
         self._history[iteration:] = [residual]
-        self.trace.append((self._sign.q.applications, residual))
+        self.step.trace.append((self._sign.q.applications, residual))
         if 0 < residual < self._history[0] and 0 < ksp.rtol < 1:
             done = math.log(residual / self._history[0]) / math.log(ksp.rtol)
             self._progress.update(done, f"iteration {iteration}, residual {residual:.1e}")
         earlier = self._history[:-STALL_ITERATIONS]
         if (
             self._stop_stalls
-            and not self.stalled
+            and not self.step.stalled
             and earlier
             and STALL_GAIN * residual > earlier[-1]
         ):
-            self.stalled = True
+            self.step.stalled = True
             ksp.setTolerances(max_it=iteration + 1)
 
 
-class Formulation:
-    """Finds corrections with one KSP. `failure` is the KSP's reason if it diverged."""
+@dataclass
+class Correction:
+    """The result of the KSP solves for one residual. `ksp_reason` is PETSc's, if one diverged."""
 
-    def __init__(
-        self,
-        sign: Sign,
-        rho: float,
-        ksp: PETSc.KSP,
-        method: Method,
-        another: Callable[[], PETSc.KSP],
-    ) -> None:
-        """`another` makes a KSP like the first, since each serves only one number of columns."""
-        self._sign, self.ksp, self.method, self._another = sign, ksp, method, another
+    max_it: int
+    amplification: float
+    vectors: Array = field(default_factory=lambda: np.empty(0))
+    iterations: int = 0
+    ksp_reason: int | None = None
+    stalled: bool = False
+    trace: list[tuple[float, float]] = field(default_factory=list)  # applications of Q, residual
+
+
+class Formulation:
+    """Finds corrections with the KSP that the options describe."""
+
+    def __init__(self, sign: Sign, rho: float, options: SolverOptions, remark: str = "") -> None:
+        self._sign, self._options = sign, options
+        self.ksp, method = options.configure(sign.comm)
+        self.method = replace(method, krylov=method.krylov + remark)
         self.operator = RelaxedOverlap(
             sign, rho, method.form, method.chiral != "off", method.mixed_precision
         )
@@ -92,57 +101,52 @@ class Formulation:
         self.watch = Watch(sign, stop_stalls=drifts or method.preconditioner is not None)
         self.basis: ModeBasis | None = None
         self._columns: int | None = None  # of the KSP, once it has been used
-        self._iterations_left = 0
-        self._amplification = 1.0
-        self.iterations = self.passes = 0
-        self.failure: int | None = None
+        self._basis_for: Hashable = None
+        self._matrix_for: Hashable = None
+        self.corrections = 0
         self._large = sign.size >= 12 * LARGE_VOLUME
         self._longest_solve = 0
         self._attach(1)
 
     def _attach(self, columns: int) -> None:
         self._cycle = PETSC_CYCLE
-        self.ksp.setOperators(self.operator.as_mat(columns))
+        self.ksp.setOperators(self.operator.as_mat(columns), self._options.pmat)
         self.ksp.setMonitor(self.watch)
         if self.method.relax:
             self.ksp.setMonitor(self.operator.monitor)
-        self.deflate(self.basis)
 
     @property
-    def _own_pc(self) -> Deflating | None:
-        pc = self.ksp.getPC()
-        context = pc.getPythonContext() if pc.getType() == PETSc.PC.Type.PYTHON else None
-        return context if isinstance(context, Deflating) else None
+    def takes_blocks(self) -> bool:
+        """Whether several right-hand sides may be stacked in one Vec."""
+        return self._options.pmat is None and takes_blocks(self.ksp.getPC())
 
     def deflate(self, basis: ModeBasis | None) -> None:
-        self.basis = basis
-        if pc := self._own_pc:
-            pc.basis = basis
+        self.basis, self._basis_for = basis, self._sign.q.state
+        deflate_inside(self.ksp.getPC(), basis, self._basis_for)
 
     def precondition(self, r: Array, rho: float) -> Array:
         """The KSP's own PC, for another Krylov method and any mass."""
-        self._take_columns(len(r))
-        if isinstance(pc := self._own_pc, NestedPC):
-            pc.serve_many_masses()
-        before, self.operator.rho = self.operator.rho, rho
+        self.operator.rho = rho
+        self._prepare(len(r))
+        hooks_of(self.ksp.getPC()).prepare_multimass()
         x, y = vec_from(r, self._sign.comm), vec_from(r, self._sign.comm)
         self.ksp.getPC().apply(x, y)
-        result, self.operator.rho = self.operator.rows(y).copy(), before
+        result = self.operator.rows(y).copy()
         x.destroy(), y.destroy()
         return result
 
     @contextmanager
-    def resting(self) -> Iterator[None]:
+    def sharing_memory(self) -> Iterator[None]:
         """On a large lattice, a check and the Krylov vectors take turns in the memory."""
-        if not (self._large and isinstance(pc := self._own_pc, NestedPC)):
+        if not (self._large and self.method.preconditioner):
             yield
             return
-        pc.rest()
+        hooks_of(self.ksp.getPC()).release_memory()
         self._choose_cycle(1)
         free_dropped_objects(self._sign.comm)
         return_freed_memory()
         yield
-        self._sign.rest()
+        self._sign.release_memory()
         return_freed_memory()
 
     def _choose_cycle(self, restart: int) -> None:
@@ -152,13 +156,20 @@ class Formulation:
             self._cycle = restart
             self.ksp.setGMRESRestart(restart)
 
-    def _take_columns(self, count: int) -> None:
-        if self._columns not in (None, count):
-            self.ksp = self._another()
-            self._attach(count)
-        elif self._columns is None and count > 1:
-            self.ksp.setOperators(self.operator.as_mat(count))
-        self._columns = count
+    def _prepare(self, columns: int) -> None:
+        """A KSP serves one number of columns, and a Wilson matrix one kernel."""
+        if self._columns not in (None, columns):
+            self.ksp = self._options.configure(self._sign.comm)[0]
+            self._attach(columns)
+            deflate_inside(self.ksp.getPC(), self.basis, self._basis_for)
+        elif self._columns is None and columns > 1:
+            self.ksp.setOperators(self.operator.as_mat(columns))
+        self._columns, state = columns, self._sign.q.state
+        assembles = self._options.pmat is None and needs_entries(self.ksp.getPC())
+        if assembles and self._matrix_for != state:
+            matrix = near_critical_matrix(self._sign, self.operator.rho, self.method.matrix_kappa)
+            self.ksp.setOperators(self.ksp.getOperators()[0], matrix)
+            self._matrix_for = state
 
     def aim(self, residual: float, target: float) -> float:
         """The next pass's target. A preconditioned solve loses little by a restart, so it goes
@@ -169,11 +180,16 @@ class Formulation:
         stages = math.ceil(math.log(target / residual) / math.log(SINGLE_PRECISION_GAIN))
         return residual * (target / residual) ** (1 / stages)
 
-    def correction(self, r: Array, target: float, max_it: int, amplification: float) -> Array:
+    def correction(
+        self, rho: float, r: Array, target: float, max_it: int, amplification: float
+    ) -> Correction:
         """An e with |r - A e| near or below `target`, if |e| is about `amplification` |r|."""
-        self.iterations, self.failure, self.passes = 0, None, self.passes + 1
-        self.watch.stalled, self.watch.trace = False, []
-        self._iterations_left, self._amplification = max_it, max(1.0, amplification)
+        self.operator.rho, self.corrections = rho, self.corrections + 1
+        step = self.watch.step = Correction(max_it, max(1.0, amplification))
+        vectors = self._solve_system(r, target)
+        return replace(step, vectors=vectors)
+
+    def _solve_system(self, r: Array, target: float) -> Array:
         if self.method.form == "normal":
             y = self._solve_normal(r, target)
             return y if self.method.system == "squared" else self._apply_adjoint(y, target)
@@ -204,10 +220,15 @@ class Formulation:
         return adjoint.apply(z)
 
     def _run_ksp(self, b: Array, target: float) -> Array:
-        if not self.basis or self._own_pc:
+        if deflate_inside(self.ksp.getPC(), self.basis, self._basis_for) or not self.basis:
             return self._iterate(b, target)
         # The residual of the modes' part is computed, not assumed, so rough modes do no harm.
-        low, operator = low_solution(self.basis, self.operator, b), self.operator
+        basis, operator = self.basis, self.operator
+        inverses = basis.inverses(operator.rho)
+        amplitudes = basis.amplitudes(gamma5(b) if operator.form == "hermitian" else b)
+        low = basis.expand(
+            amplitudes, np.abs(inverses) ** 2 if operator.form == "normal" else inverses
+        )
         length = sign_weight(operator.form, operator.rho) * norm(self._sign.comm, low)
         tolerance = self._sign.tol or min(SIGN_SHARE * target / (length or 1), 1e-2)
         exact = Overlap(
@@ -216,24 +237,25 @@ class Formulation:
         return low + self._iterate(b - exact.apply(low), target)
 
     def _iterate(self, b: Array, target: float) -> Array:
-        comm = self._sign.comm
+        comm, step = self._sign.comm, self.watch.step
         b_norm = norm(comm, b)
-        if b_norm == 0 or self.failure is not None:
+        if b_norm == 0 or step.ksp_reason is not None:
             return np.zeros_like(b)
-        self._take_columns(len(b))
+        self._prepare(len(b))
         ksp, rtol = self.ksp, min(target / b_norm, 0.5)
-        automatic = sign_tolerance(self.method, self.operator.rho, rtol / self._amplification)
+        automatic = sign_tolerance(self.method, self.operator.rho, rtol / step.amplification)
         self.operator.tolerance = self._sign.tol or automatic
-        ksp.setTolerances(rtol=KSP_SHARE * rtol, atol=0.0, max_it=self._iterations_left)
+        ksp.setTolerances(
+            rtol=KSP_SHARE * rtol, atol=0.0, max_it=max(step.max_it - step.iterations, 0)
+        )
         if self._large:
             few = self.operator.rho - 1 > HEAVY and self._longest_solve <= SHORT_CYCLE
             self._choose_cycle(SHORT_CYCLE if few else LONGEST_CYCLE)
         free_dropped_objects(comm)
         solution = vec_from(np.zeros_like(b), comm)
         ksp.solve(vec_from(b, comm), solution)
-        self.iterations += ksp.its
+        step.iterations += ksp.its
         self._longest_solve = max(self._longest_solve, ksp.its)
-        self._iterations_left = max(self._iterations_left - ksp.its, 0)
         if ksp.reason < 0:
-            self.failure = ksp.reason
+            step.ksp_reason = ksp.reason
         return self.operator.rows(solution).copy()

@@ -5,7 +5,14 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
+from petsc_overlap.krylov import sumr
+from petsc_overlap.krylov.ksp_options import idle_options, python_part, set_from_options
+from petsc_overlap.krylov.sumr import SUMR
 from petsc_overlap.overlap.operator import FORMS
+from petsc_overlap.preconditioners import nested_pc, petsc_pcs, wilson_pc
+from petsc_overlap.preconditioners.nested_pc import NestedPC
+from petsc_overlap.preconditioners.overlap_pc import OverlapPC
+from petsc_overlap.preconditioners.wilson_pc import WilsonPC
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import (
     NAME,
@@ -22,11 +29,6 @@ from petsc_overlap.runtime.options import (
 from petsc_overlap.runtime.options_file import shipped_options
 from petsc_overlap.runtime.progress import in_command, warn
 from petsc_overlap.runtime.ranks import Comm
-from petsc_overlap.solvers import nested_pc, sumr, wilson_pc
-from petsc_overlap.solvers.ksp_options import idle_options, python_part, set_from_options
-from petsc_overlap.solvers.nested_pc import NestedPC
-from petsc_overlap.solvers.sumr import SUMR
-from petsc_overlap.solvers.wilson_pc import WilsonPC
 
 SYSTEM = Option(
     "overlap_system", choice("propagator", "squared"), "D_u x = b, or D_n y = b", "propagator"
@@ -62,7 +64,10 @@ KSP_TYPE = Option(
     default_text="as in fast.opts",
 )
 PC_TYPE = Option(
-    "pc_type", NAME, "none, or python with -pc_python_type", default_text="none if a KSP is named"
+    "pc_type",
+    NAME,
+    "none, python with -pc_python_type, or one of PETSc's, such as ilu, bjacobi or asm",
+    default_text="none if a KSP is named",
 )
 RTOL = Option("ksp_rtol", number(0, 1, or_equal=True), "the true relative residual to reach", 1e-8)
 ATOL = Option("ksp_atol", number(0, or_equal=True), "or the true absolute residual", 0.0)
@@ -82,7 +87,7 @@ METHOD_OPTIONS = (
     *(SYSTEM, FORM, CHIRAL, RELAX, MIXED, KSP_TYPE, PC_TYPE, RTOL, ATOL, MAX_IT),
     *MODE_OPTIONS,
 )
-PIECE_OPTIONS = (nested_pc.DEGREE, nested_pc.RELAX, wilson_pc.KAPPA, wilson_pc.SWEEPS, sumr.VERIFY)
+PIECE_OPTIONS = (nested_pc.DEGREE, nested_pc.RELAX, petsc_pcs.KAPPA, wilson_pc.SWEEPS, sumr.VERIFY)
 
 NEEDS_DEFINITE = (
     *("cg", "fcg", "groppcg", "pipecg", "pipecg2", "pipecgrr", "pipefcg", "pipelcg", "pipeprcg"),
@@ -90,7 +95,6 @@ NEEDS_DEFINITE = (
 )
 NEEDS_HERMITIAN = ("minres", "symmlq", "cr", "pipecr")
 FLEXIBLE = ("fgmres", "pipefgmres", "gcr", "pipegcr", "fbcgs", "richardson", "preonly")
-MATRIX_FREE_PCS = ("none", "python", "ksp", "composite")
 KSP_FOR_FORM = {"unitary": "python", "hermitian": "minres", "normal": "cg"}
 
 
@@ -111,7 +115,9 @@ class Method:
     preconditioner: str | None
     named: bool  # whether the user chose the KSP
     default_cycle: bool  # whether it is the default FGMRES, with no restart given
-    raises: bool  # whether a miss is an exception
+    raises: bool  # whether a solve that does not converge is an exception
+    needs_entries: bool  # whether a PC of PETSc's needs a matrix with stored entries
+    matrix_kappa: float | None  # the user's kappa for that matrix
 
     def __str__(self) -> str:
         name = FORMS[self.form].split()[0]
@@ -134,18 +140,13 @@ class Method:
         return one_sweep * (2 if self.system == "squared" else 1)
 
 
-def configure(comm: Comm, prefix: str) -> tuple[PETSc.KSP, Method]:
+def configure(comm: Comm, prefix: str, has_pmat: bool = False) -> tuple[PETSc.KSP, Method]:
     """The KSP and the method that the options ask for; with none, the fastest."""
     named = KSP_TYPE.given(prefix)
-    with defaults(_unstated_options(prefix), prefix):
+    with defaults(_unstated_options(prefix, has_pmat), prefix):
         rtol, atol, max_it = RTOL.get(prefix), ATOL.get(prefix), MAX_IT.get(prefix)
         if rtol == atol == 0:
             raise InputError("-ksp_rtol 0 needs a positive -ksp_atol")
-        if (pc_type := PC_TYPE.get(prefix)) not in MATRIX_FREE_PCS:
-            raise InputError(
-                f"-pc_type {pc_type} cannot serve the overlap operator, which has no stored "
-                "entries; use none, or python with petsc_overlap.WilsonPC"
-            )
         ksp = PETSc.KSP().create(comm)
         ksp.setOptionsPrefix(prefix or None)
         ksp.setTolerances(rtol=rtol, max_it=max_it)
@@ -164,7 +165,12 @@ def configure(comm: Comm, prefix: str) -> tuple[PETSc.KSP, Method]:
         if chiral == "split" and form != "normal":
             raise InputError("-overlap_chiral split needs the normal form: only D_n has blocks")
         relax, mixed = RELAX.get(prefix, False), MIXED.get(prefix, False)
-        preconditioner = _preconditioner(ksp, krylov, form)
+        preconditioner, pc = _preconditioner(ksp, krylov, form, has_pmat), ksp.getPC()
+        assembles = petsc_pcs.needs_entries(pc) and not has_pmat
+        matrix_kappa = petsc_pcs.KAPPA.get(prefix) if assembles else None
+        innermost = part.ksp.getPC() if isinstance(part := python_part(pc), NestedPC) else pc
+        if has_pmat and (not preconditioner or isinstance(python_part(innermost), WilsonPC)):
+            raise InputError("pmat has no effect with this PC; choose one such as ilu or bjacobi")
         system = SYSTEM.get(prefix)
         cycle_given = PETSc.Options(prefix or None).hasName("ksp_gmres_restart")
         default_cycle = preconditioner == "NestedPC" and not named and not cycle_given
@@ -183,6 +189,8 @@ def configure(comm: Comm, prefix: str) -> tuple[PETSc.KSP, Method]:
         named,
         default_cycle,
         raises,
+        petsc_pcs.needs_entries(innermost),
+        matrix_kappa,
     )
 
 
@@ -204,19 +212,22 @@ def warn_of_idle_options(
     return set(idle)
 
 
-def _unstated_options(prefix: str) -> dict[str, str]:
+def _unstated_options(prefix: str, has_pmat: bool) -> dict[str, str]:
     database = PETSc.Options(prefix or None)
     plain = {
         "ksp_python_type": "petsc_overlap.SUMR",
         "ksp_sumr_verify": "false",  # the solver's own check is the stricter one
         "pc_type": "python" if database.hasName("pc_python_type") else "none",
     }
+    inner_is_named = any(database.hasName(f"nested_pc_{key}") for key in ("type", "python_type"))
+    uses_pmat = has_pmat and plain["pc_type"] == "none" and not inner_is_named
+    plain |= (for_pmat := {"pc_type": "bjacobi"} if uses_pmat else {})
     if KSP_TYPE.given(prefix) or database.hasName("ksp_python_type"):
         return plain | {"ksp_type": "python"}
     form = FORM.get(prefix, "normal" if CHIRAL.get(prefix) == "split" else "unitary")
     fast = shipped_options("fast")
     if form == "unitary" and PC_TYPE.get(prefix) != "none":
-        return fast
+        return fast | for_pmat
     gains = {name: fast[name] for name in (RELAX.name, MIXED.name)}
     return plain | gains | {"ksp_type": KSP_FOR_FORM[form]}
 
@@ -233,20 +244,27 @@ def _krylov_and_forms(ksp: PETSc.KSP) -> tuple[str, tuple[str, ...]]:
     return kind.upper(), ("unitary", "hermitian", "normal")
 
 
-def _preconditioner(ksp: PETSc.KSP, krylov: str, form: str) -> str | None:
+def _preconditioner(ksp: PETSc.KSP, krylov: str, form: str, has_pmat: bool) -> str | None:
     pc = ksp.getPC()
     if pc.getType() == PETSc.PC.Type.NONE:
         return None
     if krylov == "SUMR":
         raise InputError("SUMR takes no preconditioner; use -pc_type none, or -ksp_type fgmres")
+    if petsc_pcs.needs_entries(pc):
+        petsc_pcs.require_usable(pc)
+        if form != "unitary" and not has_pmat:
+            raise InputError(
+                f"-pc_type {pc.getType()} gets a Wilson matrix, which approximates D_u only, and "
+                f"{krylov} has the {form} form; use -ksp_type fgmres"
+            )
     if pc.getType() != PETSc.PC.Type.PYTHON:
         return f"{pc.getType()} PC"
     context = pc.getPythonContext()
     if context is None:
         raise InputError("-pc_type python needs -pc_python_type, such as petsc_overlap.WilsonPC")
     name = type(context).__name__
-    if isinstance(context, NestedPC | WilsonPC) and form != "unitary":
+    if isinstance(context, OverlapPC) and form != "unitary":
         raise InputError(f"{name} preconditions the unitary form only, not the {form} form")
-    if isinstance(context, NestedPC) and ksp.getType() not in FLEXIBLE:
-        raise InputError(f"NestedPC is not linear, so {krylov} cannot use it; use -ksp_type fgmres")
+    if isinstance(context, OverlapPC) and not context.is_linear and ksp.getType() not in FLEXIBLE:
+        raise InputError(f"{name} is not linear, so {krylov} cannot use it; use -ksp_type fgmres")
     return name

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from petsc_overlap.overlap.multishift import Shifts
 from petsc_overlap.overlap.operator import chiral_blocks, occupied_halves
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.errors import InputError
@@ -33,8 +34,7 @@ def solve_masses(
     if (b_norm := norm(comm, b)) <= target:
         return x, 0
     rho = np.array(rhos)
-    shifts, z = (rho + 1 / rho) / 2, b_norm / (2 * rho)
-    factor: Array = np.zeros(len(rho))
+    shifts = Shifts((rho + 1 / rho) / 2, b_norm / (2 * rho), 2 * rho)
     base = sign_tolerance(method, rho.min(), target / b_norm)
     residuals: Array = np.full(len(rho), b_norm)
     v, previous, beta, iterations = b / b_norm, np.zeros_like(b), 0.0, 0
@@ -49,16 +49,14 @@ def solve_masses(
             w = chiral_blocks(signs, occupied) - beta * previous
             alpha = inner(comm, v, w).real
             w -= alpha * v
-            inverse_pivot = 1 / (shifts + alpha + beta * factor)
-            step = z * inverse_pivot
+            beta = norm(comm, w)
+            factor, step = shifts.advance(alpha, beta)
             signs *= chirality
             for m in np.flatnonzero(active):
                 directions[m] *= factor[m]
                 directions[m] += rho[m] * v + signs
                 x[m] += step[m] * directions[m]
-            beta = norm(comm, w)
-            factor, z = -beta * inverse_pivot, -beta * step
-            residuals = np.where(active, 2 * rho * np.abs(z), residuals)
+            residuals = np.where(active, shifts.errors, residuals)
             w /= beta or 1
             previous, v, iterations = v, w, iterations + 1
     return x, iterations

@@ -17,14 +17,16 @@ from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array, norm, row_norms
 from petsc_overlap.solvers.check import Residual, shared_residuals
+from petsc_overlap.solvers.defect_correction import defect_correction
 from petsc_overlap.solvers.formulation import KSP_SHARE, Formulation
+from petsc_overlap.solvers.method import Method
 from petsc_overlap.solvers.relaxation import LOOSEST, relaxed
 
 MOST_DIRECTIONS = 32  # of one pass
 # The first digits take the fewest directions, so a pass goes as far as single precision does.
-PASS_GAIN, LAST_GAIN = 1e-5, 3e-6
+STAGE_REDUCTION, LAST_REDUCTION = 1e-5, 3e-6
 SIGN_SHARE, LOW_SHARE = 0.7, 1.0  # of a pass's aim
-LEAST_GAIN, MOST_PASSES = 0.1, 8
+LEAST_REDUCTION, MOST_OUTER_ITERATIONS = 0.1, 8
 LARGEST_UNCERTAINTY = 0.3  # of the target
 
 
@@ -34,7 +36,7 @@ def solve_shared(
     rhos: Sequence[float],
     b: Array,
     target: float,
-    max_it: int,
+    method: Method,
 ) -> tuple[Array, list[Residual | None], int]:
     """Solutions indexed [mass, row of b], their true residuals, and the number of directions.
 
@@ -42,35 +44,41 @@ def solve_shared(
     little, and then the checked solve of each mass must take over.
     """
     x, iterations = np.zeros((len(rhos), *b.shape), complex), 0
-    residuals = [Residual(b, row_norms(sign.comm, b), 0.0)] * len(rhos)
-    for _ in range(MOST_PASSES):
-        open_masses = [m for m, residual in enumerate(residuals) if not residual.meets(target)]
-        if not open_masses or iterations >= max_it:
-            break
-        before, masses = [residuals[m] for m in open_masses], [rhos[m] for m in open_masses]
-        aims = np.array([r.joint_target(target) for r in before])
-        if formulation.method.mixed_precision:
+    outer_iterations = 0
+
+    def open_masses(residuals: list[Residual]) -> list[int]:
+        return [m for m, residual in enumerate(residuals) if not residual.meets(target)]
+
+    def improved(residuals: list[Residual]) -> list[Residual]:
+        nonlocal iterations, outer_iterations
+        chosen, result = open_masses(residuals), list(residuals)
+        before, masses = [residuals[m] for m in chosen], [rhos[m] for m in chosen]
+        aims, mixed = np.array([r.joint_target(target) for r in before]), method.mixed_precision
+        if mixed:
             sizes = np.array([r.size for r in before])
-            aims = np.where(
-                aims < LAST_GAIN * sizes, np.maximum(PASS_GAIN * sizes, 30 * aims), aims
-            )
+            staged = np.maximum(STAGE_REDUCTION * sizes, 30 * aims)
+            aims = np.where(aims < LAST_REDUCTION * sizes, staged, aims)
         space = _Space(sign, formulation, masses, np.array([r.vectors for r in before]), aims)
-        iterations += space.grow(min(MOST_DIRECTIONS, max_it - iterations))
-        steps = space.steps()
+        iterations += space.grow(min(MOST_DIRECTIONS, method.max_it - iterations))
+        steps, outer_iterations = space.steps(), outer_iterations + 1
         del space
-        if not np.isfinite(norm(sign.comm, steps)):
-            break
-        with event("TrueResidual"):
-            after = shared_residuals(
-                sign, masses, before, steps, target, formulation.method.mixed_precision
-            )
-        for m, step, old, new in zip(open_masses, steps, before, after, strict=True):
-            if new.size < old.size:
-                x[m] += step
-                residuals[m] = new
-        worst, uncertainty = max(r.size for r in after), max(r.uncertainty for r in after)
-        if worst > LEAST_GAIN * max(r.size for r in before) or uncertainty > target / 2:
-            break
+        if np.isfinite(norm(sign.comm, steps)):
+            with event("TrueResidual"):
+                after = shared_residuals(sign, masses, before, steps, target, mixed)
+            for m, step, new in zip(chosen, steps, after, strict=True):
+                if new.size < residuals[m].size:
+                    x[m] += step
+                    result[m] = new
+        return result
+
+    def obstacle(before: list[Residual], after: list[Residual]) -> str | None:
+        old, new = ([each[m] for m in open_masses(before)] for each in (before, after))
+        slow = max(r.size for r in new) > LEAST_REDUCTION * max(r.size for r in old)
+        spent = iterations >= method.max_it or outer_iterations == MOST_OUTER_ITERATIONS
+        return "stalled" if slow or spent or max(r.uncertainty for r in new) > target / 2 else None
+
+    first = [Residual(b, row_norms(sign.comm, b), 0.0)] * len(rhos)
+    residuals, _ = defect_correction(first, lambda r: not open_masses(r), improved, obstacle)
     usable = [r.meets(target) or r.uncertainty < LARGEST_UNCERTAINTY * target for r in residuals]
     return x, [r if use else None for r, use in zip(residuals, usable, strict=True)], iterations
 

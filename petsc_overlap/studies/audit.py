@@ -72,7 +72,7 @@ class Auditor:
 
     def _begin(self, b: Array, rtol: float) -> None:
         comm, form = self._sign.comm, self._method.form
-        self.sweeps.append(Sweep(correction=self._formulation.passes > 1))
+        self.sweeps.append(Sweep(correction=self._formulation.corrections > 1))
         self._b, self._b_norm = b, norm(comm, b)
         target = max(REFERENCE_GAIN * rtol, 1e-12) * self._b_norm
         exact = self._reference.solve_rows(gamma5(b) if form == "hermitian" else b, target)

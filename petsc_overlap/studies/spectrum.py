@@ -118,21 +118,19 @@ def overlap_spectrum(
         require_writable(q.comm, vectors_file)
     _review_options(q.comm, whole, count, wilson_m)
     context.set_up(3 * q.global_size if whole else SIGNS_FOR_ENDS)
-    with context.by_default(SIGN_TOLERANCE):
-        pairs = {"M": m_spectrum(q, whole)} if wilson_m else {}
-        pairs["Q"] = q_spectrum(context, whole)
-        # Dense blocks are only as good as the user's sign function, and cannot count zero modes.
-        request = Request(count, LOW_TOLERANCE, Aim.INDEX, beyond_zero=True, eps_prefix="")
-        low = provide_modes(
-            context, Request(1, LOW_TOLERANCE, Aim.INDEX) if whole else request, None
-        )
-        blocks = [block_pairs(context, c, None if whole else low) for c in (1, -1)]
-        lemmas = lemma_pairs(context, rho, blocks, vectors_file is not None)
-        statements = [
-            Statement(text, float(value), float(tol - value), bool(value <= tol))
-            for text, value in violations(context, rho, blocks, lemmas, whole).items()
-        ]
-        settings = q.settings() | context.settings()
+    context = context.with_default_tolerance(SIGN_TOLERANCE)
+    pairs = {"M": m_spectrum(q, whole)} if wilson_m else {}
+    pairs["Q"] = q_spectrum(context, whole)
+    # Dense blocks are only as good as the user's sign function, and cannot count zero modes.
+    request = Request(count, LOW_TOLERANCE, Aim.INDEX, beyond_zero=True, eps_prefix="")
+    low = provide_modes(context, Request(1, LOW_TOLERANCE, Aim.INDEX) if whole else request, None)
+    blocks = [block_pairs(context, c, None if whole else low) for c in (1, -1)]
+    lemmas = lemma_pairs(context, rho, blocks, vectors_file is not None)
+    statements = [
+        Statement(text, float(value), float(tol - value), bool(value <= tol))
+        for text, value in violations(context, rho, blocks, lemmas, whole).items()
+    ]
+    settings = q.settings() | context.settings()
     pairs |= lemmas.pairs
     settings |= q.mass_settings(rho)
     spectrum = Spectrum(

@@ -36,9 +36,10 @@ def test_the_error_stays_within_its_bound(small, deflate):
     @given(digits=st.floats(1, 13), single=st.booleans(), columns=st.integers(1, 3))
     def check(digits, single, columns):
         x = noise(576 * columns).reshape(columns, -1)
-        error = distance(sign.apply(x, 10**-digits, allow_single=single), x @ small.sign.T)
-        assert error <= sign.error + 2e-14
-        assert sign.error <= 1.3 * 10**-digits + 2e-14
+        signs, bound = sign.apply_with_bound(x, 10**-digits, allow_single=single)
+        error = distance(signs, x @ small.sign.T)
+        assert error <= bound + 2e-14
+        assert bound <= 1.3 * 10**-digits + 2e-14
 
     check()
 

@@ -27,8 +27,8 @@ def test_a_value_that_equals_the_default_stays(small, way):
     pc, wilson = nested_parts(solver)
     if way == "attributes":
         pc.ksp.rtol, wilson.sweeps = values.values()
-    pc.basis = ["a mode"]
-    pc.serve_many_masses()
+    pc._basis = ["a mode"]
+    pc.prepare_multimass()
     assert (pc.ksp.rtol, wilson.sweeps) == ((0.05, 12) if way else (0.12, 7))
 
 

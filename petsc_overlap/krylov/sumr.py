@@ -12,11 +12,11 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
+from petsc_overlap.krylov.shift_probe import shift_and_scale
 from petsc_overlap.operators.shell import python_context, view_lines
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import SWITCH, Option, number
-from petsc_overlap.solvers.shift_probe import shift_and_scale
 
 Reason = PETSc.KSP.ConvergedReason
 BREAKDOWN = 1e-15

@@ -1,29 +1,30 @@
 """Preconditioning D_u with a rough solve of a cheap D_u (Cundy et al., hep-lat/0405003)."""
 
 import math
-from collections.abc import Hashable
 
 from petsc4py import PETSc
 
+from petsc_overlap.krylov.ksp_options import set_from_options
 from petsc_overlap.lowmodes.result import OverlapModes
-from petsc_overlap.operators.shell import view_lines
+from petsc_overlap.operators.shell import python_context, view_lines
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.polynomial_sign import PolynomialSign
 from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.preconditioners.overlap_pc import OverlapPC, hooks_of, takes_blocks
+from petsc_overlap.preconditioners.petsc_pcs import (
+    KAPPA,
+    near_critical_matrix,
+    needs_entries,
+    require_usable,
+)
+from petsc_overlap.preconditioners.wilson_pc import WilsonPC
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import SWITCH, Option, count, gmres_restart, or_automatic
-from petsc_overlap.runtime.vectors import Array
-from petsc_overlap.solvers.deflation import Deflating
-from petsc_overlap.solvers.ksp_options import set_from_options
-from petsc_overlap.solvers.wilson_pc import WilsonPC, unitary_overlap
+from petsc_overlap.runtime.vectors import Array, scalar_count
 
 # A KSP does not record who set its tolerance. The last bit tells ours from a user's 0.05.
 INNER_RTOL = math.nextafter(0.05, 1)
 INNER_MAX_IT, LONGEST_CYCLE = 8, 30
-UNFIT = {  # PETSc's other types that do not fit say so themselves; these crash or never end
-    "pipelcg": "a positive definite operator",
-    **dict.fromkeys(("redistribute", "kaczmarz"), "a matrix with stored entries"),
-}
 SHARED_RTOL, DEFLATED_SWEEPS = 0.12, 7
 
 DEGREE = Option(
@@ -46,7 +47,7 @@ class CheapOverlap(Overlap):
         return self._polynomial.unitary(x, self.rho)
 
 
-class NestedPC(Deflating):
+class NestedPC(OverlapPC):
     """A Python PC for FGMRES on D_u: -pc_type python -pc_python_type petsc_overlap.NestedPC.
 
     The inner KSP sees D_u with a low-precision polynomial for sign(Q). By default it is
@@ -59,15 +60,31 @@ class NestedPC(Deflating):
       -nested_ksp_*, -nested_pc_*  the inner KSP and its PC
     """
 
+    is_linear = False
+
     def __init__(self, modes: OverlapModes | None = None) -> None:
         super().__init__(modes)
-        self.degree: int | None = None
+        self._degree: int | None = None
         self.relax = RELAX.default
         self.ksp: PETSc.KSP = None
         self._first_residual, self._cycle = 1.0, INNER_MAX_IT  # the restart that we have set
-        self._built_for: Hashable = None
+        self._matrix_kappa: float | None = None
         self._sizes: tuple[int, int] | None = None
         self._polynomial: PolynomialSign | None = None
+
+    @property
+    def takes_blocks(self) -> bool:  # type: ignore[override]
+        """Whether the inner PC takes several right-hand sides at once."""
+        return takes_blocks(self.ksp.getPC())
+
+    @property
+    def degree(self) -> int | None:
+        """The degree of the polynomial, or None for an automatic one. It may be set."""
+        return self._degree
+
+    @degree.setter
+    def degree(self, value: int | None) -> None:
+        self._degree, self._built_for = value, None
 
     def create(self, pc: PETSc.PC) -> None:
         self.ksp = PETSc.KSP().create(pc.getComm())
@@ -85,21 +102,21 @@ class NestedPC(Deflating):
         if self._polynomial:
             self._polynomial.relax(residual / self._first_residual if self.relax else 1.0)
 
-    def serve_many_masses(self) -> None:
+    def prepare_multimass(self) -> None:
         """A direction fits only one of them, so it should cost less. The user's choices stay."""
-        pc = self.ksp.getPC()
         if self.ksp.rtol == INNER_RTOL:
             self.ksp.setTolerances(rtol=SHARED_RTOL)
-        wilson = pc.getPythonContext() if pc.getType() == PETSc.PC.Type.PYTHON else None
-        if self.basis and isinstance(wilson, WilsonPC):
-            wilson.default_sweeps = DEFLATED_SWEEPS
+        (inner := hooks_of(self.ksp.getPC())).prepare_multimass()
+        if self._basis and isinstance(inner, WilsonPC):
+            inner.default_sweeps = DEFLATED_SWEEPS
 
-    def rest(self) -> None:
+    def release_memory(self) -> None:
         """Free the inner Krylov vectors, which FGMRES does when its restart changes."""
         if self.ksp.getType() == PETSc.KSP.Type.FGMRES:
             restart = gmres_restart(self.ksp)
             self.ksp.setGMRESRestart(restart + 1)
             self.ksp.setGMRESRestart(restart)
+        hooks_of(self.ksp.getPC()).release_memory()
 
     def destroy(self, pc: PETSc.PC) -> None:
         self.ksp.destroy()
@@ -115,37 +132,30 @@ class NestedPC(Deflating):
         if is_fgmres and not given and gmres_restart(self.ksp) == self._cycle:
             self._cycle = min(self.ksp.max_it or 1, LONGEST_CYCLE)
             self.ksp.setGMRESRestart(self._cycle)
-        for kind in self.ksp.getType(), self.ksp.getPC().getType():
-            if kind in UNFIT:
-                raise InputError(f"NestedPC cannot use {kind}, which needs {UNFIT[kind]}")
+        if self.ksp.getType() == "pipelcg":  # other unfit types say so themselves; this one hangs
+            raise InputError(
+                "NestedPC cannot use pipelcg, which needs a positive definite operator"
+            )
+        if needs_entries(inner := self.ksp.getPC()):
+            require_usable(inner)
+            self._matrix_kappa = KAPPA.get(self.ksp.getOptionsPrefix())
 
-    def setUp(self, pc: PETSc.PC) -> None:
-        unitary_overlap(pc, "NestedPC")
-        self._built_for = None
+    def build(self, pc: PETSc.PC) -> None:
+        sign, (amat, pmat) = self._overlap.sign, pc.getOperators()
+        self._polynomial = PolynomialSign(sign, self.degree)
+        self._cheap = CheapOverlap(sign, self.rho, self._polynomial)
+        if self._sizes not in (None, amat.getSizes()):  # only then: it drops the viewers
+            self.ksp.reset()
+        self._sizes = amat.getSizes()
+        cheap = self._cheap.as_mat(amat.getLocalSize()[0] // scalar_count(sign.size))
+        if isinstance(python_context(pmat), Overlap):  # the user has given no matrix
+            assembles = needs_entries(self.ksp.getPC())
+            pmat = near_critical_matrix(sign, self.rho, self._matrix_kappa) if assembles else cheap
+        self.ksp.setOperators(cheap, pmat)
 
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        overlap = unitary_overlap(pc, "NestedPC")
-        if self._built_for != (overlap.sign.q.state, self.degree):
-            self._polynomial = PolynomialSign(overlap.sign, self.degree)
-            self._cheap = CheapOverlap(overlap.sign, overlap.rho, self._polynomial)
-            if self._sizes not in (None, x.getSizes()):  # only then: it drops the viewers
-                self.ksp.reset()
-            self._sizes = x.getSizes()
-            self.ksp.setOperators(self._cheap.as_mat(len(overlap.rows(x))))
-            self._rhs = x.duplicate()
-            self._built_for = overlap.sign.q.state, self.degree
-        self._cheap.rho = overlap.rho
-
-        def inner(rows: Array) -> Array:
-            overlap.rows(self._rhs, write=True)[:] = rows
-            self.ksp.solve(self._rhs, y)
-            return overlap.rows(y).copy()
-
-        if self.basis or self._given:
-            result = self._deflated(overlap, overlap.rows(x), inner)
-            overlap.rows(y, write=True)[:] = result
-        else:
-            self.ksp.solve(x, y)
+    def precondition(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
+        self._cheap.rho = self.rho
+        self.ksp.solve(r, z)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if self._polynomial:

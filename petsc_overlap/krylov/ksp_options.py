@@ -4,9 +4,9 @@ from collections.abc import Collection
 
 from petsc4py import PETSc
 
+from petsc_overlap.krylov.sumr import SUMR
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import overriding, whole_text
-from petsc_overlap.solvers.sumr import SUMR
 
 DRAWN = ("", "_true_residual", "_error", "_solution")
 PRINTED = (*DRAWN, "_short", "_range", "_max", "_singular_value")

@@ -1,0 +1,193 @@
+"""The public base class of preconditioners for D_u."""
+
+from collections.abc import Hashable
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_overlap.krylov.ksp_options import python_part
+from petsc_overlap.lattice.boundary import Boundary
+from petsc_overlap.lattice.gauge import GaugeField
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lowmodes.basis import ModeBasis
+from petsc_overlap.lowmodes.planning import given_basis
+from petsc_overlap.lowmodes.result import OverlapModes
+from petsc_overlap.operators.shell import context_of, python_context
+from petsc_overlap.overlap.operator import Overlap
+from petsc_overlap.runtime.errors import InputError
+
+
+class OverlapPC:
+    """The base class of preconditioners for D_u = rho + gamma5 sign(Q).
+
+    Write a subclass with a method `precondition`, and select it with the option
+    ``-pc_python_type module.Class``. The base class deflates the low modes of the overlap operator,
+    follows changes of the kernel, and lets the preconditioner serve a solve for many masses. The
+    true residual is verified as always, so a poor preconditioner costs time and never accuracy.
+
+    A subclass may also define PETSc's ``setFromOptions(pc)`` and ``view(pc, viewer)``.
+
+    Parameters
+    ----------
+    modes : OverlapModes, optional
+        Low modes to deflate inside a KSP of your own. An `OverlapSolver` supplies its own.
+        Default: none.
+
+    Attributes
+    ----------
+    takes_blocks : bool
+        Set it to True if `precondition` accepts several right-hand sides at once, which are then
+        stacked in each rank's part of the Vecs. Default: False, for one spinor at a time.
+    is_linear : bool
+        Set it to False if `precondition` is not a linear map, as with an inner Krylov solve. Only
+        flexible methods such as FGMRES may then use it. Default: True.
+
+    Examples
+    --------
+    >>> class Scaling(OverlapPC):
+    ...     def precondition(self, r, z):
+    ...         z.axpby(1 / self.rho, 0, r)
+    """
+
+    takes_blocks = False
+    is_linear = True
+
+    # On the class, so that a subclass need not call our __init__.
+    _given: OverlapModes | None = None
+    _basis: ModeBasis | None = None
+    _basis_for: Hashable = None
+    _built_for: Hashable = None
+    _overlap: Overlap
+    _deflated_r: PETSc.Vec | None = None
+
+    def __init__(self, modes: OverlapModes | None = None) -> None:
+        self._given = modes
+
+    def build(self, pc: PETSc.PC) -> None:
+        """Do the set-up. It is called before the first use, and after each change of the kernel.
+
+        Parameters
+        ----------
+        pc : PETSc.PC
+            The PETSc object, for its communicator and its options prefix. Do not keep it.
+        """
+
+    def precondition(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
+        """Set z to an approximation of D_u^-1 r, at the present `rho`. The call is collective.
+
+        Parameters
+        ----------
+        r : PETSc.Vec
+            The residual, from which any deflated modes have been removed. It is read-only.
+        z : PETSc.Vec
+            The Vec that receives the result.
+        """
+        raise InputError(f"{type(self).__name__} must define the method precondition(self, r, z)")
+
+    def prepare_multimass(self) -> None:
+        """Get ready for a solve of many masses in one search space, in which `rho` keeps changing.
+
+        A cheaper and less accurate preconditioner may then be the better one.
+        """
+
+    def release_memory(self) -> None:
+        """Free work space. On a large lattice this is called before each check of the residual."""
+
+    @property
+    def rho(self) -> float:
+        """The mass parameter of D_u for the present call, which may differ from the last one's."""
+        return self._overlap.rho
+
+    @property
+    def lattice(self) -> Lattice:
+        """The lattice of the Vecs. With groups of ranks, it is that of this rank's group."""
+        return self._overlap.sign.kernel.lattice
+
+    @property
+    def gauge(self) -> GaugeField | None:
+        """The kernel's links, or None for a kernel of your own that has not stated them."""
+        return self._overlap.sign.kernel.gauge
+
+    @property
+    def bc(self) -> Boundary | None:
+        """The kernel's boundary condition, as `wilson_mat` takes it, or None if it is unknown."""
+        return self._overlap.sign.kernel.bc
+
+    @property
+    def kernel(self) -> PETSc.Mat:
+        """The Hermitian kernel Q, as a new shell Mat. Get it once, in `build`."""
+        return self._overlap.sign.kernel.as_mat()
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Check the operator, when PETSc asks for a set-up. Define `build` instead of this.
+
+        Parameters
+        ----------
+        pc : PETSc.PC
+            The PETSc object.
+        """
+        self._overlap, self._built_for = _unitary_overlap(pc, type(self).__name__), None
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Invert D_u on the low modes and `precondition` the rest, when PETSc applies the PC.
+
+        Parameters
+        ----------
+        pc : PETSc.PC
+            The PETSc object.
+        x : PETSc.Vec
+            The residual.
+        y : PETSc.Vec
+            The Vec that receives the result.
+        """
+        overlap = self._overlap = _unitary_overlap(pc, type(self).__name__)
+        if self._built_for != (state := overlap.sign.q.state):
+            self._deflated_r = None
+            self.build(pc)
+            self._built_for = state
+        if self._given:
+            self._basis, self._basis_for, self._given = (
+                given_basis(overlap.sign, self._given),
+                state,
+                None,
+            )
+        if not (basis := self._basis) or self._basis_for != state:
+            return self.precondition(x, y)
+        if self._deflated_r is None:
+            self._deflated_r = x.duplicate()
+        amplitudes = basis.amplitudes(overlap.rows(x), rough=True)
+        low = basis.expand(amplitudes, rough=True)
+        np.subtract(overlap.rows(x), low, out=overlap.rows(self._deflated_r, write=True))
+        self.precondition(self._deflated_r, y)
+        inverses = basis.inverses(overlap.rho)
+        wanted = amplitudes * np.array([inverses, inverses.conj()])[:, None]
+        missing = wanted - basis.amplitudes(overlap.rows(y), rough=True)
+        overlap.rows(y, write=True)[:] += basis.expand(missing, rough=True)
+        return None
+
+
+def _unitary_overlap(pc: PETSc.PC, name: str) -> Overlap:
+    need, (amat, pmat) = f"{name} needs the unitary overlap_mat D_u", pc.getOperators()
+    overlap = context_of(pmat if isinstance(python_context(pmat), Overlap) else amat, Overlap, need)
+    if overlap.form != "unitary":
+        raise InputError(f"{need}, and was given its {overlap.form} form")
+    return overlap
+
+
+def hooks_of(pc: PETSc.PC) -> OverlapPC:
+    """The hooks and capabilities of any PC. One that is no OverlapPC has the defaults."""
+    context = python_part(pc)
+    return context if isinstance(context, OverlapPC) else OverlapPC()
+
+
+def takes_blocks(pc: PETSc.PC) -> bool:
+    return pc.getType() == PETSc.PC.Type.NONE or hooks_of(pc).takes_blocks
+
+
+def deflate_inside(pc: PETSc.PC, basis: ModeBasis | None, kernel_state: Hashable) -> bool:
+    """Hand the modes to the PC. False if it cannot take them, as when it has its own `apply`."""
+    context = python_part(pc)
+    if not isinstance(context, OverlapPC) or type(context).apply is not OverlapPC.apply:
+        return False
+    context._basis, context._basis_for = basis, kernel_state
+    return True

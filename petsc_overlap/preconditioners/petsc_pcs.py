@@ -1,0 +1,50 @@
+"""A matrix with stored entries for PETSc's own preconditioners (Brannick et al., arXiv:1410.7170).
+
+Near its small eigenvalues, D_u is a multiple of a Wilson operator close to the critical mass.
+"""
+
+import re
+
+from petsc4py import PETSc
+
+from petsc_overlap.overlap.polynomial_sign import PolynomialSign
+from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.overlap.wilson_inverse import WilsonInverse
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.options import Option, number, or_automatic
+
+MATRIX_FREE = ("none", "python", "ksp", "composite")
+ONE_RANK = ("ilu", "icc")
+# These need a structure, or data, that only the user's own program could give them.
+UNFIT = ()
+# The options of a PC's inner solvers, which PETSc reads only once it has the matrix.
+OF_PETSC_PCS = re.compile(
+    "(.*_)?(sub|mg|redundant|telescope|fieldsplit|mat)_|(.*_)?pc_(gamg|mg|factor)_"
+)
+
+KAPPA = Option(
+    "pc_wilson_kappa",
+    or_automatic(number(0, 1)),
+    "the kappa of the Wilson operator in WilsonPC, or in the matrix of a PETSc PC",
+    default_text="fitted",
+)
+
+
+def needs_entries(pc: PETSc.PC) -> bool:
+    return pc.getType() not in MATRIX_FREE
+
+
+def require_usable(pc: PETSc.PC) -> None:
+    kind, option = pc.getType(), f"-{pc.getOptionsPrefix() or ''}pc_type"
+    if kind in UNFIT:
+        raise InputError(f"{option} {kind} cannot serve the Wilson matrix; try ilu, bjacobi or asm")
+    if kind in ONE_RANK and pc.getComm().size > 1:
+        raise InputError(
+            f"{option} {kind} works on one rank only; bjacobi applies ILU to each rank's block"
+        )
+
+
+def near_critical_matrix(sign: Sign, rho: float, kappa: float | None) -> PETSc.Mat:
+    """1 - kappa D_W, by default at the kappa that `WilsonPC` would fit."""
+    q = sign.kernel
+    return q.assembled(kappa or WilsonInverse(q).fit(PolynomialSign(sign), rho).kappa)
