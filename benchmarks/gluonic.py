@@ -14,8 +14,8 @@ import numpy as np
 from measure import header, row
 
 import petsc_overlap as po
+from petsc_overlap.contractions.nucleon import nucleon_sums
 from petsc_overlap.gluonic.heatbath import HeatBath
-from petsc_overlap.measure.nucleon import nucleon_sums
 from petsc_overlap.timing.stencil import stencil_task
 
 ROUNDS, CALLS = 3, 100

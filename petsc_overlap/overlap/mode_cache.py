@@ -8,12 +8,12 @@ import numpy as np
 from petsc_overlap.formats.output import require_writable
 from petsc_overlap.formats.rivals import Contest, Verdict, read_if_there
 from petsc_overlap.formats.stored.eigenpairs import read_eigenpairs, write_eigenpairs
+from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs, residual_norms
 from petsc_overlap.operators.kernel import Kernel
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.ranks import on_root
 from petsc_overlap.runtime.vectors import row_norms
-from petsc_overlap.spectral.modes import Modes, residual_norms
 
 RESIDUAL_LIMIT = 1e-11
 
@@ -24,7 +24,7 @@ class ModeCache:
         if not on_root(q.comm, path.exists):
             require_writable(q.comm, path)
 
-    def load(self, most: int | None) -> Modes | None:
+    def load(self, most: int | None) -> KernelEigenpairs | None:
         """The file's modes, or None if there is no file yet."""
         modes = read_if_there(self._q.comm, self._path, lambda: self._checked_modes(most)[0])
         self._was_read = modes is not None
@@ -33,7 +33,7 @@ class ModeCache:
         notice(self._q.comm, f"note: {len(modes)} low modes read from {self._path}")
         return modes
 
-    def _checked_modes(self, most: int | None) -> tuple[Modes, dict[str, Any]]:
+    def _checked_modes(self, most: int | None) -> tuple[KernelEigenpairs, dict[str, Any]]:
         q, path = self._q, self._path
         values, vectors, saved = read_eigenpairs(
             path, q.lattice, "Q", q.global_size // 4 if most is None else most, RESIDUAL_LIMIT
@@ -53,9 +53,9 @@ class ModeCache:
             raise InputError(
                 f"{path}: these modes are for another gauge field or smearing, or are damaged"
             )
-        return Modes(q.comm, values, vectors, residuals), saved
+        return KernelEigenpairs(q.comm, values, vectors, residuals), saved
 
-    def save(self, modes: Modes) -> None:
+    def save(self, modes: KernelEigenpairs) -> None:
         """A file that `load` found is never changed. Of two new ones, that of more modes stays."""
         q, path = self._q, self._path
         if self._was_read:

@@ -12,12 +12,12 @@ and that bound is the stopping rule. A shift is dropped when its term no longer 
 import numpy as np
 
 from petsc_overlap.kernel.packed import Workspace
+from petsc_overlap.kernel_spectrum.lanczos import lanczos
 from petsc_overlap.operators.hermitian import Hermitian
 from petsc_overlap.overlap.zolotarev import Zolotarev
 from petsc_overlap.runtime.errors import ConvergenceError
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.vectors import Array
-from petsc_overlap.spectral.lanczos import lanczos
 
 BLOCK = 7
 RING = BLOCK + 1

@@ -35,13 +35,13 @@ def sign_series(gap: float, degree: int) -> Array:
 
 
 class PolynomialSign:
-    """A rough `sign`, with the same window and modes. It keeps the precision of its argument."""
+    """A low-precision `sign` with the same modes. It keeps the precision of its argument."""
 
     def __init__(self, sign: Sign, degree: int | None = None) -> None:
-        window = sign.set_up()
-        self._q, self._modes, self._high = sign.kernel, window.modes, window.high
-        self._gap = min(window.low / window.high, WIDEST_GAP)
-        natural = math.ceil(DEGREE_PER_RATIO * window.high / window.low)
+        spectrum = sign.set_up()
+        self._q, self._modes, self._high = sign.kernel, spectrum.modes, spectrum.high
+        self._gap = min(spectrum.low / spectrum.high, WIDEST_GAP)
+        natural = math.ceil(DEGREE_PER_RATIO * spectrum.high / spectrum.low)
         self.degree = degree or min(max(natural, LEAST_DEGREE), MOST_DEGREE)
         self._known: dict[tuple[float, int, float], tuple[list[float], Array]] = {}
         self._mode_halves: dict[int, Array] = {}
@@ -54,7 +54,7 @@ class PolynomialSign:
         self._use(min(GAP_TIMES_DEGREE / degree, WIDEST_GAP), degree, NEGLECTED_ERROR)
 
     def aim(self, error: float) -> None:
-        """Take the degree at which the error is about `error` on the whole window."""
+        """Take the degree at which the error is about `error` on the whole spectral interval."""
         degree = math.ceil(math.log(0.4 / error) / self._gap)
         self._use(self._gap, min(max(degree, LEAST_RELAXED_DEGREE), 10 * MOST_DEGREE) | 1, error)
 

@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs, rayleigh_ritz
+from petsc_overlap.kernel_spectrum.interval import SpectralInterval, find_interval
 from petsc_overlap.lattice.boundary import Boundary, phases_of
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
@@ -34,8 +36,6 @@ from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.options import names_under
 from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.vectors import Array, common_norm, norm
-from petsc_overlap.spectral.modes import Modes, rayleigh_ritz
-from petsc_overlap.spectral.window import Window, find_window
 
 DEFAULT_TOLERANCE = 1e-10
 FINEST_TOLERANCE = 1e-15
@@ -150,7 +150,7 @@ class Sign(Shell):
         self._cache = None if modes_file is None else ModeCache(self.kernel, Path(modes_file))
         self.applications = 0
         self._offered: tuple[Hashable, int, Callable[[int], Array]] | None = None
-        self._window: Window | None = None
+        self._spectrum: SpectralInterval | None = None
         self._state: Hashable = None
         self._solvers: dict[bool, tuple[int, Multishift]] = {}
 
@@ -163,26 +163,30 @@ class Sign(Shell):
             )
         return self.q
 
-    def set_up(self, signs_ahead: float = 100) -> Window:
-        """Find the window, unless Q still has one. The work ahead sets the number of modes."""
-        if self._window is None or self._state != self.q.state:
-            self._window, self._solvers = None, {}
+    def set_up(self, signs_ahead: float = 100) -> SpectralInterval:
+        """Find the interval, unless Q still has one. The work ahead sets the number of modes."""
+        if self._spectrum is None or self._state != self.q.state:
+            self._spectrum, self._solvers = None, {}
             known = self._known_modes()
             signs_ahead = max(signs_ahead, SIGNS_IF_SAVED) if self._cache else signs_ahead
-            window = find_window(self.q, self.deflate, signs_ahead, self.prefix + "sign_", known)
-            if self._cache and len(window.modes):
-                self._cache.save(window.modes)
-            self._check_choices(window)
-            self._warn_of_idle_choices(len(window.modes), known)
-            self._window, self._state = window, self.q.state
-        return self._window
+            spectrum = find_interval(
+                self.q, self.deflate, signs_ahead, self.prefix + "sign_", known
+            )
+            if self._cache and len(spectrum.modes):
+                self._cache.save(spectrum.modes)
+            self._check_choices(spectrum)
+            self._warn_of_idle_choices(len(spectrum.modes), known)
+            self._spectrum, self._state = spectrum, self.q.state
+        return self._spectrum
 
     def on(self, groups: Regrouping) -> "Sign":
         """The same function, with its spectral interval and its modes, on this rank's group."""
-        window, q = self.set_up(), self.kernel.on(groups)
+        spectrum, q = self.set_up(), self.kernel.on(groups)
         twin = Sign(q, self.tol, self.poles, self.deflate, self.interval, self.max_it)
-        vectors = groups.spread_spinors(window.modes.vectors)
-        twin._window = replace(window, modes=replace(window.modes, comm=q.comm, vectors=vectors))
+        vectors = groups.spread_spinors(spectrum.modes.vectors)
+        twin._spectrum = replace(
+            spectrum, modes=replace(spectrum.modes, comm=q.comm, vectors=vectors)
+        )
         twin._state = q.state
         return twin
 
@@ -190,7 +194,7 @@ class Sign(Shell):
         """`count` stored modes of Q for the next set-up, of which `read` gives the lowest."""
         self._offered = self.q.state, count, read
 
-    def _known_modes(self) -> Modes | None:
+    def _known_modes(self) -> KernelEigenpairs | None:
         known = self._cache.load(self.deflate) if self._cache else None
         if known is None and self._offered and self._offered[0] == self.q.state:
             _, count, read = self._offered
@@ -206,13 +210,13 @@ class Sign(Shell):
 
     def rational(self, tolerance: float, checking: bool = False) -> Zolotarev:
         """The approximation for `tolerance`. A checking one ignores the user's poles."""
-        window = self.set_up()
-        if checking and window.safe:
-            low, high = window.low, window.high
+        spectrum = self.set_up()
+        if checking and spectrum.safe:
+            low, high = spectrum.low, spectrum.high
         elif checking:
-            low, high = CHECK_MARGINS[0] * window.low, CHECK_MARGINS[1] * window.high
+            low, high = CHECK_MARGINS[0] * spectrum.low, CHECK_MARGINS[1] * spectrum.high
         else:
-            low, high = self._ends(window)
+            low, high = self._ends(spectrum)
         needed = poles_needed(low, high, RATIONAL_SHARE * tolerance)
         return self._zolotarev(low, high, needed if checking else self.poles or needed)
 
@@ -241,25 +245,25 @@ class Sign(Shell):
     ) -> tuple[Array, float]:
         """sign(Q) x, and a bound on its error relative to |x|."""
         tolerance = max(tolerance or self.tol or DEFAULT_TOLERANCE, FINEST_TOLERANCE)
-        window, rational = self.set_up(), self.rational(tolerance, checking)
+        spectrum, rational = self.set_up(), self.rational(tolerance, checking)
         self.applications += len(x)
         with event("SignApply"):
             x_norm = norm(self.comm, x)
             if not math.isfinite(x_norm):
                 raise ConvergenceError("the sign function was applied to a vector with a NaN")
-            amplitudes, rest = window.modes.split(x)
-            rest_norm = norm(self.comm, rest) if len(window.modes) else x_norm
-            single = allow_single and self._rounding(window, np.float32) < tolerance / 4
+            amplitudes, rest = spectrum.modes.split(x)
+            rest_norm = norm(self.comm, rest) if len(spectrum.modes) else x_norm
+            single = allow_single and self._rounding(spectrum, np.float32) < tolerance / 4
             if rest_norm <= tolerance * x_norm:
                 result, error = np.zeros_like(x), rest_norm
             else:
                 inner_tolerance = max(tolerance - rational.error, tolerance / 4)
                 size, tail = (len(x), len(rational.shifts)), None
                 if allow_single and not single:  # what remains is rich in low modes
-                    enrichment = max(window.high / window.low / 4, 1)
+                    enrichment = max(spectrum.high / spectrum.low / 4, 1)
                     tail = (
                         self._solver(True, *size),
-                        enrichment * self._rounding(window, np.float32),
+                        enrichment * self._rounding(spectrum, np.float32),
                     )
                 result, bound = self._solver(single, *size).apply(
                     rational,
@@ -269,10 +273,10 @@ class Sign(Shell):
                     self.max_it,
                     tail,
                 )
-                rounding = self._rounding(window, np.float32 if single else np.float64)
+                rounding = self._rounding(spectrum, np.float32 if single else np.float64)
                 error = rest_norm * (rational.error + bound + rounding)
-            window.modes.add_signs(result, amplitudes)
-            error += common_norm(amplitudes * window.modes.residuals) / window.low
+            spectrum.modes.add_signs(result, amplitudes)
+            error += common_norm(amplitudes * spectrum.modes.residuals) / spectrum.low
             error = error / x_norm if x_norm else 0.0
             _check_unitary(x_norm, norm(self.comm, result), error)
         return result, error
@@ -284,9 +288,9 @@ class Sign(Shell):
         own rounding, and the error of the rational function, are as local as sign(Q) itself.
         A `widening` of the interval gives other such errors, and so shows their size.
         """
-        window, x_norm = self.set_up(), norm(self.comm, x)
-        low = CHECK_MARGINS[0] * np.abs(window.modes.values).min(initial=window.low) / widening
-        high = CHECK_MARGINS[1] * window.high * widening
+        spectrum, x_norm = self.set_up(), norm(self.comm, x)
+        low = CHECK_MARGINS[0] * np.abs(spectrum.modes.values).min(initial=spectrum.low) / widening
+        high = CHECK_MARGINS[1] * spectrum.high * widening
         rational = self._zolotarev(low, high, poles_needed(low, high, FINEST_TOLERANCE))
         self.applications += len(x)
         solver = self._solver(False, len(x), len(rational.shifts))
@@ -304,12 +308,12 @@ class Sign(Shell):
             "sign_interval": [rational.low, rational.high],
         }
 
-    def _ends(self, window: Window) -> tuple[float, float]:
-        return self.interval or ((1 if window.safe else MARGIN) * window.low, window.high)
+    def _ends(self, spectrum: SpectralInterval) -> tuple[float, float]:
+        return self.interval or ((1 if spectrum.safe else MARGIN) * spectrum.low, spectrum.high)
 
-    def _rounding(self, window: Window, dtype: type) -> float:
+    def _rounding(self, spectrum: SpectralInterval, dtype: type) -> float:
         """An estimate: the stencil's own rounding, and its growth in the lowest mode."""
-        ratio = window.high / window.low
+        ratio = spectrum.high / spectrum.low
         return float(np.finfo(dtype).eps) * (8 + 4 * ratio**2 / self.q.global_size)
 
     def _solver(self, single: bool, columns: int, poles: int) -> Multishift:
@@ -324,12 +328,12 @@ class Sign(Shell):
         """Drop the work spaces. A check's is several times as large as the next product needs."""
         self._solvers = {}
 
-    def _check_choices(self, window: Window) -> None:
-        low, high = self._ends(window)
-        if low > window.reach[0] or high < window.reach[1]:
+    def _check_choices(self, spectrum: SpectralInterval) -> None:
+        low, high = self._ends(spectrum)
+        if low > spectrum.reach[0] or high < spectrum.reach[1]:
             raise InputError(
                 f"the interval [{low:g}, {high:g}] misses part of the spectrum of |Q|, which "
-                f"reaches from about {window.low:.3g} to {window.high:.3g}"
+                f"reaches from about {spectrum.low:.3g} to {spectrum.high:.3g}"
             )
         if self.poles is not None:
             reached, wanted = zolotarev(low, high, self.poles).error, self.tol or DEFAULT_TOLERANCE
@@ -357,7 +361,7 @@ class Sign(Shell):
         prefix = f"{self.prefix}sign_{part}"
         return [f"-{prefix}{name}" for name in names_under(prefix) if SHAPES_SEARCH.match(name)]
 
-    def _warn_of_idle_choices(self, count: int, known: Modes | None) -> None:
+    def _warn_of_idle_choices(self, count: int, known: KernelEigenpairs | None) -> None:
         if count == len(known or ()) and (idle := self._slepc_options("")):
             cause = "takes its modes from a file" if count else "projects no mode (-sign_deflate)"
             warn(self.comm, f"{', '.join(idle)}: no effect on the sign function, which {cause}")
@@ -370,13 +374,13 @@ class Sign(Shell):
 
     def describe(self) -> list[str]:
         lines = ["sign(Q), by Zolotarev's approximation and multishift CG"]
-        if self._window is None or self._state != self.q.state:
+        if self._spectrum is None or self._state != self.q.state:
             return [*lines, "not set up yet"]
         tolerance = self.tol or DEFAULT_TOLERANCE
         rational = self.rational(tolerance)
         return [
             *lines,
             f"interval [{rational.low:.4g}, {rational.high:.4g}], "
-            f"{len(self._window.modes)} low modes projected",
+            f"{len(self._spectrum.modes)} low modes projected",
             f"at tolerance {tolerance:g}: {len(rational.shifts)} poles, error {rational.error:.1e}",
         ]

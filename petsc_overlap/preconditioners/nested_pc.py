@@ -5,11 +5,11 @@ import math
 from petsc4py import PETSc
 
 from petsc_overlap.krylov.ksp_options import set_from_options
-from petsc_overlap.lowmodes.result import OverlapModes
 from petsc_overlap.operators.shell import python_context, view_lines
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.polynomial_sign import PolynomialSign
 from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.overlap_eigenpairs.result import OverlapModes
 from petsc_overlap.preconditioners.overlap_pc import OverlapPC, hooks_of, takes_blocks
 from petsc_overlap.preconditioners.petsc_pcs import (
     KAPPA,

@@ -9,11 +9,11 @@ from petsc_overlap.krylov.ksp_options import python_part
 from petsc_overlap.lattice.boundary import Boundary
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lowmodes.basis import ModeBasis
-from petsc_overlap.lowmodes.planning import given_basis
-from petsc_overlap.lowmodes.result import OverlapModes
 from petsc_overlap.operators.shell import context_of, python_context
 from petsc_overlap.overlap.operator import Overlap
+from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
+from petsc_overlap.overlap_eigenpairs.planning import given_basis
+from petsc_overlap.overlap_eigenpairs.result import OverlapModes
 from petsc_overlap.runtime.errors import InputError
 
 
@@ -54,7 +54,7 @@ class OverlapPC:
 
     # On the class, so that a subclass need not call our __init__.
     _given: OverlapModes | None = None
-    _basis: ModeBasis | None = None
+    _basis: OverlapEigenpairs | None = None
     _basis_for: Hashable = None
     _built_for: Hashable = None
     _overlap: Overlap
@@ -184,7 +184,7 @@ def takes_blocks(pc: PETSc.PC) -> bool:
     return pc.getType() == PETSc.PC.Type.NONE or hooks_of(pc).takes_blocks
 
 
-def deflate_inside(pc: PETSc.PC, basis: ModeBasis | None, kernel_state: Hashable) -> bool:
+def deflate_inside(pc: PETSc.PC, basis: OverlapEigenpairs | None, kernel_state: Hashable) -> bool:
     """Hand the modes to the PC. False if it cannot take them, as when it has its own `apply`."""
     context = python_part(pc)
     if not isinstance(context, OverlapPC) or type(context).apply is not OverlapPC.apply:

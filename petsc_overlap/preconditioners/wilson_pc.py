@@ -5,11 +5,11 @@ from collections.abc import Hashable
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_overlap.lowmodes.result import OverlapModes
 from petsc_overlap.operators.shell import view_lines
 from petsc_overlap.overlap.polynomial_sign import PolynomialSign
 from petsc_overlap.overlap.wilson_inverse import SWEEPS as USUAL_SWEEPS
 from petsc_overlap.overlap.wilson_inverse import Fit, WilsonInverse
+from petsc_overlap.overlap_eigenpairs.result import OverlapModes
 from petsc_overlap.preconditioners.overlap_pc import OverlapPC
 from petsc_overlap.preconditioners.petsc_pcs import KAPPA
 from petsc_overlap.runtime.options import Option, count

@@ -1,1 +1,1 @@
-"""Solving for a propagator: its columns, groups of ranks, and resuming."""
+"""A propagator: solving for it, reading it, and the step from either to its correlators."""

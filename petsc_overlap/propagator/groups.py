@@ -7,13 +7,13 @@ from contextlib import closing
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_overlap.contractions.sources import Sources
 from petsc_overlap.formats.stored.resuming import PropagatorFile
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.regrouping import Regrouping
-from petsc_overlap.measure.sources import Sources
 from petsc_overlap.overlap.problem import SPINOR_BYTES
+from petsc_overlap.propagator.column_store import ColumnStore
 from petsc_overlap.propagator.columns import ColumnSolver
-from petsc_overlap.propagator.tally import Tally
 from petsc_overlap.runtime.errors import ConvergenceError, InputError, require_count
 from petsc_overlap.runtime.lifetime import free_dropped_objects
 from petsc_overlap.runtime.memory import memory_per_rank, require_memory
@@ -57,25 +57,25 @@ def groups_that_pay(lattice: Lattice, columns: int, spinors: float, is_watched: 
 def solve_in_groups(
     count: int,
     solver: ColumnSolver,
-    tally: Tally,
+    store: ColumnStore,
     missing: list[int],
     targets: Array,
     width: int | None,
     file: PropagatorFile | None,
 ) -> int:
-    """As `tally.solve`, with the modes that `solver` has found. Each group saves its own columns.
+    """As `store.solve`, with the modes that `solver` has found. Each group saves its own columns.
 
     Returns the number of columns that a group solves at a time.
     """
-    sign, sources = solver.sign, tally.sources
+    sign, sources = solver.sign, store.sources
     groups = Regrouping(sources.lattice, count)
     lattice, own = groups.lattice, solver.on(groups)
     width = width or own.sign.kernel.block_width
     smeared = None if sources.smeared is None else groups.spread_spinors(sources.smeared)
     shares = [part.tolist() for part in np.array_split(missing, count)]
-    part = tally.like(Sources(lattice, groups.spread(sources.pattern), smeared))
+    part = store.like(Sources(lattice, groups.spread(sources.pattern), smeared))
     with closing(part):
-        _hand_out(groups, tally, part, shares)
+        _hand_out(groups, store, part, shares)
         with speaking(groups.own == 0):
             error = _caught(
                 lambda: part.solve(
@@ -89,7 +89,7 @@ def solve_in_groups(
         for group, share in enumerate(shares):
             solver.credit(accounts[group])
             for number in share:
-                column = tally.empty_column()
+                column = store.empty_column()
                 column.residuals, column.bounds = (
                     residuals[group][:, number],
                     bounds[group][:, number],
@@ -98,22 +98,24 @@ def solve_in_groups(
                     held = part.column(mass, number) if group == groups.own else None
                     spinor[:] = groups.collect(held, group)
                 part.forget(number)
-                tally.take(number, column)
+                store.take(number, column)
     own = solver  # drops the group's PETSc objects
     free_dropped_objects(lattice.comm)
     return width
 
 
-def _hand_out(groups: Regrouping, tally: Tally, part: Tally, shares: list[list[int]]) -> None:
+def _hand_out(
+    groups: Regrouping, store: ColumnStore, part: ColumnStore, shares: list[list[int]]
+) -> None:
     """Give each group the earlier solutions that its columns start from."""
     for group, share in enumerate(shares):
-        for number in filter(tally.knows, share):
-            column = tally.copy_of(number)
+        for number in filter(store.knows, share):
+            column = store.copy_of(number)
             column.spinors = groups.spread_spinors(column.spinors)
-            with together(tally.sources.lattice.comm):  # a full disk stops all groups
+            with together(store.sources.lattice.comm):  # a full disk stops all groups
                 if group == groups.own:
                     part.take(number, column)
-            tally.forget(number)
+            store.forget(number)
 
 
 def _caught(work: Callable[[], None]) -> Exception | None:

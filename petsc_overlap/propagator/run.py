@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from petsc_overlap.contractions.averaging import averaged
+from petsc_overlap.contractions.contraction import Contraction
+from petsc_overlap.contractions.low_part import LowPart
+from petsc_overlap.contractions.reported import ERROR_KEYS, has_same_sinks, with_reported
+from petsc_overlap.contractions.slice_errors import local_errors
+from petsc_overlap.contractions.sources import Sources, occupied_slices
 from petsc_overlap.formats.stored.resuming import PropagatorFile
 from petsc_overlap.lattice.gaussian import Smearer
-from petsc_overlap.measure.averaging import averaged
-from petsc_overlap.measure.contraction import Contraction
-from petsc_overlap.measure.low_part import LowPart
-from petsc_overlap.measure.propagator import Propagator
-from petsc_overlap.measure.reported import ERROR_KEYS, has_same_sinks, with_reported
-from petsc_overlap.measure.slice_errors import local_errors
-from petsc_overlap.measure.sources import Sources, occupied_slices
 from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.propagator.column_store import ORDER, ColumnStore
 from petsc_overlap.propagator.columns import ColumnSolver
 from petsc_overlap.propagator.groups import (
     MODE_SPINORS,
@@ -24,7 +24,7 @@ from petsc_overlap.propagator.groups import (
     groups_that_pay,
     solve_in_groups,
 )
-from petsc_overlap.propagator.tally import ORDER, Tally
+from petsc_overlap.propagator.result import Propagator
 from petsc_overlap.runtime.progress import Progress, notice
 from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.solvers.every_slice import slice_norms
@@ -47,13 +47,13 @@ class Run:
         checked: OverlapSolver,
         mus: tuple[float, ...],
         settings: dict[str, Any],
-        tally: Tally,
+        store: ColumnStore,
         spinors: float,
     ) -> None:
         """`spinors` is the memory that the solves need, without modes."""
         self._spinors = spinors
         self._sign, self._checked, self._mus = sign, checked, mus
-        self._settings, self._tally, self._lattice = settings, tally, sign.kernel.lattice
+        self._settings, self._store, self._lattice = settings, store, sign.kernel.lattice
         together = settings["propagator_method"] == "multimass"
         self._solver = ColumnSolver(checked, mus, together, settings["propagator_every_slice"])
         self._needs_modes = settings["low_mode_average"] or settings["low_mode_substitution"]
@@ -62,7 +62,7 @@ class Run:
         sign, solver, method = self._sign, self._solver, self._checked.method
         self._norms = sources.norms()
         targets = np.maximum(method.rtol, method.atol / np.where(self._norms, self._norms, 1))
-        bounds = self._tally.resume(stored)
+        bounds = self._store.resume(stored)
         open_solves = (bounds > targets) | solver.every_slice
         done = ~open_solves.any(axis=0)
         if stored and np.isfinite(bounds).any():
@@ -111,14 +111,14 @@ class Run:
                 lattice, len(missing), spinors, self._checked.options.watch_a_ksp
             )
         if missing and count > 1:
-            width = solve_in_groups(count, solver, self._tally, missing, targets, width, stored)
+            width = solve_in_groups(count, solver, self._store, missing, targets, width, stored)
         else:
             width = width or self._sign.kernel.block_width
-            self._tally.solve(solver, missing, targets, width, stored)
+            self._store.solve(solver, missing, targets, width, stored)
         settings.update(propagator_groups=count or 1, propagator_columns=width)
 
     def contract(self, contraction: Contraction, at_source: Smearer | None) -> Propagator:
-        tally, basis, failure = self._tally, self._checked.basis, self._solver.failure
+        store, basis, failure = self._store, self._checked.basis, self._solver.failure
         low = (
             LowPart(basis, at_source, contraction.smearer) if basis and self._needs_modes else None
         )
@@ -127,9 +127,9 @@ class Run:
         masses = []
         with Progress(self._lattice.comm, "contractions") as progress:
             for mass, mu in enumerate(self._mus):
-                claims = float(tally.residuals[mass].max()), self._errors(contraction, mass)
+                claims = float(store.residuals[mass].max()), self._errors(contraction, mass)
                 masses.append(
-                    contraction.one_mass(*contraction.quark(tally.column, mass, mu), mu, *claims)
+                    contraction.one_mass(*contraction.quark(store.column, mass, mu), mu, *claims)
                 )
                 progress.update(len(masses) / len(self._mus))
         if (old := self._finished) and _same_pion(old.settings, contraction):
@@ -145,13 +145,13 @@ class Run:
         return Propagator(
             lattice=self._lattice,
             mus=self._mus,
-            true_residuals=tally.residuals,
+            true_residuals=store.residuals,
             converged=failure is None,
             reason=failure or MET,
             masses=masses,
-            mixed_masses=contraction.all_pairs(tally.column, self._mus) if mixed else [],
+            mixed_masses=contraction.all_pairs(store.column, self._mus) if mixed else [],
             settings=self._settings | contraction.settings(),
-            _column=tally.column,
+            _column=store.column,
             _contraction=contraction,
             **self._counts,
         )
@@ -161,7 +161,7 @@ class Run:
         lattice, solver, basis = self._lattice, self._solver, self._checked.basis
         floor = self._mus[mass] or (abs(basis.values[0]) / 2 if basis else math.nan)  # of |D_mu|
         errors = np.full(
-            lattice.dims[3], np.linalg.norm(self._tally.bounds[mass] * self._norms) / floor
+            lattice.dims[3], np.linalg.norm(self._store.bounds[mass] * self._norms) / floor
         )
         time = contraction.position[3]
         if (
@@ -170,7 +170,7 @@ class Run:
             or occupied_slices(lattice, contraction.sources.pattern) != [time]
         ):
             return errors
-        columns = (self._tally.column(mass, number)[None] for number in range(12))
+        columns = (self._store.column(mass, number)[None] for number in range(12))
         squares = sum(slice_norms(lattice, column)[0] ** 2 for column in columns)
         residuals = np.roll(solver.slice_squares[mass] ** 0.5, -time)
         sizes = floor, lattice.volume // lattice.dims[3], float(np.linalg.norm(self._norms))

@@ -9,6 +9,14 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from petsc_overlap.contractions.contraction import Contraction
+from petsc_overlap.contractions.sources import (
+    Source,
+    Sources,
+    grid_twist,
+    propagator_pattern,
+    source_position,
+)
 from petsc_overlap.formats.output import is_stream, require_writable
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.resuming import PropagatorFile
@@ -26,26 +34,18 @@ from petsc_overlap.lattice.sources import (
     with_momentum,
     with_phases,
 )
-from petsc_overlap.lowmodes.planning import ModeChoice, averaging_choice
-from petsc_overlap.lowmodes.result import OverlapModes
-from petsc_overlap.measure.contraction import Contraction
-from petsc_overlap.measure.propagator import Propagator, stored_column
-from petsc_overlap.measure.sources import (
-    Source,
-    Sources,
-    grid_twist,
-    propagator_pattern,
-    source_position,
-)
 from petsc_overlap.operators.masses import rho_as_given
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.overlap.problem import (
     WORK_SPINORS,
     require_room,
 )
+from petsc_overlap.overlap_eigenpairs.planning import ModeChoice, averaging_choice
+from petsc_overlap.overlap_eigenpairs.result import OverlapModes
+from petsc_overlap.propagator.column_store import ColumnStore
 from petsc_overlap.propagator.groups import MODE_SPINORS, admit_groups
+from petsc_overlap.propagator.result import Propagator, stored_column
 from petsc_overlap.propagator.run import Run
-from petsc_overlap.propagator.tally import Tally
 from petsc_overlap.runtime.errors import (
     ConvergenceError,
     InputError,
@@ -198,15 +198,15 @@ def solve_propagator(
         }
         stored = PropagatorFile(Path(file), lattice, identity, masses)
         folder = None if on_root(comm, lambda: is_stream(Path(file))) else Path(file).parent
-    with closing(Tally(sources, len(masses), keep, folder)) as tally:
-        run = Run(context, checked, masses, settings, tally, spinors)
+    with closing(ColumnStore(sources, len(masses), keep, folder)) as store:
+        run = Run(context, checked, masses, settings, store, spinors)
         run.solve(sources, stored)
         propagator = run.contract(contraction, smearer)
         _warn_of_undecided_slices(propagator)
         if not propagator.converged and checked.method.raises:
             raise ConvergenceError(f"not converged: {propagator.reason}")
         if stored and propagator.converged:
-            tally.store(stored, full_report(comm, "propagator", propagator.report(), record or {}))
+            store.store(stored, full_report(comm, "propagator", propagator.report(), record or {}))
             if folder and not keep and (whole := stored.finished):
                 return replace(propagator, _column=partial(stored_column, whole, lattice, masses))
     return propagator if keep else replace(propagator, _column=None)

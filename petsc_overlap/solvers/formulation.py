@@ -9,10 +9,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.lattice.spin import chiral_part, gamma5
-from petsc_overlap.lowmodes.basis import ModeBasis
-from petsc_overlap.lowmodes.planning import HEAVY
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
+from petsc_overlap.overlap_eigenpairs.planning import HEAVY
 from petsc_overlap.preconditioners.nested_pc import LONGEST_CYCLE
 from petsc_overlap.preconditioners.overlap_pc import deflate_inside, hooks_of, takes_blocks
 from petsc_overlap.preconditioners.petsc_pcs import near_critical_matrix, needs_entries
@@ -99,7 +99,7 @@ class Formulation:
         self.operator.transpose_is_adjoint |= method.ksp_type in NORMAL_EQUATIONS
         drifts = method.ksp_type.startswith("pipe")  # and then gains by a restart
         self.watch = Watch(sign, stop_stalls=drifts or method.preconditioner is not None)
-        self.basis: ModeBasis | None = None
+        self.basis: OverlapEigenpairs | None = None
         self._columns: int | None = None  # of the KSP, once it has been used
         self._basis_for: Hashable = None
         self._matrix_for: Hashable = None
@@ -120,7 +120,7 @@ class Formulation:
         """Whether several right-hand sides may be stacked in one Vec."""
         return self._options.pmat is None and takes_blocks(self.ksp.getPC())
 
-    def deflate(self, basis: ModeBasis | None) -> None:
+    def deflate(self, basis: OverlapEigenpairs | None) -> None:
         self.basis, self._basis_for = basis, self._sign.q.state
         deflate_inside(self.ksp.getPC(), basis, self._basis_for)
 

@@ -8,9 +8,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.lattice.regrouping import Regrouping
-from petsc_overlap.lowmodes.basis import ModeBasis
-from petsc_overlap.lowmodes.planning import ModeChoice, modes_for_solves
 from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
+from petsc_overlap.overlap_eigenpairs.planning import ModeChoice, modes_for_solves
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.vectors import Array, norm
@@ -61,7 +61,7 @@ class RowSolver:
         self._planned_for: tuple[Hashable, bool] | None = None
 
     @property
-    def basis(self) -> ModeBasis | None:
+    def basis(self) -> OverlapEigenpairs | None:
         return self._preferred.basis
 
     @property

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from petsc_overlap.lattice.spin import gamma5
-from petsc_overlap.lowmodes.basis import ModeBasis
 from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array, norm, row_norms
@@ -100,7 +100,7 @@ class _Space:
         self._coefficients = np.zeros((len(rhs), 0), complex)
         self._count = 0
 
-    def _take_low_modes(self, basis: ModeBasis, rhs: Array) -> Array:
+    def _take_low_modes(self, basis: OverlapEigenpairs, rhs: Array) -> Array:
         """Solve on the modes that are accurate enough, and remove them from `rhs`.
 
         Their part changes quickly with the mass, and would take many directions.

@@ -9,11 +9,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.formats.source import PathLike
-from petsc_overlap.lowmodes.planning import ModeChoice, given_basis
-from petsc_overlap.lowmodes.result import OverlapModes
 from petsc_overlap.operators.mat_kernel import require_spinor_mat
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.overlap_eigenpairs.planning import ModeChoice, given_basis
+from petsc_overlap.overlap_eigenpairs.result import OverlapModes
 from petsc_overlap.runtime.errors import (
     ConvergenceError,
     InputError,

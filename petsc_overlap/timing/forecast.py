@@ -8,10 +8,10 @@ from typing import Any
 from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice, choose_rank_grid
-from petsc_overlap.lowmodes.planning import HEAVY
 from petsc_overlap.operators.masses import rho_from_mu
 from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.overlap.problem import SPINOR_BYTES, WORK_SPINORS
+from petsc_overlap.overlap_eigenpairs.planning import HEAVY
 from petsc_overlap.runtime.errors import require_between, require_count
 from petsc_overlap.runtime.memory import memory_per_rank
 from petsc_overlap.runtime.ranks import MPI, as_comm

@@ -11,8 +11,8 @@ from dense import array
 from wilson import wilson_propagator
 
 import petsc_overlap as po
-from petsc_overlap.measure.correlators import channels, meson_sums
-from petsc_overlap.measure.nucleon import by_parity, nucleon_sums
+from petsc_overlap.contractions.correlators import channels, meson_sums
+from petsc_overlap.contractions.nucleon import by_parity, nucleon_sums
 
 FILES = {
     "BR": "bridgepp_conf_04040408.txt.gz",

@@ -9,9 +9,9 @@ from launch import ROOT
 PACKAGE = ROOT / "petsc_overlap"
 LAYERS = [
     "runtime", "kernel", "lattice", "gluonic", "formats", "formats/links", "formats/gauge",
-    "formats/stored", "operators", "spectral", "overlap", "lowmodes", "krylov",
-    "preconditioners", "solvers", "measure", "propagator",
-    "studies", "timing", "reports", "cli/common", "cli/commands", "cli",
+    "formats/stored", "operators", "kernel_spectrum", "overlap", "overlap_eigenpairs", "krylov",
+    "preconditioners", "solvers", "contractions", "propagator",
+    "paper", "timing", "reports", "cli/common", "cli/commands", "cli",
 ]  # fmt: skip
 MOST_FILES = 14
 

@@ -9,7 +9,7 @@ import pytest
 from dense import G5, GAMMAS, distance, free_propagator, noise
 from launch import ENVIRONMENT, python_line
 
-from petsc_overlap.measure.correlators import effective_mass
+from petsc_overlap.contractions.correlators import effective_mass
 
 MUS = [0.05, 0.1, 0.3]
 

@@ -12,12 +12,12 @@ from petsc_overlap.cli.common.source import (
 )
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.overlap.problem import require_room
+from petsc_overlap.paper.comparison import METHODS, WORK_SPINORS, chosen_methods, compare_methods
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import Option, choice, count, defaults, listing
 from petsc_overlap.runtime.options_file import shipped_options
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.solvers import method
-from petsc_overlap.studies.comparison import METHODS, WORK_SPINORS, chosen_methods, compare_methods
 
 NAMES = Option(
     "compare_methods",

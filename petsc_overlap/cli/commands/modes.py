@@ -6,14 +6,14 @@ from petsc4py import PETSc
 
 from petsc_overlap.cli.common import outputs, problem
 from petsc_overlap.cli.common.command import Call, Command
-from petsc_overlap.lowmodes import finding, room
-from petsc_overlap.lowmodes.slepc_start import is_configured
+from petsc_overlap.kernel_spectrum.eigensolver import rehearse_eigensolver
+from petsc_overlap.overlap_eigenpairs import finding, room
+from petsc_overlap.overlap_eigenpairs.slepc_start import is_configured
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import Option, count
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.solvers.method import MODES_FILE, MODES_TOL
-from petsc_overlap.spectral.eigensolver import rehearse_eigensolver
 
 COUNT = Option(
     "overlap_modes",

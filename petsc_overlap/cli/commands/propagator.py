@@ -4,8 +4,8 @@ from petsc_overlap.cli.commands.solve import rehearse_solver
 from petsc_overlap.cli.common import outputs, problem, source
 from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.cli.common.smearing import GaussianOptions
+from petsc_overlap.contractions.sources import propagator_pattern, source_position
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.measure.sources import propagator_pattern, source_position
 from petsc_overlap.propagator.solving import (
     STRATEGIES,
     admit_propagator,

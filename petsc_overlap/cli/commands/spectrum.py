@@ -2,13 +2,13 @@
 
 from petsc_overlap.cli.common import outputs, problem
 from petsc_overlap.cli.common.command import Call, Command
+from petsc_overlap.kernel_spectrum.eigensolver import rehearse_eigensolver
 from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.paper import spectrum
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import PATH, SWITCH, Option, choice, count, number
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
-from petsc_overlap.spectral.eigensolver import rehearse_eigensolver
-from petsc_overlap.studies import spectrum
 
 RANGE = Option(
     "spectrum_range",

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from petsc_overlap.cli.common.field import FIELD_OPTIONS, Field, load_field
 from petsc_overlap.kernel.packed import SIMD_BYTES, common_simd
+from petsc_overlap.kernel_spectrum.eigensolver import rehearse_eigensolver
 from petsc_overlap.lattice.boundary import BOUNDARIES, Boundary
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
@@ -28,7 +29,6 @@ from petsc_overlap.runtime.options import (
     refuse_together,
 )
 from petsc_overlap.runtime.ranks import Comm
-from petsc_overlap.spectral.eigensolver import rehearse_eigensolver
 
 BC = Option(
     "lattice_bc",

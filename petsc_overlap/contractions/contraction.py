@@ -1,0 +1,188 @@
+"""From stored columns to a mass's correlators, with one or two masses in memory."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from petsc_overlap.contractions.correlators import (
+    AtMomentum,
+    MassCorrelators,
+    MixedMesons,
+    channels,
+    effective_mass,
+    meson_sums,
+    ward_identity_mass,
+)
+from petsc_overlap.contractions.low_part import LowPart
+from petsc_overlap.contractions.nucleon import by_parity, nucleon_sums
+from petsc_overlap.contractions.slice_errors import pion_error, undecided
+from petsc_overlap.contractions.sources import Sources
+from petsc_overlap.lattice.boundary import Boundary, phases_of
+from petsc_overlap.lattice.gaussian import GaussianSmearing, Smearer, smearer_for
+from petsc_overlap.lattice.provenance import Provenance
+from petsc_overlap.lattice.sources import checked_momentum
+from petsc_overlap.operators.masses import rho_as_given
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.events import event
+from petsc_overlap.runtime.progress import Progress, warn
+from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.solvers.every_slice import slice_norms
+
+ColumnSource = Callable[[int, int], Array]  # the spinor of a mass and a column, by their numbers
+AT_REST = (0, 0, 0)
+NEEDS_MODES = (
+    "this propagator has low-mode substitution, and its file does not hold the modes that these "
+    "correlators need; pass the modes and the file to solve_propagator, which then only contracts"
+)
+
+
+@dataclass(frozen=True)
+class Contraction:
+    """The sources, and the choice of sinks, on the gauge field of that `provenance`.
+
+    A `grid` source's correlators are divided by its number of points. With `substituted` modes,
+    each point's low part is contracted by itself; `lacks_modes` says that they are not at hand.
+    """
+
+    sources: Sources
+    position: tuple[int, ...]
+    bc: Boundary
+    open_slices: Sequence[Sequence[int]]
+    grid: tuple[int, ...] | None
+    provenance: Provenance
+    smearer: Smearer | None = None
+    momenta: tuple[tuple[int, ...], ...] = ()
+    substituted: LowPart | None = None
+    lacks_modes: bool = False
+    has_nucleon: bool = True
+
+    def with_sinks(
+        self, smearing: GaussianSmearing | None, momenta: Iterable[Sequence[int]]
+    ) -> "Contraction":
+        """With no `smearing`, the present one stays."""
+        if not isinstance(momenta, Iterable):
+            raise InputError(f"the sink's momenta are a list of X,Y,Z, not {momenta}")
+        lattice, checked = self.sources.lattice, tuple(map(checked_momentum, momenta))
+        if self.grid and (stray := [p for p in checked if np.mod(p, self.grid).any()]):
+            warn(lattice.comm, f"the points of the grid cancel at the momentum {stray[0]}")
+        for axis, cuts, parts in zip(
+            "xyz", self.open_slices, zip(*checked, strict=True), strict=False
+        ):
+            if cuts and any(parts):
+                warn(lattice.comm, f"the boundary in {axis} is open, so momentum is not conserved")
+        if smearing is None:
+            return replace(self, momenta=checked)
+        smearer = smearer_for(smearing, lattice, self.provenance, self.bc)
+        low = self.substituted and replace(self.substituted, at_sink=smearer)
+        return replace(self, smearer=smearer, momenta=checked, substituted=low)
+
+    def settings(self) -> dict[str, Any]:
+        return (self.smearer.settings("sink") if self.smearer else {}) | {
+            "sink_momenta": self.momenta,
+            "low_mode_substitution": self.substitutes,
+        }
+
+    @property
+    def substitutes(self) -> bool:
+        return self.lacks_modes or self.substituted is not None
+
+    @property
+    def points(self) -> int:
+        return int(np.prod(self.grid or 1))
+
+    @cached_property
+    def _contact(self) -> Sources:
+        return self.sources.smeared_by(self.smearer)
+
+    def quark(self, columns: ColumnSource, mass: int, mu: float) -> tuple[Array, Array]:
+        """The 12 rows (D_mu^-1 - 1) b / (1 - mu) at the sink, and the unsubtracted pion."""
+        lattice = self.sources.lattice
+        rows, squares = np.empty((12, self.sources.pattern.size), complex), 0
+        for number, row in enumerate(rows):
+            column = columns(mass, number)[None]
+            column = self.smearer(column) if self.smearer else column
+            squares += slice_norms(lattice, column)[0] ** 2
+            row[:] = (column - self._contact.rows([number])) / (1 - mu)
+        return rows, np.roll(squares, -self.position[3]) / self.points
+
+    def _terms(self, quark: Array, mu: float) -> Iterator[tuple[float, Array]]:
+        """The propagators whose correlators, so weighted, add up to the result."""
+        if self.lacks_modes:
+            raise InputError(NEEDS_MODES)
+        if self.substituted and self.grid:
+            return self.substituted.substitutes(quark, mu, self.sources, self.position, self.grid)
+        return iter([(1 / self.points, quark)])
+
+    def one_mass(
+        self, quark: Array, unsubtracted: Array, mu: float, residual: float, spinor_errors: Array
+    ) -> MassCorrelators:
+        """`spinor_errors` bound the error of all columns on each slice."""
+        where = self.sources.lattice, self.position, (AT_REST, *self.momenta)
+        mesons: Any = 0
+        nucleon: Any = 0
+        for weight, term in self._terms(quark, mu):
+            with event("Mesons"):
+                mesons += weight * meson_sums(*where, term, term)
+            with event("Nucleon"):
+                nucleon += weight * nucleon_sums(*where, phases_of(self.bc), term)
+        nucleon = nucleon if self.has_nucleon else np.nan * nucleon
+        at_rest = {name: values.real for name, values in channels(mesons[0]).items()}
+        pion, stretch = at_rest["pseudoscalar"], self.smearer.norm_bound if self.smearer else 1
+        error = pion_error(pion, mu, stretch * spinor_errors / self.points**0.5)
+        masses = np.array([effective_mass(pion), ward_identity_mass(mesons[0])])
+        for cut in self.open_slices[3]:  # no difference is taken across an open boundary
+            masses[:, (cut - self.position[3] + np.arange(2)) % len(pion)] = np.nan
+        return MassCorrelators(
+            mu=mu,
+            rho=rho_as_given(mu),
+            true_residual=residual,
+            pion=pion,
+            pion_error=error,
+            undecided_slices=undecided(pion, error),
+            pion_unsubtracted=unsubtracted,
+            effective_mass=masses[0],
+            ward_identity_mass=masses[1],
+            mesons=at_rest,
+            nucleon=by_parity(nucleon[0]),
+            momenta=[
+                AtMomentum(momentum, channels(mesons[p]), by_parity(nucleon[p]))
+                for p, momentum in enumerate(self.momenta, 1)
+            ],
+        )
+
+    def two_masses(
+        self,
+        quark: Array,
+        antiquark: Array,
+        mus: tuple[float, float],
+        other: "Contraction | None" = None,
+    ) -> MixedMesons:
+        """`other` is the antiquark's contraction, if its smearing differs."""
+        where, other = (
+            (self.sources.lattice, self.position, (AT_REST, *self.momenta)),
+            other or self,
+        )
+        terms = zip(self._terms(quark, mus[0]), other._terms(antiquark, mus[1]), strict=True)
+        sums: Any = sum(weight * meson_sums(*where, a, b) for (weight, a), (_, b) in terms)
+        moving = [
+            AtMomentum(p, channels(s), None) for p, s in zip(self.momenta, sums[1:], strict=True)
+        ]
+        return MixedMesons(mus, channels(sums[0]), moving)
+
+    def all_pairs(self, columns: ColumnSource, mus: Sequence[float]) -> list[MixedMesons]:
+        pairs, results = list(combinations(range(len(mus)), 2)), list[MixedMesons]()
+        if not pairs:
+            warn(self.sources.lattice.comm, "mixed masses have no effect: there is only one mass")
+        with Progress(self.sources.lattice.comm, "mesons of two masses") as progress:
+            for first, second in pairs:
+                if second == first + 1:
+                    quark = self.quark(columns, first, mus[first])[0]
+                antiquark = self.quark(columns, second, mus[second])[0]
+                results.append(self.two_masses(quark, antiquark, (mus[first], mus[second])))
+                del antiquark  # before the next is loaded
+                progress.update(len(results) / len(pairs))
+        return results

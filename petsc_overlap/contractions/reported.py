@@ -1,0 +1,74 @@
+"""The correlators in a stored report, for those that cannot be contracted from the file alone."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from petsc_overlap.contractions.contraction import NEEDS_MODES, Contraction
+from petsc_overlap.contractions.correlators import AtMomentum, MassCorrelators, MixedMesons
+from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.results import plain
+
+ERROR_KEYS = ("pion_error", "undecided_slices")
+AVERAGE_KEYS = ("pion_averaged", "mesons_averaged")
+SINK_KEYS = tuple(f"sink_smear_{key}" for key in ("width", "steps", "links", "momentum"))
+
+
+def has_same_sinks(saved: Mapping[str, Any], contraction: Contraction) -> bool:
+    """Whether the run smeared its sinks as `contraction` does. Older files lack the links' hash."""
+    ours = plain(contraction.settings())
+    keys = (*SINK_KEYS, *saved.keys() & {"sink_smear_fingerprint"})
+    return all(saved.get(key) == ours.get(key) for key in keys)
+
+
+def _restored(value: Any) -> Any:
+    """Arrays from JSON's lists, where a complex number is [re, im]."""
+    if isinstance(value, dict):
+        return {name: _restored(item) for name, item in value.items()}
+    if not isinstance(value, list):
+        return value
+    array = np.array(value, float)
+    return array @ [1, 1j] if array.ndim == 2 else array
+
+
+def _entries(reported: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:
+    found = {key: reported[key] for key in keys if reported.get(key) is not None}
+    return {k: v if k == "undecided_slices" else _restored(v) for k, v in found.items()}
+
+
+def with_reported(
+    mass: MassCorrelators, reported: Mapping[str, Any], keys: Sequence[str]
+) -> MassCorrelators:
+    return replace(mass, **_entries(reported, keys))
+
+
+def reported_mass(reported: Mapping[str, Any], contraction: Contraction) -> MassCorrelators:
+    """One mass of a run with low-mode substitution, at the momenta of `contraction`."""
+    keys = [field.name for field in fields(MassCorrelators) if field.name != "momenta"]
+    mass = MassCorrelators(momenta=_momenta(reported, contraction), **_entries(reported, keys))
+    if not contraction.has_nucleon:
+        for nucleon in mass.nucleon, *(moving.nucleon or {} for moving in mass.momenta):
+            for values in nucleon.values():
+                values[:] = np.nan
+    return mass
+
+
+def reported_pairs(saved: Mapping[str, Any], contraction: Contraction) -> list[MixedMesons]:
+    if not saved["mixed_masses"]:
+        raise InputError(NEEDS_MODES)
+    return [
+        MixedMesons(tuple(pair["mus"]), _restored(pair["mesons"]), _momenta(pair, contraction))
+        for pair in saved["mixed_masses"]
+    ]
+
+
+def _momenta(reported: Mapping[str, Any], contraction: Contraction) -> list[AtMomentum]:
+    known = {tuple(entry["momentum"]): entry for entry in reported["momenta"]}
+    if not known.keys() >= set(contraction.momenta):
+        raise InputError(NEEDS_MODES)
+    return [
+        AtMomentum(p, _restored(known[p]["mesons"]), _restored(known[p]["nucleon"]))
+        for p in contraction.momenta
+    ]

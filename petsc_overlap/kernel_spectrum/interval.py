@@ -1,0 +1,211 @@
+"""The interval low <= |lambda| <= high on which sign(Q) is approximated, and modes below it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from petsc_overlap.kernel_spectrum.density import LOW_SLACK, Density, Survey
+from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs, rayleigh_ritz
+from petsc_overlap.kernel_spectrum.eigensolver import Which, eigenpairs, usual_basis
+from petsc_overlap.kernel_spectrum.filters import LowPass, Square
+from petsc_overlap.operators.hermitian import Hermitian
+from petsc_overlap.runtime.errors import ConvergenceError, InputError
+from petsc_overlap.runtime.events import event
+from petsc_overlap.runtime.memory import memory_per_rank, return_freed_memory
+from petsc_overlap.runtime.options import names_under
+from petsc_overlap.runtime.progress import Progress
+
+WIDEST_RATIO = 1e7
+SINGULAR = 1e-11  # of the largest |eigenvalue|
+MODE_TOLERANCE = 1e-14
+MODE_RESIDUAL_LIMIT = 1e-12
+KEPT_SHARE = 0.8  # SLEPc tests for convergence only at a restart, so they should be frequent
+MOST_MODES, MEMORY_SHARE = 1000, 0.4  # for an automatic count
+VECTORS_PER_MODE = 3  # during the search
+OFF_CENTRE = 0.0213  # of the cutoff
+
+
+@dataclass(frozen=True)
+class SpectralInterval:
+    """Apart from `modes`, every |eigenvalue| of Q lies between `low` and `high`.
+
+    The ends are `safe` if a Survey has proved them. Otherwise they are SLEPc's Ritz values, widened
+    by their residuals.
+    """
+
+    low: float
+    high: float
+    modes: KernelEigenpairs
+    density: Density
+    safe: bool
+    reach: tuple[float, float]  # about where the spectrum itself ends
+
+
+def find_interval(
+    q: Hermitian,
+    deflate: int | None,
+    signs_ahead: float,
+    prefix: str,
+    known: KernelEigenpairs | None = None,
+) -> SpectralInterval:
+    """The ends of the spectrum, and from SLEPc `deflate` low modes (None: as many as pay).
+
+    `known` modes are used as they are, unless `deflate` asks for more.
+    """
+    with event("SignSetUp"):
+        search = _Search(q, prefix, f"after {len(known or ())}")
+        modes = KernelEigenpairs.none(q) if known is None else known
+        if deflate is None and known is None:
+            modes, low = search.worthwhile(signs_ahead)
+        elif deflate and deflate > len(modes):
+            modes, low = search.project(modes, deflate)
+        else:
+            low = search.lowest(modes)
+    return_freed_memory()
+    if low * WIDEST_RATIO < search.high:
+        raise InputError(
+            f"Q is singular or nearly so: beyond its {len(modes)} projected modes it has an "
+            f"eigenvalue below {search.high / WIDEST_RATIO:.0e}; raise -sign_deflate"
+        )
+    reach = low / (LOW_SLACK if search.safe else 0.99), search.top
+    return SpectralInterval(low, search.high, modes, search.density, search.safe, reach)
+
+
+class _Search:
+    def __init__(self, q: Hermitian, prefix: str, name: str) -> None:
+        """Searches with another `name` draw other noise."""
+        self._q, self._prefix, self._name = q, prefix, name
+        self._draws = 0
+        self._survey: Survey | None = Survey(q, KernelEigenpairs.none(q), q.random("density"))
+        self.density = self._survey.density()
+        if not self.density.levels.any():
+            raise InputError("Q is singular: it is the zero matrix, so sign(Q) is not defined")
+        high = None if names_under(prefix + "interval_eps") else self._survey.high()
+        self._surveys = self.safe = high is not None
+        if high is None:
+            square, noise = Square(q, single=True), self._noise()
+            values, _, errors = eigenpairs(
+                square, Which.LARGEST_REAL, 1, 3e-3, noise, prefix + "interval_"
+            )
+            high = 1.02 * float(np.sqrt(values[0] + errors[0]))
+        self.high, self.top = high, self._survey.largest() if self._surveys else high / 1.025
+
+    def _noise(self, purpose: str = "window") -> np.ndarray:
+        """Noise that has found modes, in this run or an earlier one, lacks their other copies."""
+        self._draws += 1
+        return self._q.random(self._name, purpose, self._draws)
+
+    def _cutoff(self, count: int) -> float:
+        return float(np.clip(self.density.cutoff(count), 1e-3 * self.high, 0.99 * self.high))
+
+    def worthwhile(self, signs_ahead: float) -> tuple[KernelEigenpairs, float]:
+        """As many modes as pay for themselves and fit in memory, and a lower bound of the rest."""
+        q, density, modes = self._q, self.density, KernelEigenpairs.none(self._q)
+        mode_bytes = VECTORS_PER_MODE * q.global_size * q.dtype.itemsize
+        room = MEMORY_SHARE * memory_per_rank(q.comm) * q.comm.size / mode_bytes
+        most = int(min(MOST_MODES, max(room, 4), q.global_size // 4))
+        seen = float(density.level(0))
+
+        def modes_that_pay(lowest: float) -> int:
+            return q.comm.bcast(density.worthwhile_modes(lowest, self.high, signs_ahead, most))
+
+        if not modes_that_pay(seen):
+            # An isolated small eigenvalue may have escaped the rough count.
+            floor = q.comm.bcast(density.narrowest_gap(self.high, signs_ahead, most))
+            if self._surveys and self._survey and (safe := self._survey.low(self.high, floor)):
+                return modes, safe
+            seen = min(seen, 0.95 * self._survey.least()) if self._survey else seen
+            if seen >= floor:
+                seen = low = self.lowest(modes)
+        seen = max(seen, self.high / WIDEST_RATIO / 10)
+        count = modes_that_pay(seen)
+        while count > len(modes):
+            modes, low = self.project(modes, count)
+            if low < density.level(count) / 3:  # the count was too low to clear a cluster
+                count = min(count + count // 2 + 2, most)
+        return modes, low
+
+    def lowest(self, modes: KernelEigenpairs) -> float:
+        """A lower bound of |lambda| outside `modes`, from noise that did not find them."""
+        survey, self._survey = None if len(modes) else self._survey, None
+        if self._surveys and (
+            low := (survey or Survey(self._q, modes, self._noise("bound"))).low(self.high)
+        ):
+            self.safe = True
+            return low
+        self.safe = False
+        cutoff, start = self._cutoff(len(modes)), modes.complement(self._noise("bound"))
+        tolerance = 1e-2
+        while True:
+            low_pass = LowPass(self._q, modes, cutoff, self.high, single=tolerance > 1e-5)
+            values, vectors, errors = eigenpairs(
+                low_pass, Which.LARGEST_REAL, 1, tolerance, start, self._prefix + "interval_",
+                basis=12,
+            )  # fmt: skip
+            if values[0] < 1.5 and cutoff < 0.99 * self.high:
+                cutoff = min(1.5 * cutoff, 0.99 * self.high)  # the gap is wider than expected
+                continue
+            rounding = (1e-5 if tolerance > 1e-5 else 1e-14) * values[0]
+            bound = low_pass.distance(values[0] + errors[0] + rounding)
+            if bound > 0.9 * low_pass.distance(values[0]) or tolerance < 1e-13:
+                return bound
+            start, tolerance = vectors[:1], tolerance / 100
+
+    def _next(self, modes: KernelEigenpairs, cutoff: float) -> float:
+        """The least |lambda| outside `modes`, accurately."""
+        low_pass = LowPass(self._q, modes, cutoff, self.high)
+        start = modes.complement(self._noise("next"))
+        values = eigenpairs(
+            low_pass, Which.LARGEST_REAL, 1, 1e-7, start, self._prefix + "interval_"
+        )[0]
+        return low_pass.distance(values[0])
+
+    def project(
+        self, modes: KernelEigenpairs, count: int, exact: bool = False
+    ) -> tuple[KernelEigenpairs, float]:
+        """The `count` lowest modes, and a lower bound of the rest.
+
+        A Krylov space holds one vector of each eigenspace, so a degenerate spectrum takes
+        several rounds, each from new noise. Unless `exact`, a mode near the last may be left out.
+        """
+        q, wanted, cutoff = self._q, max(count - len(modes), 1), self._cutoff(count)
+        self._survey, wanted = None, wanted + exact * (count // 8 + 2)
+        # A user's limit counts restarts, so then each does the most work.
+        thrifty = not names_under(self._prefix + "eps_max_it")
+        with Progress(q.comm, "low modes") as progress:
+            for turn in range(2 * count + 8):
+                centre = (-1) ** turn * OFF_CENTRE * cutoff  # which favours each sign in turn
+                basis = usual_basis(wanted) if thrifty else np.inf
+                low_pass = LowPass(q, modes, cutoff, self.high, centre=centre, basis=basis)
+                found = eigenpairs(
+                    low_pass, Which.LARGEST_REAL, wanted, MODE_TOLERANCE,
+                    modes.complement(self._noise()), self._prefix,
+                    kept_share=KEPT_SHARE if thrifty else None, progress=progress,
+                )[1]  # fmt: skip
+                found = np.concatenate([modes.vectors, found]) if len(modes) else found
+                before = len(modes)
+                modes = rayleigh_ritz(q, found, count, MODE_RESIDUAL_LIMIT * self.high)
+                if (smallest := np.abs(modes.values).min(initial=np.inf)) < SINGULAR * self.high:
+                    raise InputError(
+                        f"Q is singular (it has the eigenvalue {smallest:.0e}), so sign(Q) is "
+                        "not defined; change kappa or the boundary condition"
+                    )
+                low, top = self.lowest(modes), np.abs(modes.values).max(initial=0)
+                cutoff = min(max(cutoff, 1.1 * top), 0.99 * self.high)
+                whole = len(modes) == count and low > 0.85 * top
+                if whole and (
+                    not exact or low >= top or self._next(modes, cutoff) > top - 1e-9 * top
+                ):
+                    return modes, low
+                if len(modes) < count and (len(modes) == before or low > 0.9 * cutoff):
+                    cutoff = min(1.5 * cutoff, 0.99 * self.high)
+                wanted = max(count - len(modes), 1, int((np.abs(modes.values) > low / 0.85).sum()))
+        raise ConvergenceError(
+            f"the eigensolver (-{self._prefix}eps_*) found only {len(modes)} of {count} low modes "
+            f"with a relative residual below {MODE_RESIDUAL_LIMIT:g}"
+        )
+
+
+def exact_low_modes(q: Hermitian, modes: KernelEigenpairs, prefix: str) -> KernelEigenpairs:
+    """As many modes, or at least one, with none left out below the last."""
+    return _Search(q, prefix, "exact").project(modes, max(len(modes), 1), exact=True)[0]

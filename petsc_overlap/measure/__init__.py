@@ -1,1 +1,0 @@
-"""A propagator as a result: its sources, sinks and contractions."""

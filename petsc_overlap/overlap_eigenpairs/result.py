@@ -1,0 +1,92 @@
+"""Low modes as a result, with what is measured on them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.spin import halves
+from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
+from petsc_overlap.runtime.ranks import total
+from petsc_overlap.runtime.results import Result
+from petsc_overlap.runtime.vectors import Array
+
+MAPPED_MODES = 4
+
+
+@dataclass(frozen=True)
+class OverlapModes(Result):
+    """The lowest modes of 1 + gamma5 sign(Q), with the keys of the `modes` report.
+
+    `vectors` is this rank's block, as (mode, T, Z, Y, X, 4, 3). Each has unit length and its entry
+    of `eigenvalues`. Its partner is gamma5 times it, with the conjugate eigenvalue; a mode with
+    `chiralities` +1 or -1 has none. Within a degenerate eigenspace the choice of vectors is
+    arbitrary, and so are their `ipr` and `density_maps`.
+
+    `index_density` is this rank's (T, Z, Y, X), summed over whole eigenspaces. If the index is
+    undetermined, `index` is None, `converged` is False and `index_doubt` gives the reason.
+    """
+
+    unreported = ("lattice", "vectors", "index_density")
+
+    lattice: Lattice
+    converged: bool
+    moduli: Array
+    eigenvalues: Array
+    chiralities: Array
+    residuals: Array
+    ipr: Array
+    index: int | None
+    zero_modes: dict[str, int]
+    density_maps: Array
+    vectors: Array = field(repr=False)
+    index_density: Array = field(repr=False)
+    wilson_applications: int
+    seconds: float
+    settings: dict[str, Any]
+    index_doubt: str | None
+    _basis: OverlapEigenpairs = field(repr=False)
+    _whole: OverlapEigenpairs = field(repr=False)  # `_basis` up to the end of its last eigenspace
+
+
+def index_fields(basis: OverlapEigenpairs) -> dict[str, Any]:
+    positive, negative = basis.zero_modes(1), basis.zero_modes(-1)
+    return {
+        "index": None if basis.doubt else positive - negative,
+        "zero_modes": {"positive_chirality": positive, "negative_chirality": negative},
+        "index_doubt": basis.doubt,
+    }
+
+
+def observables(lattice: Lattice, whole: OverlapEigenpairs, count: int) -> dict[str, Any]:
+    """The fields of the `count` lowest modes. The index counts every zero mode of `whole`."""
+    basis, block = whole.lowest(count), lattice.local_dims[::-1]
+    squares, index_density = np.empty(len(basis)), np.zeros(lattice.local_volume)
+    maps = np.zeros((min(len(basis), MAPPED_MODES), lattice.dims[3], lattice.dims[0]))
+    times, _, _, places = lattice.block_of(lattice.comm.rank)
+    for i in range(len(whole.whole_eigenspaces(count))):
+        upper, lower = (np.abs(halves(whole.vectors[i])) ** 2).sum(axis=-1).T
+        # The modes' part of tr gamma5 (1 - D / 2), where a partner adds the conjugate.
+        weight = (1 - whole.values[i].real / 2) * (1 if whole.chiralities[i] else 2)
+        index_density += weight * (upper - lower)
+        if i < len(basis):
+            squares[i] = ((upper + lower) ** 2).sum()
+        if i < len(maps):
+            maps[i, times, places] = (upper + lower).reshape(block).sum(axis=(1, 2))
+    vectors = basis.vectors.reshape(len(basis), *block, 4, 3)
+    vectors.flags.writeable = False
+    return {
+        "lattice": lattice,
+        "moduli": np.abs(basis.values),
+        "eigenvalues": basis.values,
+        "chiralities": basis.chiralities,
+        "residuals": basis.residuals,
+        "ipr": lattice.volume * total(lattice.comm, squares),
+        **index_fields(whole),
+        "density_maps": total(lattice.comm, maps),
+        "vectors": vectors,
+        "index_density": index_density.reshape(block),
+        "_basis": basis,
+        "_whole": whole,
+    }

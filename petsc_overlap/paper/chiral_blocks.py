@@ -1,0 +1,81 @@
+"""Eigenpairs of the Hermitian blocks S_11 and -S_22 of sign(Q), which give the overlap's.
+
+Both have eigenvalues phi in [-1, 1]. Where |phi| < 1 they share them, and sign(Q) carries an
+eigenvector into sigma = sqrt(1 - phi^2) times its partner. A zero mode has phi = -1.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from petsc_overlap.kernel_spectrum.eigensolver import Which, all_eigenpairs, eigenpairs
+from petsc_overlap.lattice.spin import half_of, joined
+from petsc_overlap.operators.shell import Shell
+from petsc_overlap.overlap.sign import DEFAULT_TOLERANCE, Sign
+from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
+from petsc_overlap.runtime.vectors import Array, inner, row_norms
+
+TOP_TOLERANCE = 1e-3  # the eigenvalues crowd towards phi = 1
+# 1 - |phi| counts as zero below ten times the sign function's error, kept within these limits.
+UNPAIRED = (1e-8, 1e-4)
+
+
+class ChiralBlock(Shell):
+    """S_11 for chirality +1 and -S_22 for -1, on half spinors."""
+
+    def __init__(self, sign: Sign, chirality: int) -> None:
+        self._sign, self._chirality, self._half = sign, chirality, int(chirality < 0)
+        self.comm, self.size = sign.comm, sign.size // 2
+
+    def embed(self, x: Array) -> Array:
+        return joined(*(x, 0 * x)[:: self._chirality])
+
+    def restrict(self, whole: Array) -> Array:
+        return half_of(whole, self._half)
+
+    def apply(self, x: Array) -> Array:
+        return self._chirality * self.restrict(self._sign.apply(self.embed(x)))
+
+    def describe(self) -> list[str]:
+        return [f"the chiral block {'S_11' if self._chirality > 0 else '-S_22'} of sign(Q)"]
+
+
+@dataclass(frozen=True)
+class BlockPairs:
+    """Rising phi, with whole spinors as rows. A `rough` pair only marks the top of the spectrum."""
+
+    chirality: int
+    phis: Array
+    vectors: Array
+    rough: Array
+    resolution: float
+
+    @property
+    def unpaired(self) -> Array:
+        return 1 - np.abs(self.phis) < self.resolution
+
+    @property
+    def paired_phis(self) -> Array:
+        return self.phis[~self.unpaired & ~self.rough]
+
+
+def block_pairs(sign: Sign, chirality: int, low: OverlapEigenpairs | None) -> BlockPairs:
+    """All pairs, or those that the `low` modes have in this chirality, and the top."""
+    block, tolerance = ChiralBlock(sign, chirality), sign.tol or DEFAULT_TOLERANCE
+    resolution = float(np.clip(10 * max(tolerance, sign.rational(tolerance).error), *UNPAIRED))
+    if low is None:
+        phis, vectors = all_eigenpairs(block, "")
+        order = np.argsort(phis)
+        return BlockPairs(
+            chirality, phis[order], block.embed(vectors[order]), order < 0, resolution
+        )
+    vectors = block.restrict(low.vectors)[low.chiralities != -chirality]
+    vectors /= row_norms(sign.comm, vectors)[:, None]
+    phis = np.array([inner(sign.comm, row, block.apply(row[None])).real for row in vectors])
+    start = block.restrict(sign.q.random("block", chirality))
+    top, top_vectors, _ = eigenpairs(
+        block, Which.LARGEST_REAL, 1, TOP_TOLERANCE, start, "top_", basis=24, absolute=True
+    )
+    rough = np.arange(len(phis) + len(top)) >= len(phis)
+    vectors = block.embed(np.vstack([vectors, top_vectors]))
+    return BlockPairs(chirality, np.concatenate([phis, top]), vectors, rough, resolution)

@@ -1,0 +1,133 @@
+"""The paper's Krylov methods on one problem, each against its bounds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from petsc4py import PETSc
+
+from petsc_overlap.overlap.operator import kernel_sign
+from petsc_overlap.overlap.problem import require_room
+from petsc_overlap.paper.audit import Auditor, Sweep
+from petsc_overlap.paper.bounds import predicted_iterations
+from petsc_overlap.runtime.errors import InputError, require_between, require_choice, require_count
+from petsc_overlap.runtime.results import Result
+from petsc_overlap.runtime.vectors import norm
+from petsc_overlap.solvers.method import MAX_IT, RTOL
+from petsc_overlap.solvers.solver import OverlapSolver, Solution, spinor_rows
+
+# The options file of each method, and its name in the paper.
+METHODS = {
+    "propagator": {
+        "sumr": "SUMR",
+        "minres": "MINRES",
+        "cgne": "CGNE",
+        "cg_chiral": "CG, chiral projection",
+    },
+    "squared": {
+        "cg_squared": "CG",
+        "sumr_squared": "two-sweep SUMR",
+        "minres_squared": "two-sweep MINRES",
+        "cg_blocks_squared": "CG, chiral blocks apart",
+    },
+}
+SIGNS_PER_METHOD = 250  # the solve, and as much again to measure its iterates
+WORK_SPINORS = 150
+
+
+@dataclass(frozen=True)
+class MethodRun(Solution):
+    """`bound_ratios` holds each bound's largest measured / allowed; above 1 it is violated."""
+
+    name: str
+    label: str
+    predicted_iterations: int
+    bound_ratios: dict[str, float]
+    bounds_hold: bool
+    sweeps: list[Sweep]
+
+
+@dataclass(frozen=True)
+class Comparison(Result):
+    """The keys of the `compare` report. Each of `methods` is a Solution with its bounds."""
+
+    converged: bool
+    bounds_hold: bool
+    methods: list[MethodRun]
+    settings: dict[str, Any]
+
+
+def chosen_methods(system: str, names: Sequence[str] | None) -> dict[str, str]:
+    """The options files to run, with their labels."""
+    require_choice("the system", system, METHODS)
+    labels = METHODS[system]
+    names = [names] if isinstance(names, str) else list(labels if names is None else names)
+    for name in names or ["an empty list"]:
+        if name not in labels:
+            raise InputError(
+                f"{name} is no method for -overlap_system {system}; there are {', '.join(labels)}"
+            )
+    return {name: labels[name] for name in names}
+
+
+def compare_methods(
+    sign: PETSc.Mat,
+    rho: float,
+    source: PETSc.Vec,
+    *,
+    system: str = "propagator",
+    methods: Sequence[str] | None = None,
+    check_every: int = 1,
+    rtol: float = RTOL.default,
+    atol: float = 0.0,
+    max_it: int = MAX_IT.default,
+    relax: bool = False,
+    mixed_precision: bool = False,
+) -> Comparison:
+    """Solve D_u x = b, or D_n y = b for the `squared` system, by each of the paper's methods.
+
+    `methods` are stems of shipped options files, and each reads PETSc's options under its stem.
+    Every `check_every`-th iterate is held against the bounds, which is left out of the counts and
+    the times. A miss raises nothing: look at `converged` and `bounds_hold`.
+    """
+    context, labels = kernel_sign(sign), chosen_methods(system, methods)
+    q = context.kernel
+    require_count("the distance between checked iterates", check_every, 1)
+    require_between("rho, for which the bounds exist,", rho, 1)
+    require_between("the tolerance", rtol, 0, 1, or_equal=True)
+    require_between("the absolute tolerance", atol, 0, or_equal=True)
+    eps = max(rtol, atol / (norm(q.comm, spinor_rows(context, source, "the source")) or 1))
+    require_room(q.lattice, WORK_SPINORS, context.deflate)
+    shared = {
+        "ksp_rtol": rtol,
+        "ksp_atol": atol,
+        "ksp_max_it": max_it,
+        "overlap_relax": relax,
+        "overlap_mixed_precision": mixed_precision,
+    }
+    runs = []
+    for name, label in labels.items():
+        solver = OverlapSolver(sign, rho, method=name, options=shared, prefix=f"{name}_")
+        context.set_up(SIGNS_PER_METHOD * len(labels))
+        auditor = Auditor(sign, rho, solver, check_every)
+        solver.ksp.setMonitor(auditor)
+        solution = solver.solve(source)
+        sweeps = 2 if label.startswith("two-sweep") else 1
+        runs.append(
+            MethodRun(
+                **vars(replace(solution, solve_seconds=solution.solve_seconds - auditor.seconds)),
+                name=name,
+                label=label,
+                predicted_iterations=sweeps * predicted_iterations(solver.method.krylov, rho, eps),
+                bound_ratios=auditor.ratios,
+                bounds_hold=all(ratio <= 1 for ratio in auditor.ratios.values()),
+                sweeps=auditor.sweeps,
+            )
+        )
+    settings = q.settings() | q.mass_settings(rho) | shared
+    return Comparison(
+        converged=all(run.converged for run in runs),
+        bounds_hold=all(run.bounds_hold for run in runs),
+        methods=runs,
+        settings=settings | {"overlap_system": system, "compare_check_every": check_every},
+    )

@@ -1,0 +1,154 @@
+"""The spectra of the Wilson and overlap operators, and the verdict on the paper's statements."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_overlap.formats.output import require_writable
+from petsc_overlap.formats.source import PathLike
+from petsc_overlap.formats.stored.eigenpairs import write_eigenpairs
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.overlap.operator import LARGEST_RHO, kernel_sign
+from petsc_overlap.overlap.problem import require_room
+from petsc_overlap.overlap_eigenpairs.convergence import Aim, Request
+from petsc_overlap.overlap_eigenpairs.finding import provide_modes
+from petsc_overlap.overlap_eigenpairs.result import index_fields
+from petsc_overlap.overlap_eigenpairs.room import admit_modes
+from petsc_overlap.overlap_eigenpairs.slepc_start import is_configured
+from petsc_overlap.paper.chiral_blocks import block_pairs
+from petsc_overlap.paper.lemmas import lemma_pairs
+from petsc_overlap.paper.statements import violations
+from petsc_overlap.paper.wilson_spectrum import m_spectrum, q_spectrum
+from petsc_overlap.runtime.errors import InputError, require_between, require_choice, require_count
+from petsc_overlap.runtime.progress import warn
+from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.runtime.results import Result, full_report
+from petsc_overlap.runtime.vectors import Array
+
+RANGES = ("ends", "all")
+MOST_SITES, MOST_EIGENVALUES = 512, 1000
+DEFAULT_COUNT, DEFAULT_VIOLATION = 4, 1e-6
+SIGNS_FOR_ENDS = 400
+SIGN_TOLERANCE, LOW_TOLERANCE = 1e-12, 1e-9
+
+
+@dataclass(frozen=True)
+class Statement(Result):
+    statement: str
+    violation: float
+    margin: float
+    holds: bool
+
+
+@dataclass(frozen=True)
+class Spectrum(Result):
+    """The keys of the `spectrum` report. `eigenvalues` and `residuals` go by operator.
+
+    `rough` marks the entries of D_u, D_h and D_n that only locate the top of the spectrum. If the
+    index is undetermined, `index` is None, `converged` is False and `index_doubt` gives the reason.
+    """
+
+    abs_q_min: float
+    abs_q_max: float
+    zero_modes: dict[str, int]
+    index: int | None
+    bounds_hold: bool
+    statements: list[Statement]
+    eigenvalues: dict[str, Array]
+    residuals: dict[str, Array]
+    rough: Array
+    settings: dict[str, Any]
+    converged: bool
+    index_doubt: str | None
+
+
+def admit_spectrum(lattice: Lattice, range: str, count: int, deflate: int | None) -> None:
+    """Refuse what cannot be done, before any long work."""
+    require_choice("the range of the spectrum", range, RANGES)
+    require_count("the number of eigenvalues", count, 1, MOST_EIGENVALUES)
+    if range == "all" and lattice.volume > MOST_SITES:
+        raise InputError(
+            f"-spectrum_range all takes dense matrices, and at most {MOST_SITES} sites "
+            f"(4x4x4x8); this lattice has {lattice.volume}"
+        )
+    if range == "ends":
+        if count > 6 * lattice.volume:
+            raise InputError(f"-eps_nev asks for {count} of {6 * lattice.volume} eigenvalues")
+        admit_modes(lattice, count)
+    require_room(lattice, 130 + 10 * count, deflate)
+
+
+def _review_options(comm: Comm, whole: bool, count: int, wilson_m: bool) -> None:
+    if whole and count != DEFAULT_COUNT:
+        warn(comm, "the number of eigenvalues has no effect: the range 'all' finds every one")
+    if whole and (prefixes := list(filter(is_configured, ("", "top_", "m_", "q_")))):
+        names = ", ".join(f"-{prefix}eps_*" for prefix in prefixes)
+        warn(comm, f"{names} have no effect on the eigenvalues: the range 'all' takes LAPACK")
+    if not wilson_m and is_configured("m_"):
+        warn(comm, "the options -m_eps_* have no effect: the spectrum of M is turned off")
+
+
+def overlap_spectrum(
+    sign: PETSc.Mat,
+    rho: float,
+    *,
+    range: str = "ends",
+    count: int = DEFAULT_COUNT,
+    wilson_m: bool = True,
+    tol: float = DEFAULT_VIOLATION,
+    vectors_file: PathLike | None = None,
+    record: Mapping[str, Any] | None = None,
+) -> Spectrum:
+    """Eigenvalues of M, Q, D_u, D_h and D_n, the zero modes, and the paper's statements on them.
+
+    The `ends` are every zero mode, the `count` next of each chirality, and the top; `all` takes
+    dense matrices. A statement holds if it is violated by at most `tol`. The eigenpairs go to
+    `vectors_file`, whose settings also take the entries of `record`.
+    """
+    context = kernel_sign(sign)
+    q, whole = context.kernel, range == "all"
+    require_between("rho", rho, 1, LARGEST_RHO, or_equal=True)
+    require_between("the tolerance of the statements", tol, 0, 1)
+    admit_spectrum(q.lattice, range, count, context.deflate)
+    if vectors_file is not None:
+        require_writable(q.comm, vectors_file)
+    _review_options(q.comm, whole, count, wilson_m)
+    context.set_up(3 * q.global_size if whole else SIGNS_FOR_ENDS)
+    context = context.with_default_tolerance(SIGN_TOLERANCE)
+    pairs = {"M": m_spectrum(q, whole)} if wilson_m else {}
+    pairs["Q"] = q_spectrum(context, whole)
+    # Dense blocks are only as good as the user's sign function, and cannot count zero modes.
+    request = Request(count, LOW_TOLERANCE, Aim.INDEX, beyond_zero=True, eps_prefix="")
+    low = provide_modes(context, Request(1, LOW_TOLERANCE, Aim.INDEX) if whole else request, None)
+    blocks = [block_pairs(context, c, None if whole else low) for c in (1, -1)]
+    lemmas = lemma_pairs(context, rho, blocks, vectors_file is not None)
+    statements = [
+        Statement(text, float(value), float(tol - value), bool(value <= tol))
+        for text, value in violations(context, rho, blocks, lemmas, whole).items()
+    ]
+    settings = q.settings() | context.settings()
+    pairs |= lemmas.pairs
+    settings |= q.mass_settings(rho)
+    spectrum = Spectrum(
+        abs_q_min=float(np.abs(pairs["Q"].values).min()),
+        abs_q_max=float(np.abs(pairs["Q"].values).max()),
+        converged=not low.doubt,
+        **index_fields(low),
+        bounds_hold=all(statement.holds for statement in statements),
+        statements=statements,
+        eigenvalues={name: found.values for name, found in pairs.items()},
+        residuals={name: found.residuals for name, found in pairs.items()},
+        rough=lemmas.rough,
+        settings=settings | {"spectrum_range": range, "eps_nev": count, "spectrum_tol": tol},
+    )
+    if vectors_file is not None:
+        kept = {
+            n: (p.values, p.vectors, p.residuals) for n, p in pairs.items() if p.vectors is not None
+        }
+        report = full_report(q.comm, "spectrum", spectrum.report(), record or {})
+        write_eigenpairs(Path(vectors_file), q.lattice, report, kept)
+    return spectrum

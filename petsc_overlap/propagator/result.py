@@ -1,0 +1,178 @@
+"""A propagator as a result, and the correlators that can be taken from it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from petsc_overlap.contractions.contraction import ColumnSource, Contraction
+from petsc_overlap.contractions.correlators import AtMomentum, MassCorrelators, MixedMesons
+from petsc_overlap.formats.stored.propagator import StoredPropagator
+from petsc_overlap.lattice.boundary import boundary_identity
+from petsc_overlap.lattice.gaussian import GaussianSmearing, opposite
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.noise import fingerprint
+from petsc_overlap.runtime.errors import InputError, require_instance
+from petsc_overlap.runtime.results import Result
+from petsc_overlap.runtime.vectors import Array
+
+
+@dataclass(frozen=True)
+class Propagator(Result):
+    """D_mu^-1 on 12 sources for each of `mus`, with the keys of the `propagator` report.
+
+    `true_residuals` is indexed [mass, 3 spin + colour of the source]. For a propagator that was
+    read, the counts and times are those of the run that wrote the file.
+    """
+
+    unreported = ("lattice", "mus", "true_residuals")
+
+    lattice: Lattice
+    mus: tuple[float, ...]
+    true_residuals: Array
+    converged: bool
+    reason: str
+    method: str
+    resumed_columns: int
+    iterations: int
+    sign_applications: int
+    wilson_applications: int
+    setup_seconds: float
+    solve_seconds: float
+    masses: list[MassCorrelators]
+    mixed_masses: list[MixedMesons]
+    settings: dict[str, Any]
+    _column: ColumnSource | None = field(repr=False)
+    _contraction: Contraction = field(repr=False)
+
+    def _columns(self) -> ColumnSource:
+        if self._column is None:
+            raise InputError("with keep=False and no finished file, only the correlators remain")
+        return self._column
+
+    def array(self, mu: float) -> Array:
+        """This rank's block of D_mu^-1 b, as (T, Z, Y, X, 4, 3, 4, 3) with the sink first.
+
+        It is a new array. Collective if it comes from a file, as after `keep=False`.
+        """
+        mass, columns = place_of(mu, self.mus), self._columns()
+        block = np.empty((12 * self.lattice.local_volume, 12), complex)
+        for column in range(12):
+            block[:, column] = columns(mass, column)
+        return block.reshape(*self.lattice.local_dims[::-1], 4, 3, 4, 3)
+
+
+def place_of(mu: float, mus: Sequence[float]) -> int:
+    """Where `mu` stands among `mus`, up to rounding."""
+    if isinstance(mu, Real):
+        place = int(np.argmin(np.abs(np.array(mus) - float(mu))))
+        if math.isclose(mus[place], mu, rel_tol=1e-9):
+            return place
+    raise InputError(f"the propagator has no mu {mu}, only {', '.join(f'{m:.12g}' for m in mus)}")
+
+
+def meson_correlators(
+    propagator: Propagator,
+    mu: float,
+    *,
+    other_mu: float | None = None,
+    momentum: Sequence[int] | None = None,
+    sink_smearing: GaussianSmearing | None = None,
+    antiquark: Propagator | None = None,
+) -> dict[str, Array]:
+    """The channels of the report's `mesons`, each over time from the source's slice.
+
+    With a keyword they are contracted afresh, collectively: with an antiquark of `other_mu`, at a
+    `momentum` in units of 2 pi / L, or with another sink. The first two make them complex.
+    The `antiquark` may come from a second propagator whose smearing differs, as a moving meson
+    needs. It then gets `sink_smearing` with the opposite momentum, and the result is complex.
+    """
+    if other_mu is None and antiquark is None:
+        return _copied(_one_mass(propagator, mu, momentum, sink_smearing).mesons)
+    contraction = other = _sinks(propagator, momentum, sink_smearing)
+    if antiquark is not None:
+        other = _sinks(antiquark, momentum, opposite(sink_smearing))
+        _require_partners(propagator, antiquark)
+    second = antiquark or propagator
+    places = (
+        place_of(mu, propagator.mus),
+        place_of(mu if other_mu is None else other_mu, second.mus),
+    )
+    mus = propagator.mus[places[0]], second.mus[places[1]]
+    mixed = contraction.two_masses(
+        contraction.quark(propagator._columns(), places[0], mus[0])[0],
+        other.quark(second._columns(), places[1], mus[1])[0],
+        mus,
+        other,
+    )
+    return mixed.mesons if momentum is None else mixed.momenta[0].mesons
+
+
+def _require_partners(quark: Propagator, antiquark: Propagator) -> None:
+    """Two propagators make a meson only if they differ in nothing but mass and smearing."""
+
+    def facts(propagator: Propagator) -> dict[str, Any]:
+        contraction, lattice = propagator._contraction, propagator.lattice
+        low = contraction.substituted
+        return {
+            "lattice or number of ranks": (lattice.dims, lattice.rank_grid),
+            "gauge field": contraction.provenance.fingerprint,
+            "kappa": propagator.settings.get("wilson_kappa"),
+            "boundary condition": boundary_identity(contraction.bc),
+            "source": (fingerprint(lattice, contraction.sources.pattern), contraction.position),
+            "grid or low-mode substitution": (contraction.grid, low and len(low.basis)),
+        }
+
+    ours, theirs = facts(quark), facts(antiquark)
+    for name in ours:
+        if ours[name] != theirs[name]:
+            raise InputError(f"the antiquark's propagator has another {name} than the quark's")
+
+
+def nucleon_correlators(
+    propagator: Propagator,
+    mu: float,
+    *,
+    momentum: Sequence[int] | None = None,
+    sink_smearing: GaussianSmearing | None = None,
+) -> dict[str, Array]:
+    """The report's `nucleon`: complex arrays over time, for `positive` and `negative` parity.
+
+    The keywords are those of `meson_correlators`.
+    """
+    return _copied(_one_mass(propagator, mu, momentum, sink_smearing).nucleon or {})
+
+
+def _copied(correlators: dict[str, Array]) -> dict[str, Array]:
+    return {name: values.copy() for name, values in correlators.items()}
+
+
+def _sinks(
+    propagator: Propagator, momentum: Sequence[int] | None, smearing: GaussianSmearing | None
+) -> Contraction:
+    require_instance("the propagator", propagator, Propagator)
+    return propagator._contraction.with_sinks(smearing, [] if momentum is None else [momentum])
+
+
+def _one_mass(
+    propagator: Propagator,
+    mu: float,
+    momentum: Sequence[int] | None,
+    smearing: GaussianSmearing | None,
+) -> MassCorrelators | AtMomentum:
+    contraction, place = _sinks(propagator, momentum, smearing), place_of(mu, propagator.mus)
+    mass = propagator.masses[place]
+    if momentum is None and smearing is None:
+        return mass
+    quark = contraction.quark(propagator._columns(), place, mass.mu)
+    mass = contraction.one_mass(*quark, mass.mu, mass.true_residual, 0 * mass.pion)
+    return mass if momentum is None else mass.momenta[0]
+
+
+def stored_column(
+    stored: StoredPropagator, lattice: Lattice, mus: Sequence[float], mass: int, column: int
+) -> Array:
+    return stored.column(lattice, stored.mus.index(mus[mass]), column)

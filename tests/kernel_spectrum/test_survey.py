@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from dense import noise
+from hypothesis import given
+from hypothesis import strategies as st
+from petsc4py import PETSc
+
+import petsc_overlap as po
+from petsc_overlap.kernel_spectrum.density import Survey
+from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs
+from petsc_overlap.operators.hermitian import AnyHermitian
+
+
+def diagonal(values):
+    mat = PETSc.Mat().createDense((len(values),) * 2, array=np.diag(values))
+    mat.assemble()
+    return AnyHermitian(mat)
+
+
+@given(least=st.floats(0.02, 0.2), largest=st.floats(2, 2.2), digits=st.floats(0, 3))
+def test_lone_eigenvalues_are_seen_even_where_the_noise_is_weak(least, largest, digits):
+    q = diagonal(np.r_[-least, largest, np.linspace(0.2, 2, 298) * (-1) ** np.arange(298)])
+    start = q.random("test")
+    start[0, :2] = 10**-digits
+    survey = Survey(q, KernelEigenpairs.none(q), start)
+    survey.density()
+    high = survey.high()
+    assert largest < high < 1.05 * largest
+    assert 0.95 * least < survey.low(high) < least
+
+
+def test_a_gap_too_narrow_for_single_precision_is_not_claimed():
+    q = diagonal(np.r_[1e-5, np.linspace(0.2, 2, 299)])
+    survey = Survey(q, KernelEigenpairs.none(q), q.random("test"))
+    survey.density()
+    assert survey.low(survey.high()) is None
+
+
+def test_slepc_finds_the_ends_when_its_options_are_given(small):
+    proved = small.sign_mat(deflate=3).getPythonContext().set_up()
+    PETSc.Options()["sign_interval_eps_ncv"] = 20
+    sign = small.sign_mat(deflate=3).getPythonContext()
+    assert (proved.safe, sign.set_up().safe) == (True, False)
+    for window in proved, sign.set_up():
+        assert 0.89 < window.low / np.sort(np.abs(small.q_values))[3] <= 1
+    x = noise(576)[None]
+    assert np.linalg.norm(sign.apply(x) - x @ small.sign.T) < 1e-9 * np.linalg.norm(x)
+
+
+def test_stored_modes_do_not_hide_their_other_copies(tmp_path):
+    q = po.wilson_mat(po.GaugeField(po.Lattice((2, 2, 2, 4))), bc="antiperiodic")
+    for _ in range(2):
+        window = po.sign_mat(q, deflate=2, modes_file=tmp_path / "m.h5").getPythonContext().set_up()
+        assert window.low <= abs(window.modes.values[0]) * (1 + 1e-9)
+
+
+def test_an_interval_must_reach_the_true_ends(small):
+    least, largest = np.sort(np.abs(small.q_values))[[0, -1]]
+    small.sign_mat(deflate=0, interval=(0.999 * least, largest)).getPythonContext().set_up()
+    for interval in (1.02 * least, largest), (0.9 * least, 0.99 * largest):
+        with pytest.raises(po.InputError, match="misses part"):
+            small.sign_mat(deflate=0, interval=interval).getPythonContext().set_up()
