@@ -58,6 +58,7 @@ def planar_kernel(gauge):
     q = q.tocsr()[order][:, order]  # from (spin, site, colour) to (site, spin, colour)
     if not np.iscomplexobj(PETSc.ScalarType(0)):  # each complex number is then two reals
         q = sparse.kron(q.real, np.eye(2), "csr") + sparse.kron(q.imag, [[0, -1], [1, 0]], "csr")
+    q.eliminate_zeros()
     rows = q[slice(*lattice.create_spinor().getOwnershipRange())].sorted_indices()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=lattice.comm)

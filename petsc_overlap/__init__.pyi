@@ -40,6 +40,7 @@ from petsc_overlap.paper.spectrum import overlap_spectrum as overlap_spectrum
 from petsc_overlap.preconditioners.nested_pc import NestedPC as NestedPC
 from petsc_overlap.preconditioners.overlap_pc import OverlapPC as OverlapPC
 from petsc_overlap.preconditioners.wilson_pc import WilsonPC as WilsonPC
+from petsc_overlap.propagator.contracting import contract_propagator as contract_propagator
 from petsc_overlap.propagator.reading import read_propagator as read_propagator
 from petsc_overlap.propagator.result import Propagator as Propagator
 from petsc_overlap.propagator.result import meson_correlators as meson_correlators

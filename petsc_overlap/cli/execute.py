@@ -3,10 +3,12 @@
 import re
 import signal
 import sys
+import threading
 import time
 import traceback
 from collections.abc import Callable
 from types import FrameType
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -32,6 +34,14 @@ def _stop(number: int, frame: FrameType | None) -> None:
     raise Stopped(number)
 
 
+def _repeat_lost_signal(report: Any) -> None:
+    """Python drops an exception from inside a finaliser, so the signal must come again."""
+    if isinstance(report.exc_value, Stopped):
+        threading.Timer(0.01, signal.raise_signal, report.exc_value.args).start()
+    else:
+        sys.__unraisablehook__(report)
+
+
 def execute(
     load: Callable[[], Command],
     given: GivenOptions,
@@ -45,6 +55,7 @@ def execute(
     PETSc.Sys.popSignalHandler()
     handlers = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
     handlers[signal.SIGPIPE] = signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    hook, sys.unraisablehook = sys.unraisablehook, _repeat_lost_signal
     # PETSc's command line would take a value such as -x.npy for a name.
     late = {name: value for name, value in given.values.items() if was_running or is_name(value)}
     try:
@@ -61,6 +72,7 @@ def execute(
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler or signal.SIG_DFL)
+        sys.unraisablehook = hook
         emergency.Free()
 
 

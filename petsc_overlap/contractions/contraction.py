@@ -36,7 +36,7 @@ ColumnSource = Callable[[int, int], Array]  # the spinor of a mass and a column,
 AT_REST = (0, 0, 0)
 NEEDS_MODES = (
     "this propagator has low-mode substitution, and its file does not hold the modes that these "
-    "correlators need; pass the modes and the file to solve_propagator, which then only contracts"
+    "correlators need; pass them as contract_propagator(propagator, modes=...)"
 )
 
 
@@ -64,8 +64,6 @@ class Contraction:
         self, smearing: GaussianSmearing | None, momenta: Iterable[Sequence[int]]
     ) -> "Contraction":
         """With no `smearing`, the present one stays."""
-        if not isinstance(momenta, Iterable):
-            raise InputError(f"the sink's momenta are a list of X,Y,Z, not {momenta}")
         lattice, checked = self.sources.lattice, tuple(map(checked_momentum, momenta))
         if self.grid and (stray := [p for p in checked if np.mod(p, self.grid).any()]):
             warn(lattice.comm, f"the points of the grid cancel at the momentum {stray[0]}")

@@ -16,11 +16,14 @@ AVERAGE_KEYS = ("pion_averaged", "mesons_averaged")
 SINK_KEYS = tuple(f"sink_smear_{key}" for key in ("width", "steps", "links", "momentum"))
 
 
-def has_same_sinks(saved: Mapping[str, Any], contraction: Contraction) -> bool:
-    """Whether the run smeared its sinks as `contraction` does. Older files lack the links' hash."""
+def has_same_pion(saved: Mapping[str, Any], contraction: Contraction) -> bool:
+    """Whether the report has correlators with the sinks of `contraction`.
+
+    Older files lack the hash of the sink's links.
+    """
     ours = plain(contraction.settings())
     keys = (*SINK_KEYS, *saved.keys() & {"sink_smear_fingerprint"})
-    return all(saved.get(key) == ours.get(key) for key in keys)
+    return bool(saved["masses"]) and all(saved.get(key) == ours.get(key) for key in keys)
 
 
 def _restored(value: Any) -> Any:

@@ -104,9 +104,7 @@ class Contest:
         elif self.aside:
             warn(comm, f"{path} held {theirs}, and was moved to {self.aside}")
         if self.verdict is Verdict.DISCARD:
-            notice(
-                comm, f"note: another job has written {path}; it has all of this result, and stays"
-            )
+            notice(comm, f"another job has written {path}; it has all of this result, and stays")
 
     def _act(self, temporary: Path, seen: Stamp) -> tuple[bool, Path | None]:
         target, aside = Path(os.path.realpath(self._path)), self.aside

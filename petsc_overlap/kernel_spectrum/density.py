@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from petsc_overlap.costs.work import SEARCH_OVERHEAD, kernel_search_steps, sign_steps
 from petsc_overlap.kernel.packed import aligned_zeros
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs
 from petsc_overlap.kernel_spectrum.lanczos import lanczos
@@ -24,11 +25,6 @@ LOW_SLACK, HIGH_SLACK = 0.96, 1.004  # between a Ritz value and the end that is 
 MOST_ITERATIONS_PER_RATIO, LOOK_EVERY = 50, 10
 LARGEST_DENSE = 500  # beyond it, SciPy's tridiagonal solver repays the time to import it
 LARGEST_GROWTH = 300
-# Costs in applications of Q: finding a mode, per unit of high / |lambda|, and projecting it.
-SEARCH_COST = 32
-SEARCH_OVERHEAD = 4  # modes' worth
-PROJECTION_COST = 0.3
-STEPS_PER_RATIO = 10  # a sign application takes this many, per unit of high / low
 
 
 @dataclass(frozen=True)
@@ -55,14 +51,14 @@ class Density:
         """The count that makes the search and `signs_ahead` sign applications cheapest."""
         counts = np.arange(most + 1)
         ratios = high / np.where(counts, self.level(counts), lowest)
-        search = SEARCH_COST * (counts + SEARCH_OVERHEAD) * ratios * (counts > 0)
-        signs = signs_ahead * (STEPS_PER_RATIO * ratios + PROJECTION_COST * counts)
+        search = kernel_search_steps(counts, ratios) * (counts > 0)
+        signs = signs_ahead * sign_steps(counts, ratios)
         best = int(np.argmin(search + signs))
         few = min(SEARCH_OVERHEAD, most)  # so few cost hardly more than one
         if best:
             return max(best, few)
         # Modes that lie apart from the rest are found at the pace of the rest.
-        apart = SEARCH_COST * (few + SEARCH_OVERHEAD) * high / self.cutoff(few)
+        apart = kernel_search_steps(few, high / self.cutoff(few))
         return few if apart + signs[few] < signs[0] else 0
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from petsc_overlap.costs.memory import AUTOMATIC_MODES_SHARE, KERNEL_SEARCH_SPINORS
 from petsc_overlap.kernel_spectrum.density import LOW_SLACK, Density, Survey
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs, rayleigh_ritz
 from petsc_overlap.kernel_spectrum.eigensolver import Which, eigenpairs, usual_basis
@@ -20,8 +21,7 @@ SINGULAR = 1e-11  # of the largest |eigenvalue|
 MODE_TOLERANCE = 1e-14
 MODE_RESIDUAL_LIMIT = 1e-12
 KEPT_SHARE = 0.8  # SLEPc tests for convergence only at a restart, so they should be frequent
-MOST_MODES, MEMORY_SHARE = 1000, 0.4  # for an automatic count
-VECTORS_PER_MODE = 3  # during the search
+MOST_MODES = 1000  # for an automatic count
 OFF_CENTRE = 0.0213  # of the cutoff
 
 
@@ -101,8 +101,8 @@ class _Search:
     def worthwhile(self, signs_ahead: float) -> tuple[KernelEigenpairs, float]:
         """As many modes as pay for themselves and fit in memory, and a lower bound of the rest."""
         q, density, modes = self._q, self.density, KernelEigenpairs.none(self._q)
-        mode_bytes = VECTORS_PER_MODE * q.global_size * q.dtype.itemsize
-        room = MEMORY_SHARE * memory_per_rank(q.comm) * q.comm.size / mode_bytes
+        mode_bytes = KERNEL_SEARCH_SPINORS * q.global_size * q.dtype.itemsize
+        room = AUTOMATIC_MODES_SHARE * memory_per_rank(q.comm) * q.comm.size / mode_bytes
         most = int(min(MOST_MODES, max(room, 4), q.global_size // 4))
         seen = float(density.level(0))
 

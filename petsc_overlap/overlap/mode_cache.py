@@ -30,7 +30,7 @@ class ModeCache:
         self._was_read = modes is not None
         if modes is None:
             return None
-        notice(self._q.comm, f"note: {len(modes)} low modes read from {self._path}")
+        notice(self._q.comm, f"{len(modes)} low modes read from {self._path}")
         return modes
 
     def _checked_modes(self, most: int | None) -> tuple[KernelEigenpairs, dict[str, Any]]:
@@ -77,4 +77,4 @@ class ModeCache:
         write_eigenpairs(path, q.lattice, settings, pairs, contest)
         contest.tell()
         if contest.won:
-            notice(q.comm, f"note: {len(modes)} low modes saved in {path}")
+            notice(q.comm, f"{len(modes)} low modes saved in {path}")

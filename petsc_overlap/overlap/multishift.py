@@ -11,6 +11,7 @@ and that bound is the stopping rule. A shift is dropped when its term no longer 
 
 import numpy as np
 
+from petsc_overlap.costs.error_budget import DROPPED_SHIFTS_SHARE, SINGLE_TAIL_SHARE
 from petsc_overlap.kernel.packed import Workspace
 from petsc_overlap.kernel_spectrum.lanczos import lanczos
 from petsc_overlap.operators.hermitian import Hermitian
@@ -21,8 +22,6 @@ from petsc_overlap.runtime.vectors import Array
 
 BLOCK = 7
 RING = BLOCK + 1
-TAIL_SHARE = 0.25  # of the tolerance, for rounding in single precision
-DROPPED_SHARE = 0.2  # of the tolerance, for all dropped shifts together
 Iteration = tuple[list[float], list[float], float]  # of `Shifts.advance`, and 1 / |stored v_k|
 
 
@@ -100,12 +99,12 @@ class Multishift:
         for k, (alpha, beta) in enumerate(lanczos(self._q, fields)):
             block.append((*shifts.advance(alpha, beta), scale))
             bound = dropped + sum(shifts.errors)
-            hands_over = tail and 10 * tolerance < bound < TAIL_SHARE * tolerance / tail[1]
+            hands_over = tail and 10 * tolerance < bound < SINGLE_TAIL_SHARE * tolerance / tail[1]
             if bound <= tolerance:
                 solver._update(k, block, 0)
                 break
             if len(block) == BLOCK or hands_over:
-                kept = shifts.needed(DROPPED_SHARE * tolerance / len(rational.shifts))
+                kept = shifts.needed(DROPPED_SHIFTS_SHARE * tolerance / len(rational.shifts))
                 solver._update(k, block, kept)
                 block, dropped = [], dropped + shifts.keep(kept)
                 if tail and hands_over:

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_overlap.costs.error_budget import RATIONAL_SHARE
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs, rayleigh_ritz
 from petsc_overlap.kernel_spectrum.interval import SpectralInterval, find_interval
 from petsc_overlap.lattice.boundary import Boundary, phases_of
@@ -43,7 +44,6 @@ MAX_IT = 100_000
 SIGNS_IF_SAVED = 300  # the least work ahead of modes that are kept for later runs
 # A monitor or a view is not idle: that it prints nothing shows that no search took place.
 SHAPES_SEARCH = re.compile("(eps|st|bv|ds|rg)_(?!monitor|view|converged_reason)")
-RATIONAL_SHARE = 0.25  # of the tolerance; the multishift CG has the rest
 MARGIN = 0.85  # below the lowest |eigenvalue| that SLEPc found
 CHECK_MARGINS = (0.5, 1.1)  # a checking application covers more, in case SLEPc missed an end
 
@@ -342,7 +342,7 @@ class Sign(Shell):
                 needed = poles_needed(low, high, wanted)
                 raise InputError(f"{message}; a tolerance of {wanted:g} needs {needed}")
             if reached > wanted:
-                notice(self.comm, f"note: {message}")
+                notice(self.comm, f"{message}")
 
     def choices(self) -> list[str]:
         """The options that the user has set for this sign function."""

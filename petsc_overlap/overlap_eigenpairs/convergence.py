@@ -11,10 +11,10 @@ from enum import Enum, auto
 
 import numpy as np
 
+from petsc_overlap.costs.memory import mode_search_spinors
 from petsc_overlap.overlap_eigenpairs.eigenpairs import DEGENERATE, eigenspace_end
 from petsc_overlap.overlap_eigenpairs.pairing import SMALL_SIGMA, Mode
 from petsc_overlap.overlap_eigenpairs.room import (
-    SPINORS_PER_VECTOR,
     block_size,
     needs_dense_algebra,
     require_mode_room,
@@ -151,7 +151,7 @@ def _grow(space: Subspace, missing: int) -> None:
     if needs_dense_algebra(lattice, size):
         raise TooManyModes
     if len(space):  # the first vectors were checked before the search began
-        require_mode_room(lattice, size, SPINORS_PER_VECTOR * missing)
+        require_mode_room(lattice, size, mode_search_spinors(missing, 0))
     space.extend(space.sector.noise(missing))
 
 

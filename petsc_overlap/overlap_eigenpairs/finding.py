@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_overlap.costs.work import mode_search_signs
 from petsc_overlap.formats.output import require_writable
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.overlap_modes import ModesFile
@@ -41,7 +42,6 @@ from petsc_overlap.runtime.vectors import Array
 
 DEFAULT_COUNT, DEFAULT_TOLERANCE = 12, 1e-8
 LOOSEST_TOLERANCE = 1e-2
-SIGNS_PER_DIGIT = 1.5  # a mode's cost, in sign applications at full accuracy
 
 
 def overlap_modes(
@@ -97,7 +97,7 @@ def overlap_modes(
 
 def signs_for(request: Request) -> float:
     """The work of a search, in sign applications at full accuracy."""
-    return SIGNS_PER_DIGIT * (block_size(request.count) + 2) * -np.log10(request.tolerance)
+    return mode_search_signs(block_size(request.count), request.tolerance)
 
 
 def provide_modes(
@@ -149,7 +149,7 @@ def _read_or_found(
         )
         admit_modes(q.lattice, request.count)
     if file and suspect:
-        notice(q.comm, f"note: {file.path} may lack some of the lowest modes; searching for them")
+        notice(q.comm, f"{file.path} may lack some of the lowest modes; searching for them")
     target = file if file and _may_write(sign, file, optional=suspect) else None
     kernel = sign.set_up(signs_ahead + signs_for(request)).modes
     basis = _found(sign, request, file, target)
@@ -164,7 +164,7 @@ def _read_or_found(
         }
         pairs = [(each.values, each.vectors, each.residuals) for each in (basis, kernel)]
         if target.save(pairs[0], basis.chiralities, pairs[1], settings):
-            notice(q.comm, f"note: {len(basis)} overlap modes saved in {target.path}")
+            notice(q.comm, f"{len(basis)} overlap modes saved in {target.path}")
     elif target and not len(basis):
         target.forget_search()
     return basis
@@ -217,7 +217,7 @@ def _worse(new: Array, old: Array, request: Request) -> bool:
 def _start(sign: Sign, request: Request, file: ModesFile | None) -> tuple[Array, bool]:
     """The upper spins from which a search goes on, and whether they are its checkpoint."""
     if file and (left := file.load_search()) is not None:
-        notice(sign.comm, f"note: resuming the search for modes with {len(left)} vectors")
+        notice(sign.comm, f"resuming the search for modes with {len(left)} vectors")
         _review_slepc_options(sign, request, "the search goes on from its checkpoint")
         return left, True
     if file and file.contents:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from petsc_overlap.costs.error_budget import MODE_CHECK_SHARE
 from petsc_overlap.kernel_spectrum.blocks import gram
 from petsc_overlap.lattice.spin import gamma5, joined
 from petsc_overlap.overlap.sign import Sign
@@ -19,7 +20,6 @@ from petsc_overlap.runtime.vectors import Array, row_norms
 
 SMALL_SIGMA = 1e-3
 ZERO_RESIDUAL = 1e-8  # a zero mode reaches this, even if it misses a finer tolerance
-CHECK_SHARE = 0.05  # of the tolerance, for the error of the residual itself
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def checked_basis(
         for batch in sign.kernel.batches(np.arange(len(modes))):
             rows, spread = vectors[batch], len(batch) ** 0.5
             signs, error = sign.apply_with_bound(
-                rows, CHECK_SHARE * tolerance / spread, checking=True, allow_single=True
+                rows, MODE_CHECK_SHARE * tolerance / spread, checking=True, allow_single=True
             )
             defects = (1 - values[batch, None]) * rows + gamma5(signs)
             residuals[batch] = row_norms(sign.comm, defects) + spread * error

@@ -1,11 +1,13 @@
 """The modes that a set of solves will use: the user's, a file's, or as many as pay."""
 
-import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from petsc_overlap.costs.work import EASY_MODULUS, best_overlap_mode_count
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.overlap.sign import Sign
@@ -18,16 +20,12 @@ from petsc_overlap.overlap_eigenpairs.stored import open_modes_file, stored_mode
 from petsc_overlap.runtime.errors import (
     ConvergenceError,
     InputError,
-    require_count,
     require_instance,
 )
 from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.ranks import Comm, on_root
 
-# A preconditioned solve costs about the same for any least |eigenvalue| of D_u above EASY, and
-# below that grows with the logarithm. A rough mode costs two thirds of such an easy solve.
-EASY, HEAVY = 0.27, 0.035
-MODES_PER_SOLVE_AND_LOG, MOST_AUTOMATIC = 0.16, 200
+MOST_AUTOMATIC = 200
 MASSLESS_TOLERANCE = 1e-6
 SOLVES_IF_SAVED = 12
 TOLERANCE_PER_MASS, ROUGH_TOLERANCES = 0.01, (1e-7, 1e-3)
@@ -55,19 +53,15 @@ def averaging_choice(choice: ModeChoice, comm: Comm) -> ModeChoice:
     return replace(choice, count=count, tolerance=tolerance, whole=True)
 
 
-def whole_eigenspaces(modes: OverlapModes, count: int) -> OverlapEigenpairs:
-    """The `count` lowest modes, extended to the end of their eigenspace. Collective.
-
-    Raises InputError if `modes` does not hold them all. The caller checks their operator.
-    """
+def whole_eigenspaces(modes: OverlapModes, identity: Mapping[str, Any]) -> OverlapEigenpairs:
+    """The modes, extended to the end of their last eigenspace, for a result of that `identity`."""
     require_instance("the modes", modes, OverlapModes)
-    require_count("the number of overlap modes", count, 1)
-    held = modes._whole
+    basis, held = modes._basis, modes._whole
+    if difference := hdf5.difference(identity, basis.identity):
+        raise InputError(f"the propagator is for {difference} than these modes")
     if held.doubt:
         raise InputError(f"these modes may end inside an eigenspace: {held.doubt}")
-    if count > len(held) and not held.holds_all:
-        raise InputError(f"{count} overlap modes are needed, but only {len(held)} are given")
-    return held.whole_eigenspaces(count)
+    return _extended(held, len(basis))
 
 
 def given_basis(sign: Sign, modes: OverlapModes) -> OverlapEigenpairs:
@@ -121,7 +115,7 @@ def _extended(held: OverlapEigenpairs, count: int) -> OverlapEigenpairs:
     if len(basis) > count:
         notice(
             basis.comm,
-            f"note: using {len(basis)} overlap modes instead of {count}, because low-mode "
+            f"using {len(basis)} overlap modes instead of {count}, because low-mode "
             "averaging and substitution take whole eigenspaces",
         )
     return basis
@@ -173,15 +167,15 @@ def _chosen_modes(
         admit_modes(lattice, request.count)
         return provide_modes(sign, request, file, None, signs_ahead), request.count
     if count := _automatic_count(sign, rho, max(solves, SOLVES_IF_SAVED) if file else solves):
-        request = replace(request, count=count, ceiling=EASY)
+        request = replace(request, count=count, ceiling=EASY_MODULUS)
         found = provide_modes(sign, request, file, None, signs_ahead)
         return found, len(found)
     return None, 0
 
 
 def _automatic_count(sign: Sign, rho: float, solves: float) -> int:
-    count = int(MODES_PER_SOLVE_AND_LOG * solves * math.log(EASY / max(rho - 1, 1e-4)))
-    if rho - 1 > HEAVY or count < 2 or sign.kernel.lattice.volume < SMALLEST_VOLUME:
+    count = best_overlap_mode_count(rho, solves)
+    if count < 2 or sign.kernel.lattice.volume < SMALLEST_VOLUME:
         return 0
     count = min(count, MOST_AUTOMATIC)
     while count and not _fits(sign, count):

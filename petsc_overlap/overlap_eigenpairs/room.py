@@ -2,8 +2,8 @@
 
 import math
 
+from petsc_overlap.costs.memory import mode_search_spinors, require_spinors
 from petsc_overlap.lattice.geometry import Lattice, format_dims
-from petsc_overlap.overlap.problem import SPINOR_BYTES, WORK_SPINORS
 from petsc_overlap.overlap_eigenpairs import dense
 from petsc_overlap.overlap_eigenpairs.subspace import BLOCK
 from petsc_overlap.runtime.errors import require_count
@@ -11,7 +11,6 @@ from petsc_overlap.runtime.memory import require_memory
 
 GUARD_SHARE, LEAST_GUARDS = 0.25, 2  # further vectors, which open a gap above the wanted ones
 LARGEST_SHARE = 0.25  # of a sector's dimension; beyond it dense algebra is cheaper
-SPINORS_PER_VECTOR, SPINORS_PER_BLOCK_VECTOR = 2.3, 8
 
 
 def block_size(count: int) -> int:
@@ -28,14 +27,12 @@ def admit_modes(lattice: Lattice, count: int) -> None:
     if needs_dense_algebra(lattice, size := block_size(count)):
         require_dense_room(lattice)
     else:
-        spinors = SPINORS_PER_VECTOR * size + SPINORS_PER_BLOCK_VECTOR * min(size, BLOCK)
-        require_mode_room(lattice, count, spinors)
+        require_mode_room(lattice, count, mode_search_spinors(size, BLOCK))
 
 
 def require_mode_room(lattice: Lattice, count: int, spinors: float) -> None:
-    needed = (WORK_SPINORS / 2 + spinors) * SPINOR_BYTES * lattice.local_volume
     purpose = f"a set of {count} overlap modes on a {format_dims(lattice.dims)} lattice"
-    require_memory(lattice.comm, needed, purpose)
+    require_spinors(lattice, spinors, purpose)
 
 
 def require_dense_room(lattice: Lattice) -> None:

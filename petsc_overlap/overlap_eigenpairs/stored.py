@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from petsc_overlap.costs.memory import stored_modes_spinors
 from petsc_overlap.formats.source import PathLike, as_path
 from petsc_overlap.formats.stored.overlap_modes import ModesFile
 from petsc_overlap.kernel_spectrum.blocks import orthonormalise
@@ -56,10 +57,10 @@ def stored_modes(sign: Sign, file: ModesFile, count: int | None) -> OverlapEigen
     held = file.contents
     assert held is not None
     count = min(max(count or len(held.values), int((held.values == 0).sum())), len(held.values))
-    require_mode_room(sign.kernel.lattice, count, 1.5 * count)
+    require_mode_room(sign.kernel.lattice, count, stored_modes_spinors(count))
     vectors = file.vectors("overlap", count)
     held = file.contents or held  # another job may have replaced the file by a better one
-    notice(sign.comm, f"note: {count} overlap modes read from {file.path}")
+    notice(sign.comm, f"{count} overlap modes read from {file.path}")
     values, chiralities, residuals = (
         a[:count] for a in (held.values, held.chiralities, held.residuals)
     )

@@ -6,8 +6,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from petsc_overlap.costs.memory import COMPARISON_SPINORS, require_room
 from petsc_overlap.overlap.operator import kernel_sign
-from petsc_overlap.overlap.problem import require_room
 from petsc_overlap.paper.audit import Auditor, Sweep
 from petsc_overlap.paper.bounds import predicted_iterations
 from petsc_overlap.runtime.errors import InputError, require_between, require_choice, require_count
@@ -32,7 +32,6 @@ METHODS = {
     },
 }
 SIGNS_PER_METHOD = 250  # the solve, and as much again to measure its iterates
-WORK_SPINORS = 150
 
 
 @dataclass(frozen=True)
@@ -97,7 +96,7 @@ def compare_methods(
     require_between("the tolerance", rtol, 0, 1, or_equal=True)
     require_between("the absolute tolerance", atol, 0, or_equal=True)
     eps = max(rtol, atol / (norm(q.comm, spinor_rows(context, source, "the source")) or 1))
-    require_room(q.lattice, WORK_SPINORS, context.deflate)
+    require_room(q.lattice, COMPARISON_SPINORS, context.deflate)
     shared = {
         "ksp_rtol": rtol,
         "ksp_atol": atol,

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_overlap.costs.memory import require_room, spectrum_spinors
 from petsc_overlap.formats.output import require_writable
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.eigenpairs import write_eigenpairs
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.overlap.operator import LARGEST_RHO, kernel_sign
-from petsc_overlap.overlap.problem import require_room
 from petsc_overlap.overlap_eigenpairs.convergence import Aim, Request
 from petsc_overlap.overlap_eigenpairs.finding import provide_modes
 from petsc_overlap.overlap_eigenpairs.result import index_fields
@@ -79,7 +79,7 @@ def admit_spectrum(lattice: Lattice, range: str, count: int, deflate: int | None
         if count > 6 * lattice.volume:
             raise InputError(f"-eps_nev asks for {count} of {6 * lattice.volume} eigenvalues")
         admit_modes(lattice, count)
-    require_room(lattice, 130 + 10 * count, deflate)
+    require_room(lattice, spectrum_spinors(count), deflate)
 
 
 def _review_options(comm: Comm, whole: bool, count: int, wilson_m: bool) -> None:

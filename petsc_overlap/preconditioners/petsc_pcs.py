@@ -11,15 +11,14 @@ from petsc_overlap.overlap.polynomial_sign import PolynomialSign
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap.wilson_inverse import WilsonInverse
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.options import Option, number, or_automatic
+from petsc_overlap.runtime.options import Option, number, or_automatic, whole_text
 
-MATRIX_FREE = ("none", "python", "ksp", "composite")
+MATRIX_FREE = ("none", "python")
 ONE_RANK = ("ilu", "icc")
-# These need a structure, or data, that only the user's own program could give them.
-UNFIT = ()
+UNFIT = ("redistribute",)  # PETSc's other types that do not fit say so themselves; this one crashes
 # The options of a PC's inner solvers, which PETSc reads only once it has the matrix.
 OF_PETSC_PCS = re.compile(
-    "(.*_)?(sub|mg|redundant|telescope|fieldsplit|mat)_|(.*_)?pc_(gamg|mg|factor)_"
+    "(.*_)?(sub|mg|redundant|telescope|fieldsplit|mat)_|(.*_)?(pc_(gamg|mg|factor)|ksp_(ksp|pc))_"
 )
 
 KAPPA = Option(
@@ -31,7 +30,13 @@ KAPPA = Option(
 
 
 def needs_entries(pc: PETSc.PC) -> bool:
-    return pc.getType() not in MATRIX_FREE
+    """A PC that is made of others needs them if one of those does."""
+    kinds, prefix = [pc.getType()], pc.getOptionsPrefix() or ""
+    if kinds == ["ksp"]:
+        kinds = [whole_text(prefix + "ksp_pc_type") or "ilu"]
+    elif kinds == ["composite"]:
+        kinds = whole_text(prefix + "pc_composite_pcs").replace("ksp", "none").split(",")
+    return any(kind not in MATRIX_FREE for kind in kinds)
 
 
 def require_usable(pc: PETSc.PC) -> None:

@@ -83,7 +83,7 @@ class ColumnStore:
                 self.take(number, file.load(number))
         return self.bounds.copy()
 
-    def store(self, file: PropagatorFile, report: Mapping[str, Any]) -> None:
+    def write(self, file: PropagatorFile, report: Mapping[str, Any]) -> None:
         """Write the finished propagator from the columns that are held here."""
         sources, claims = self.sources, (self.residuals, self.bounds)
         file.join(sources.pattern, sources.smeared, report, claims, self.copy_of)

@@ -9,6 +9,7 @@ import numpy as np
 from petsc_overlap.formats.stored.propagator import Column
 from petsc_overlap.lattice.regrouping import Regrouping
 from petsc_overlap.operators.masses import rho_as_given
+from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.vectors import Array, row_norms
 from petsc_overlap.solvers.check import Residual, true_residual
 from petsc_overlap.solvers.every_slice import refine_slices
@@ -48,6 +49,17 @@ class ColumnSolver:
         self.iterations = 0
         self.failure: str | None = None
         self._fallback: Method | None = None  # that of another group of ranks
+
+    def block_width(self, wanted: int | None) -> int:
+        """The number of columns to solve at once."""
+        if self._solver.formulation.takes_blocks:
+            return wanted or self.sign.kernel.block_width
+        if wanted not in (None, 1):
+            warn(
+                self.sign.comm,
+                "-propagator_columns has no effect: this preconditioner takes one spinor at a time",
+            )
+        return 1
 
     def on(self, groups: Regrouping) -> "ColumnSolver":
         """The same solver on this rank's group."""

@@ -1,76 +1,74 @@
 """Groups of ranks that share a propagator's sources. Fewer ranks to a solve mean fewer halos."""
 
-import math
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.contractions.sources import Sources
+from petsc_overlap.costs.memory import MODE_SPINORS, require_spinors
+from petsc_overlap.costs.work import best_group_count
 from petsc_overlap.formats.stored.resuming import PropagatorFile
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.regrouping import Regrouping
-from petsc_overlap.overlap.problem import SPINOR_BYTES
 from petsc_overlap.propagator.column_store import ColumnStore
 from petsc_overlap.propagator.columns import ColumnSolver
-from petsc_overlap.runtime.errors import ConvergenceError, InputError, require_count
+from petsc_overlap.propagator.specifications import Plan
+from petsc_overlap.runtime.errors import ConvergenceError, InputError
 from petsc_overlap.runtime.lifetime import free_dropped_objects
-from petsc_overlap.runtime.memory import memory_per_rank, require_memory
 from petsc_overlap.runtime.progress import speaking
 from petsc_overlap.runtime.ranks import root_cause, together
 from petsc_overlap.runtime.vectors import Array
-
-LARGEST_BLOCK = 2**15  # sites a rank; a larger block leaves the cache, and its halos count little
-MEMORY_SHARE, LEAST_BUSY = 0.5, 0.85
-MODE_SPINORS = 2  # a mode, its copy in single precision, and its share of the original
+from petsc_overlap.solvers.row_solver import RowSolver
 
 
 def admit_groups(lattice: Lattice, count: int | None, spinors: float) -> None:
     """Refuse a number of groups that does not fit the ranks, or `spinors` for each in memory."""
     if count is None:
         return
-    require_count("the number of groups", count, 1, 12)
     if (ranks := lattice.comm.size) % count:
         raise InputError(f"{ranks} rank(s) cannot form {count} equal groups (-propagator_groups)")
-    needed = count * spinors * SPINOR_BYTES * lattice.local_volume
-    require_memory(lattice.comm, needed, f"a propagator in {count} groups")
+    require_spinors(lattice, count * spinors, f"a propagator in {count} groups")
 
 
-def groups_that_pay(lattice: Lattice, columns: int, spinors: float, is_watched: bool) -> int:
-    """The most that stay busy and fit. One if any options watch a KSP, as lines would mix."""
-    room = MEMORY_SHARE * memory_per_rank(lattice.comm) / (spinors * SPINOR_BYTES)
-    if is_watched:
-        return 1
-    return max(
-        (
-            count
-            for count in range(2, columns + 1)
-            if lattice.comm.size % count == 0
-            and count * lattice.local_volume <= min(room, LARGEST_BLOCK)
-            and columns >= LEAST_BUSY * count * math.ceil(columns / count)
-        ),
-        default=1,
-    )
+def why_no_groups(solver: RowSolver) -> str | None:
+    if not solver.sign.kernel.can_regroup:
+        return "a kernel of your own cannot be copied to groups of ranks"
+    if solver.options.pmat is not None:
+        return "a preconditioning matrix of your own cannot be copied to groups of ranks"
+    return None
+
+
+def with_groups(plan: Plan, solver: RowSolver, masses: int, columns: int) -> Plan:
+    """The plan with its number of groups, for so many open columns, once the modes are known."""
+    lattice, modes = solver.sign.kernel.lattice, len(solver.sign.set_up().modes)
+    spinors = plan.spinors(lattice, solver.rho, masses)
+    spinors += MODE_SPINORS * (modes + len(solver.basis or ()))
+    admit_groups(lattice, plan.groups, spinors)
+    if plan.groups or why_no_groups(solver) or solver.options.watch_a_ksp:
+        return plan
+    return replace(plan, groups=best_group_count(lattice, columns, spinors))
 
 
 def solve_in_groups(
-    count: int,
+    plan: Plan,
     solver: ColumnSolver,
     store: ColumnStore,
     missing: list[int],
     targets: Array,
-    width: int | None,
     file: PropagatorFile | None,
 ) -> int:
     """As `store.solve`, with the modes that `solver` has found. Each group saves its own columns.
 
     Returns the number of columns that a group solves at a time.
     """
+    count = plan.groups or 1
     sign, sources = solver.sign, store.sources
     groups = Regrouping(sources.lattice, count)
     lattice, own = groups.lattice, solver.on(groups)
-    width = width or own.sign.kernel.block_width
+    width = own.block_width(plan.columns)
     smeared = None if sources.smeared is None else groups.spread_spinors(sources.smeared)
     shares = [part.tolist() for part in np.array_split(missing, count)]
     part = store.like(Sources(lattice, groups.spread(sources.pattern), smeared))

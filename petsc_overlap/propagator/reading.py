@@ -1,50 +1,40 @@
-"""A stored propagator of any release, contracted again without solving."""
+"""A stored propagator of any release."""
 
-import math
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from petsc_overlap.contractions.contraction import ColumnSource, Contraction
-from petsc_overlap.contractions.reported import (
-    AVERAGE_KEYS,
-    ERROR_KEYS,
-    has_same_sinks,
-    reported_mass,
-    reported_pairs,
-    with_reported,
-)
+from petsc_overlap.contractions.contraction import Contraction
 from petsc_overlap.contractions.sources import Sources, grid_twist, occupied_slices
+from petsc_overlap.costs.memory import contraction_spinors, require_spinors
 from petsc_overlap.formats.source import PathLike, as_path
-from petsc_overlap.formats.stored.propagator import StoredPropagator
+from petsc_overlap.formats.stored.propagator import StoredPropagator, identity_in
 from petsc_overlap.lattice.boundary import phases_of
 from petsc_overlap.lattice.gaussian import GaussianSmearing
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.provenance import Provenance
-from petsc_overlap.overlap.problem import SPINOR_BYTES
-from petsc_overlap.propagator.result import Propagator, place_of, stored_column
+from petsc_overlap.propagator.contracting import contracted
+from petsc_overlap.propagator.result import Propagator, place_of
+from petsc_overlap.propagator.solutions import (
+    SLICE_ERRORS_KEY,
+    Solutions,
+    Work,
+    columns_in,
+    residual_targets,
+    stored_errors,
+    uniform_errors,
+)
+from petsc_overlap.propagator.specifications import SinkChoice
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.memory import require_memory
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import as_comm
 from petsc_overlap.runtime.vectors import Array
 
-RUN_KEYS = (
-    "method",
-    "resumed_columns",
-    "iterations",
-    "sign_applications",
-    "wilson_applications",
-    "setup_seconds",
-    "solve_seconds",
-)
-NEEDED_KEYS = (*RUN_KEYS, "source_position", "lattice_bc", "ksp_rtol", "masses")
-RESULT_KEYS = (*RUN_KEYS, "masses", "mixed_masses", "converged", "reason")
-MODE_USES = {"low_mode_substitution": "substitution", "low_mode_average": "averaging"}
+WORK_KEYS = tuple(field.name for field in fields(Work))
+NEEDED_KEYS = (*WORK_KEYS, "source_position", "lattice_bc", "ksp_rtol", "masses")
+RESULT_KEYS = (*WORK_KEYS, "masses", "mixed_masses", "converged", "reason", SLICE_ERRORS_KEY)
 
 
 def read_propagator(
@@ -57,80 +47,92 @@ def read_propagator(
     sink_smearing: GaussianSmearing | None = None,
     sink_momenta: Iterable[Sequence[int]] = (),
     mixed_masses: bool = False,
+    contract: bool = True,
 ) -> Propagator:
-    """The propagator in a file of any release, on any number of ranks. Collective.
+    """Read a propagator from a file of any release, on any number of ranks.
 
-    `mu` reads that mass alone. With `keep=False` no mass stays in memory, and each `array(mu)`
-    reads its own. The correlators are contracted afresh, with the sinks that the last three
-    keywords choose as in `solve_propagator`. A `sink_smearing` must have its links.
+    The correlators are contracted afresh. Those that needed the overlap operator's low modes are
+    taken from the run that wrote the file. The call is collective.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The HDF5 file that `solve_propagator` or the ``propagator`` command wrote.
+    mu : float, optional
+        The one mass to read. Default: all masses.
+    keep : bool, optional
+        Whether to hold the spinors in memory. If False, each is read when it is needed.
+        Default: True.
+    comm : mpi4py.MPI.Intracomm or PETSc.Comm, optional
+        The ranks that share the propagator. Default: PETSc's world.
+    rank_grid : sequence of four int, optional
+        The number of ranks along x, y, z and t. Default: automatic.
+    sink_smearing : GaussianSmearing, optional
+        The smearing of the sink, which must name its links. Default: a point sink.
+    sink_momenta : iterable of (int, int, int), optional
+        Momenta at which to contract as well, in units of 2 pi / L. Default: none.
+    mixed_masses : bool, optional
+        Whether to contract the mesons of each two different masses too. Default: False.
+    contract : bool, optional
+        If False, no correlator is formed; `contract_propagator` does that later. Default: True.
+
+    Returns
+    -------
+    Propagator
+        ``converged`` says whether every stored residual meets the tolerance of the run.
     """
+    sinks = SinkChoice(sink_smearing, sink_momenta, mixed_masses).if_wanted(contract)
     comm, path = as_comm(comm), Path(as_path(path))
     stored = StoredPropagator.open(path, comm)
-    lattice, saved = Lattice(stored.dims, comm, rank_grid), stored.settings
-    if missing := [key for key in NEEDED_KEYS if key not in saved]:
+    lattice = Lattice(stored.dims, comm, rank_grid)
+    if missing := [key for key in NEEDED_KEYS if key not in stored.settings]:
         raise InputError(f"{path}: its settings lack '{missing[0]}'")
     places = list(range(len(stored.mus))) if mu is None else [place_of(mu, stored.mus)]
-    mus = tuple(stored.mus[place] for place in places)
-    spinors = 12 * (2 + mixed_masses + keep * len(places))
-    require_memory(comm, spinors * SPINOR_BYTES * lattice.local_volume, f"reading {path}")
-    contraction = _contraction(stored, lattice).with_sinks(sink_smearing, sink_momenta)
-    columns: ColumnSource = partial(stored_column, stored, lattice, mus)
+    require_spinors(
+        lattice, contraction_spinors(mixed_masses, keep * len(places)), f"reading {path}"
+    )
+    return contracted(_solutions(stored, lattice, places, keep), sinks)
+
+
+def _solutions(
+    stored: StoredPropagator, lattice: Lattice, places: list[int], keep: bool
+) -> Solutions:
+    saved, mus = stored.settings, tuple(stored.mus[place] for place in places)
+    contraction, columns = _contraction(stored, lattice), columns_in(stored, lattice, mus)
     if keep:
         columns = partial(_held, [[columns(m, c) for c in range(12)] for m in range(len(mus))])
-
-    # What needs the operator is taken over from the run, if its sinks were the same.
-    same_sinks = has_same_sinks(saved, contraction)
-    with_modes = {key: bool(same_sinks and saved.get(key)) for key in MODE_USES}
-    for key in (key for key in MODE_USES if saved.get(key) and not same_sinks):
-        warn(
-            comm,
-            f"{path}: these sinks differ from the run's, so the correlators lack its low-mode "
-            f"{MODE_USES[key]}; for that, pass the modes and the file to solve_propagator",
-        )
-    contraction = replace(contraction, lacks_modes=with_modes["low_mode_substitution"])
-    norms, masses = contraction.sources.norms(), []
-    for mass, place in enumerate(places):
-        if contraction.lacks_modes:
-            masses.append(reported_mass(saved["masses"][place], contraction))
-            continue
-        error = np.linalg.norm(stored.bounds[place] * norms) / (mus[mass] or math.nan)
-        result = contraction.one_mass(
-            *contraction.quark(columns, mass, mus[mass]),
-            mus[mass],
-            float(stored.residuals[place].max()),
-            np.full(lattice.dims[3], error),
-        )
-        taken = (ERROR_KEYS + AVERAGE_KEYS) * same_sinks
-        masses.append(with_reported(result, saved["masses"][place], taken))
-    if mixed_masses and contraction.lacks_modes and len(mus) > 1:
-        pairs = reported_pairs(saved, contraction)
-    else:
-        pairs = contraction.all_pairs(columns, mus) if mixed_masses else []
-    targets = np.maximum(saved["ksp_rtol"], saved.get("ksp_atol", 0) / np.where(norms, norms, 1))
-    reason = f"read from {path}"
-    if misses := int((~(stored.bounds[places] <= targets)).sum()):
-        reason = f"{misses} solution(s) in {path} miss the tolerance; run the propagator again"
-        warn(comm, reason)
+    norms, bounds, reason = (
+        contraction.sources.norms(),
+        stored.bounds[places],
+        f"read from {stored.path}",
+    )
+    targets = residual_targets(saved["ksp_rtol"], saved.get("ksp_atol", 0), norms)
+    errors = uniform_errors(bounds, norms, mus, lattice.dims[3])
+    if unconverged := int((~(bounds <= targets)).sum()):
+        reason = f"{unconverged} solution(s) in {stored.path} have not converged; solve again"
+        warn(lattice.comm, reason)
     settings = {
         k: v for k, v in saved.items() if k not in RESULT_KEYS and not k.startswith("sink_")
     }
     for key in settings.keys() & {"overlap_mu", "overlap_rho", "quark_mass"}:
         settings[key] = [settings[key][place] for place in places]
-    return Propagator(
-        lattice=lattice,
+    is_twisted = saved["lattice_bc"] == "twisted"  # the others are known by their names
+    identity = identity_in(saved if is_twisted else saved | {"lattice_phases": None})
+    if identity["kernel_signature"]:  # which alone names a kernel of the user's
+        identity |= dict.fromkeys(("gauge_fingerprint", "lattice_bc", "lattice_phases"))
+    return Solutions(
         mus=mus,
-        true_residuals=stored.residuals[places],
-        converged=not misses,
+        held=columns,
+        residuals=stored.residuals[places],
+        slice_errors=errors if unconverged else stored_errors(saved, mus, errors),
+        converged=not unconverged,
         reason=reason,
-        masses=masses,
-        mixed_masses=pairs,
-        settings=settings
-        | contraction.settings()
-        | with_modes
-        | {"propagator_mixed_masses": mixed_masses},
-        _column=columns,
-        _contraction=contraction,
-        **{key: saved[key] for key in RUN_KEYS},
+        work=Work(**{key: saved[key] for key in WORK_KEYS}),
+        settings=settings,
+        identity=identity,
+        contraction=contraction,
+        substitutes=bool(saved.get("low_mode_substitution")),
+        reported=saved,
     )
 
 
@@ -140,7 +142,10 @@ def _contraction(stored: StoredPropagator, lattice: Lattice) -> Contraction:
     # Release c602bcb counted from slice 0 for a source from a file, wherever that lay.
     if "source_position" not in saved.get("options", ["source_position"]):
         time = slices[0] if len(slices := occupied_slices(lattice, sources.pattern)) == 1 else time
-    bc, grid = saved.get("lattice_phases", saved["lattice_bc"]), saved.get("source_grid")
+    bc, grid = (
+        saved.get("lattice_phases") or saved["lattice_bc"] or "periodic",
+        saved.get("source_grid"),
+    )
     cuts = [] if saved.get("open_slice") is None else [saved["open_slice"]]
     untwisted = any(grid_twist(grid, phases_of(bc))) and "source_twist" not in saved
     if untwisted:

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from petsc_overlap.contractions.contraction import ColumnSource, Contraction
+from petsc_overlap.contractions.contraction import Contraction
 from petsc_overlap.contractions.correlators import AtMomentum, MassCorrelators, MixedMesons
-from petsc_overlap.formats.stored.propagator import StoredPropagator
-from petsc_overlap.lattice.boundary import boundary_identity
+from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.lattice.gaussian import GaussianSmearing, opposite
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lattice.noise import fingerprint
+from petsc_overlap.propagator.solutions import Solutions
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array
@@ -45,20 +44,15 @@ class Propagator(Result):
     masses: list[MassCorrelators]
     mixed_masses: list[MixedMesons]
     settings: dict[str, Any]
-    _column: ColumnSource | None = field(repr=False)
+    _solutions: Solutions = field(repr=False)
     _contraction: Contraction = field(repr=False)
-
-    def _columns(self) -> ColumnSource:
-        if self._column is None:
-            raise InputError("with keep=False and no finished file, only the correlators remain")
-        return self._column
 
     def array(self, mu: float) -> Array:
         """This rank's block of D_mu^-1 b, as (T, Z, Y, X, 4, 3, 4, 3) with the sink first.
 
         It is a new array. Collective if it comes from a file, as after `keep=False`.
         """
-        mass, columns = place_of(mu, self.mus), self._columns()
+        mass, columns = place_of(mu, self.mus), self._solutions.column
         block = np.empty((12 * self.lattice.local_volume, 12), complex)
         for column in range(12):
             block[:, column] = columns(mass, column)
@@ -103,8 +97,8 @@ def meson_correlators(
     )
     mus = propagator.mus[places[0]], second.mus[places[1]]
     mixed = contraction.two_masses(
-        contraction.quark(propagator._columns(), places[0], mus[0])[0],
-        other.quark(second._columns(), places[1], mus[1])[0],
+        contraction.quark(propagator._solutions.column, places[0], mus[0])[0],
+        other.quark(second._solutions.column, places[1], mus[1])[0],
         mus,
         other,
     )
@@ -115,21 +109,19 @@ def _require_partners(quark: Propagator, antiquark: Propagator) -> None:
     """Two propagators make a meson only if they differ in nothing but mass and smearing."""
 
     def facts(propagator: Propagator) -> dict[str, Any]:
-        contraction, lattice = propagator._contraction, propagator.lattice
-        low = contraction.substituted
-        return {
-            "lattice or number of ranks": (lattice.dims, lattice.rank_grid),
-            "gauge field": contraction.provenance.fingerprint,
-            "kappa": propagator.settings.get("wilson_kappa"),
-            "boundary condition": boundary_identity(contraction.bc),
-            "source": (fingerprint(lattice, contraction.sources.pattern), contraction.position),
-            "grid or low-mode substitution": (contraction.grid, low and len(low.basis)),
+        contraction = propagator._contraction
+        return propagator._solutions.identity | {
+            "source_smearing": None,
+            "source_position": contraction.position,
+            "source_grid": contraction.grid,
+            "lattice_ranks": propagator.lattice.rank_grid,
+            "number of substituted modes": contraction.substituted
+            and len(contraction.substituted.basis),
         }
 
     ours, theirs = facts(quark), facts(antiquark)
-    for name in ours:
-        if ours[name] != theirs[name]:
-            raise InputError(f"the antiquark's propagator has another {name} than the quark's")
+    if difference := hdf5.difference(theirs, dict.fromkeys(theirs) | ours):
+        raise InputError(f"the antiquark's propagator is for {difference} than the quark's")
 
 
 def nucleon_correlators(
@@ -164,15 +156,9 @@ def _one_mass(
     smearing: GaussianSmearing | None,
 ) -> MassCorrelators | AtMomentum:
     contraction, place = _sinks(propagator, momentum, smearing), place_of(mu, propagator.mus)
-    mass = propagator.masses[place]
-    if momentum is None and smearing is None:
-        return mass
-    quark = contraction.quark(propagator._columns(), place, mass.mu)
-    mass = contraction.one_mass(*quark, mass.mu, mass.true_residual, 0 * mass.pion)
+    if propagator.masses and momentum is None and smearing is None:
+        return propagator.masses[place]
+    solutions, mu = propagator._solutions, propagator.mus[place]
+    evidence = float(solutions.residuals[place].max()), solutions.slice_errors[place]
+    mass = contraction.one_mass(*contraction.quark(solutions.column, place, mu), mu, *evidence)
     return mass if momentum is None else mass.momenta[0]
-
-
-def stored_column(
-    stored: StoredPropagator, lattice: Lattice, mus: Sequence[float], mass: int, column: int
-) -> Array:
-    return stored.column(lattice, stored.mus.index(mus[mass]), column)

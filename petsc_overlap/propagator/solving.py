@@ -1,79 +1,47 @@
-"""Solves for a propagator: the checks, the automatic choices, and the file."""
+"""The public way to solve for a propagator: its checks, its file, and its contractions."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from petsc4py import PETSc
 
-from petsc_overlap.contractions.contraction import Contraction
-from petsc_overlap.contractions.sources import (
-    Source,
-    Sources,
-    grid_twist,
-    propagator_pattern,
-    source_position,
-)
+from petsc_overlap.contractions.sources import Source
+from petsc_overlap.costs.memory import MODE_SPINORS, require_room
 from petsc_overlap.formats.output import is_stream, require_writable
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.resuming import PropagatorFile
-from petsc_overlap.lattice.boundary import phases_of
-from petsc_overlap.lattice.gaussian import GaussianSmearing, smearer_for
+from petsc_overlap.lattice.gaussian import GaussianSmearing
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lattice.noise import fingerprint
-from petsc_overlap.lattice.provenance import Provenance
-from petsc_overlap.lattice.sources import (
-    DEFAULT_GRID,
-    DEFAULT_SEED,
-    WALLS,
-    checked_momentum,
-    review_position,
-    with_momentum,
-    with_phases,
-)
 from petsc_overlap.operators.masses import rho_as_given
-from petsc_overlap.overlap.operator import kernel_sign
-from petsc_overlap.overlap.problem import (
-    WORK_SPINORS,
-    require_room,
-)
 from petsc_overlap.overlap_eigenpairs.planning import ModeChoice, averaging_choice
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
 from petsc_overlap.propagator.column_store import ColumnStore
-from petsc_overlap.propagator.groups import MODE_SPINORS, admit_groups
-from petsc_overlap.propagator.result import Propagator, stored_column
-from petsc_overlap.propagator.run import Run
-from petsc_overlap.runtime.errors import (
-    ConvergenceError,
-    InputError,
-    require_between,
-    require_choice,
-    require_count,
-)
+from petsc_overlap.propagator.contracting import contracted, require_averageable
+from petsc_overlap.propagator.groups import admit_groups, why_no_groups
+from petsc_overlap.propagator.origin import origin_of
+from petsc_overlap.propagator.result import Propagator
+from petsc_overlap.propagator.run import solve_columns
+from petsc_overlap.propagator.solutions import SLICE_ERRORS_KEY, columns_in
+from petsc_overlap.propagator.specifications import Plan, SinkChoice, SourceChoice
+from petsc_overlap.runtime.errors import ConvergenceError, InputError, require_between
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import on_root
 from petsc_overlap.runtime.results import full_report
-from petsc_overlap.solvers.shared_space import MOST_DIRECTIONS
+from petsc_overlap.solvers.row_solver import RowSolver
 from petsc_overlap.solvers.solver import OverlapSolver
-
-STRATEGIES = ("auto", "multimass", "separate")
-
-
-def propagator_spinors(mass_count: int, columns: int | None, keep: bool) -> int:
-    """The memory of the solves and the contractions, without modes."""
-    each = WORK_SPINORS + 6 * mass_count + 2 * MOST_DIRECTIONS * (mass_count > 1)
-    return each * (columns or 1) + 12 * (mass_count if keep else 1)
 
 
 def admit_propagator(
-    lattice: Lattice, spinors: int, groups: int | None, deflate: int | None
+    lattice: Lattice, plan: Plan, mus: Sequence[float], kernel_modes: int | None, modes: int = 0
 ) -> None:
-    """Refuse what cannot fit, before any long work."""
-    require_room(lattice, spinors, deflate)
-    admit_groups(lattice, groups, spinors + MODE_SPINORS * (deflate or 0))
+    """Refuse what cannot fit in memory, before any long work."""
+    spinors = plan.spinors(lattice, rho_as_given(min(mus)), len(mus))
+    require_room(lattice, spinors, kernel_modes)
+    admit_groups(lattice, plan.groups, spinors + MODE_SPINORS * ((kernel_modes or 0) + modes))
+    lattice.require_indexable(plan.columns or 1)
 
 
 def solve_propagator(
@@ -103,31 +71,94 @@ def solve_propagator(
     every_slice: bool = False,
     low_mode_average: bool = False,
     record: Mapping[str, Any] | None = None,
+    contract: bool = True,
+    pmat: PETSc.Mat | None = None,
 ) -> Propagator:
-    """D_mu^-1 on the 12 spin-colour components of a source, for each mass. Collective.
+    """Solve D_mu x = b for the twelve spin-colour components of a source, at each mass.
 
-    `source` is a kind of `make_source`, a spinor Vec, or this rank's block of shape (T, Z, Y, X)
-    or (T, Z, Y, X, 4, 3); `source_file` is such an array as .npy. Times count from `position`,
-    or else from the slice on which the source lies. `grid` and `momentum` are those of
-    `make_source`; on a grid, modes that are given are substituted. Either end may be smeared.
-    The correlators are also taken at `sink_momenta`, and with `mixed_masses` for each two masses.
+    The true residual of every solution is verified. The solutions are then contracted into meson
+    and nucleon correlators, unless `contract` is False. The call is collective.
 
-    With a `file` the result is stored, with the entries of `record` among its settings, and what
-    earlier runs left there is used. `keep=False` holds no spinors in memory.
-    `strategy`, `columns` and `groups` are -propagator_method, _columns and _groups. `method`,
-    `options`, `prefix`, `modes` and `modes_file` are those of OverlapSolver. `low_mode_average`
-    averages the modes' part of each meson over all source positions, and needs a point source.
+    Parameters
+    ----------
+    sign : PETSc.Mat
+        The result of `sign_mat` for a kernel on a lattice.
+    mus : float or iterable of float
+        The masses mu, each with 0 <= mu < 1.
+    source : str, numpy.ndarray or PETSc.Vec, optional
+        A kind of `make_source`, a spinor Vec, or this rank's block of shape (T, Z, Y, X) or
+        (T, Z, Y, X, 4, 3). Default: "point".
+    source_file : str or os.PathLike, optional
+        Instead of `source`, a .npy file with the whole of such an array. Default: None.
+    position : sequence of four int, optional
+        The site (x, y, z, t) of the source, from which times and phases count. Default: the
+        origin, or the time slice on which a source of your own lies.
+    seed : int, optional
+        The seed of a noise source. Default: 1.
+    grid : sequence of three int, optional
+        The points of a ``z3grid`` source along x, y and z. If `modes` or `modes_file` is given,
+        such a source gets low-mode substitution. Default: (2, 2, 2).
+    momentum : sequence of three int, optional
+        A phase exp(i p (x - position)) on the source, in units of 2 pi / L. Default: none.
+    source_smearing : GaussianSmearing, optional
+        The smearing of the source. Default: none.
+    sink_smearing : GaussianSmearing, optional
+        The smearing of the sink. Default: a point sink.
+    sink_momenta : iterable of (int, int, int), optional
+        Momenta at which to contract as well, in units of 2 pi / L. Default: none.
+    mixed_masses : bool, optional
+        Whether to contract the mesons of each two different masses too. Default: False.
+    file : str or os.PathLike, optional
+        The HDF5 file for the propagator. The run resumes from whatever earlier runs left there.
+        Default: nothing is stored.
+    keep : bool, optional
+        Whether to hold the spinors in memory afterwards. If False, `Propagator.array` reads them
+        from `file`. Default: True.
+    strategy : {"auto", "multimass", "separate"}, optional
+        Whether all masses share one search space, or each is solved by itself. Default: "auto",
+        which shares it unless the options name a ``ksp_type``.
+    columns : int, optional
+        The number of right-hand sides that share each pass over the links, from 1 to 12.
+        Default: chosen from the local volume.
+    groups : int, optional
+        The number of groups of ranks that share the twelve sources. Each group holds the whole
+        field. Default: as many as fit in memory and stay busy.
+    method : str, optional
+        The name of a shipped options file, such as "sumr". Default: the fastest method.
+    options : mapping, optional
+        PETSc options for the solver, such as ``{"ksp_rtol": 1e-10}``. Default: none.
+    prefix : str, optional
+        The prefix under which the solver reads PETSc's options database. Default: none.
+    modes : OverlapModes or int, optional
+        Low modes of the overlap operator to deflate, or the number to find. Default: the number
+        that minimises the estimated cost.
+    modes_file : str or os.PathLike, optional
+        The HDF5 file from which those modes are read, or in which they are saved. Default: None.
+    every_slice : bool, optional
+        Whether to go on until each time slice is accurate relative to its own size, as the late
+        times of a heavy quark need. Default: False.
+    low_mode_average : bool, optional
+        Whether to average the low modes' part of the mesons over all source positions. This needs
+        a point source and no open boundary. Default: False.
+    record : mapping, optional
+        Further entries for the settings in `file`. Default: none.
+    contract : bool, optional
+        If False, no correlator is formed; `contract_propagator` does that later. Default: True.
+    pmat : PETSc.Mat, optional
+        A preconditioning matrix of your own, as for `OverlapSolver`. Default: None.
 
-    `every_slice` solves on until each time slice is accurate by its own size, for heavy quarks.
-    Every column is checked; a miss raises nothing, so look at `converged`.
+    Returns
+    -------
+    Propagator
+        ``converged`` is False if a solution has not reached the tolerance; no exception is
+        raised, and no finished file is written.
     """
-    context, masses = kernel_sign(sign), _mass_list(mus)
-    q = context.kernel
-    lattice, comm = q.lattice, q.comm
-    require_choice("the propagator's strategy", strategy, STRATEGIES)
-    if columns is not None:
-        require_count("the number of columns", columns, 1, 12)
-    checked = OverlapSolver(
+    masses, plan = _mass_list(mus), Plan(strategy, columns, groups, every_slice, keep)
+    sources = SourceChoice(source, source_file, position, seed, grid, momentum, source_smearing)
+    sinks = SinkChoice(sink_smearing, sink_momenta, mixed_masses, low_mode_average)
+    if not (contract or keep or file):
+        raise InputError("with contract=False, keep=False and no file, nothing would remain")
+    solver = OverlapSolver(
         sign,
         rho_as_given(min(masses)),
         method=method,
@@ -135,112 +166,77 @@ def solve_propagator(
         prefix=prefix,
         modes=modes,
         modes_file=modes_file,
+        pmat=pmat,
     )
-    if checked.method.system != "propagator":
+    plan = _fitted(plan, solver, masses)
+    return _solved(solver, masses, sources, sinks.if_wanted(contract), plan, file, record or {})
+
+
+def _fitted(plan: Plan, solver: RowSolver, mus: tuple[float, ...]) -> Plan:
+    """The plan with its strategy, once it is known to suit the solver and the memory."""
+    if solver.method.system != "propagator":
         raise InputError("propagator solves D_u x = b; -overlap_system squared is for solve")
-    spinors = propagator_spinors(len(masses), columns, keep)
-    admit_propagator(lattice, spinors, groups, context.deflate)
-    admit_groups(lattice, groups, spinors + MODE_SPINORS * (checked.choice.count or 0))
-    lattice.require_indexable(columns or 1)
-    pattern = propagator_pattern(lattice, source, source_file, position, seed, grid)
-    kind = source if source_file is None and isinstance(source, str) else None
-    position = source_position(lattice, pattern, position, generated=kind is not None)
-    provenance, bc, cuts = Provenance.of(q.gauge), q.bc or "periodic", q.open_slices()
-    smearer = smearer_for(source_smearing, lattice, provenance, bc)
-    grid = tuple(DEFAULT_GRID if grid is None else map(int, grid)) if kind == "z3grid" else None
-    twist = grid_twist(grid, phases_of(bc))
-    pattern = with_phases(
-        lattice, with_momentum(lattice, pattern, position, momentum), position, twist
-    )
-    contraction = Contraction(
-        Sources(lattice, pattern).smeared_by(smearer),
-        position,
-        bc,
-        cuts,
-        grid,
-        provenance,
-    ).with_sinks(sink_smearing, sink_momenta)
-    _review_source(contraction, kind, momentum)
-    if low_mode_average and (kind != "point" or any(contraction.open_slices)):
-        raise InputError("low-mode averaging needs a point source, and no open boundary")
-    choice = checked.choice
-    substitutes = kind == "z3grid" and choice.count != 0 and choice != ModeChoice()
-    if low_mode_average or substitutes:
-        checked.choice = averaging_choice(choice, comm)
-    if strategy == "auto":
-        strategy = "multimass" if len(masses) > 1 and not checked.method.named else "separate"
-    settings = q.settings() | q.mass_list_settings(masses)
-    settings |= (
-        {"source_type": kind, "source_seed": DEFAULT_SEED if seed is None else seed} if kind else {}
-    )
-    settings |= {"source_twist": twist} if grid else {}
-    settings |= smearer.settings("source") if smearer else {}
-    settings |= {
-        "source_position": position,
-        "source_grid": contraction.grid,
-        "source_momentum": None if momentum is None else checked_momentum(momentum),
-        "open_slice": next(iter(cuts[3]), None),
-        "open_slices": contraction.open_slices,
-        "propagator_method": strategy,
-        "propagator_columns": columns,
-        "propagator_groups": groups,
-        "propagator_every_slice": every_slice,
-        "propagator_mixed_masses": mixed_masses,
-        "low_mode_average": low_mode_average,
-        "low_mode_substitution": substitutes,
-    }
-    sources, stored, folder = contraction.sources, None, None
-    if file is not None:
-        require_writable(comm, file, [] if source_file is None else [source_file])
-        identity = q.identity() | {
-            "source_fingerprint": fingerprint(lattice, sources.pattern),
-            "source_smearing": smearer and smearer.identity(),
-        }
-        stored = PropagatorFile(Path(file), lattice, identity, masses)
-        folder = None if on_root(comm, lambda: is_stream(Path(file))) else Path(file).parent
-    with closing(ColumnStore(sources, len(masses), keep, folder)) as store:
-        run = Run(context, checked, masses, settings, store, spinors)
-        run.solve(sources, stored)
-        propagator = run.contract(contraction, smearer)
-        _warn_of_undecided_slices(propagator)
-        if not propagator.converged and checked.method.raises:
+    if (plan.groups or 1) > 1 and (obstacle := why_no_groups(solver)):
+        raise InputError(f"{obstacle}; leave out groups")
+    sign = solver.sign
+    admit_propagator(sign.kernel.lattice, plan, mus, sign.deflate, solver.choice.count or 0)
+    automatic = "multimass" if len(mus) > 1 and not solver.method.named else "separate"
+    return replace(plan, strategy=automatic) if plan.strategy == "auto" else plan
+
+
+def _solved(
+    solver: RowSolver,
+    mus: tuple[float, ...],
+    source: SourceChoice,
+    sinks: SinkChoice | None,
+    plan: Plan,
+    path: PathLike | None,
+    record: Mapping[str, Any],
+) -> Propagator:
+    q, wanted = solver.sign.kernel, sinks or SinkChoice()
+    origin = origin_of(q, source, has_sink_momenta=bool(wanted.momenta or not sinks))
+    contraction = origin.contraction.with_sinks(wanted.smearing, wanted.momenta)
+    if wanted.low_mode_average:
+        require_averageable(contraction, source.kind)
+    substitutes = contraction.grid and solver.choice.count != 0 and solver.choice != ModeChoice()
+    if wanted.low_mode_average or substitutes:
+        solver.choice = averaging_choice(solver.choice, q.comm)
+
+    file, folder = None, None
+    if path is not None:
+        require_writable(q.comm, path, [] if source.file is None else [source.file])
+        file = PropagatorFile(Path(path), q.lattice, q.identity() | origin.identity, mus)
+        folder = None if on_root(q.comm, lambda: is_stream(Path(path))) else Path(path).parent
+    with closing(ColumnStore(contraction.sources, len(mus), plan.keep, folder)) as store:
+        solutions = solve_columns(solver, mus, origin, plan, store, file)
+        propagator = _judged(contracted(solutions, sinks, contraction), plan.every_slice)
+        if not propagator.converged and solver.method.raises:
             raise ConvergenceError(f"not converged: {propagator.reason}")
-        if stored and propagator.converged:
-            store.store(stored, full_report(comm, "propagator", propagator.report(), record or {}))
-            if folder and not keep and (whole := stored.finished):
-                return replace(propagator, _column=partial(stored_column, whole, lattice, masses))
-    return propagator if keep else replace(propagator, _column=None)
-
-
-def _review_source(
-    contraction: Contraction, kind: str | None, momentum: Sequence[int] | None
-) -> None:
-    """Warn where the source does not do what its options suggest."""
-    lattice, twisted = contraction.sources.lattice, any(phases_of(contraction.bc)[:3])
-    moves = momentum is not None and any(momentum)
-    if not (moves or twisted or contraction.momenta):
-        review_position(lattice, kind, contraction.position, counts_time=True)
-    if moves and kind in ("z2", "z4", "random"):
-        warn(lattice.comm, "the source's momentum only changes the noise: mesons do not see it")
-    if twisted and kind == "wall":
-        warn(lattice.comm, "a wall does not carry the momentum of the spatial boundary phases")
-    counts = lattice.dims if kind in WALLS else contraction.grid or ()
-    for axis, cuts, count in zip("xyz", contraction.open_slices, counts, strict=False):
-        if cuts and count > 1:
-            warn(
-                lattice.comm,
-                f"the boundary in {axis} is open, so the source's points are not equivalent",
+        if file and propagator.converged:
+            errors = {SLICE_ERRORS_KEY: solutions.slice_errors}
+            store.write(
+                file, full_report(q.comm, "propagator", propagator.report(), errors, record)
             )
+    if plan.keep:
+        return propagator
+    finished = file.finished if file and folder and propagator.converged else None
+    held = columns_in(finished, q.lattice, mus) if finished else None
+    return replace(propagator, _solutions=replace(solutions, held=held))
 
 
-def _warn_of_undecided_slices(propagator: Propagator) -> None:
+def _judged(propagator: Propagator, every_slice: bool) -> Propagator:
+    """A time slice whose error bound exceeds 1 % of its value is a warning, or else a failure."""
     for mass in propagator.masses if propagator.converged else []:
-        if slices := mass.undecided_slices:
+        if (slices := mass.undecided_slices) and every_slice:
+            reason = "rounding or the tolerance leaves time slices undecided"
+            return replace(propagator, converged=False, reason=reason)
+        if slices:
             warn(
                 propagator.lattice.comm,
-                f"at mu {mass.mu:g} the residual does not decide the pion on {len(slices)} time "
-                f"slices from t = {slices[0]} to {slices[-1]}; -propagator_every_slice solves on",
+                f"at mu {mass.mu:g} the error bound of the pion exceeds 1 % on {len(slices)} time "
+                f"slices from t = {slices[0]} to {slices[-1]}; -propagator_every_slice helps",
             )
+    return propagator
 
 
 def _mass_list(mus: float | Iterable[float]) -> tuple[float, ...]:

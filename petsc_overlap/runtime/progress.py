@@ -3,6 +3,7 @@
 The library is silent until a command, or the user's program, calls `show_progress`.
 """
 
+import logging
 import sys
 import time
 import warnings
@@ -15,25 +16,56 @@ TERMINAL_SECONDS = 1.0
 LOG_SECONDS = 15.0
 CLEAR_LINE = "\r\033[K"
 
-_shown, _speaks = False, True
+LOGGER = logging.getLogger("petsc_overlap")
+
+_shown, _speaks, _level_before = False, True, logging.NOTSET
 _warned: set[str] | None = None  # what the running command has printed
 
 
+class _ShownNotices(logging.Handler):
+    """Prints notices while progress is shown, and clears its live line first."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        _print(f"note: {record.getMessage()}")
+
+
+_HANDLER = _ShownNotices()
+
+
 def show_progress(shown: bool = True) -> None:
-    """Turn progress lines and notices on standard error on or off. Warnings come either way."""
-    global _shown
-    _shown = shown
+    """Turn progress lines and notices on standard error on or off.
+
+    Notices, such as that of a resumed run, are records of level INFO of the logger
+    ``petsc_overlap``, from rank 0. So `logging` can send them elsewhere without this function.
+    Warnings are Python warnings either way.
+
+    Parameters
+    ----------
+    shown : bool, optional
+        Whether to show them. Until the first call they are not shown. Default: True.
+    """
+    global _shown, _level_before
+    if shown and not _shown:
+        _level_before = LOGGER.level
+        LOGGER.setLevel(min(LOGGER.getEffectiveLevel(), logging.INFO) or logging.INFO)
+        LOGGER.addHandler(_HANDLER)
+    elif _shown and not shown:
+        LOGGER.removeHandler(_HANDLER)
+        LOGGER.setLevel(_level_before)
+    _shown = bool(shown)
 
 
 @contextmanager
 def as_command() -> Iterator[None]:
     """Within the block progress is shown, and each warning is printed once."""
-    global _shown, _warned
-    before, _shown, _warned = (_shown, _warned), True, set()
+    global _warned
+    was_shown, before, _warned = _shown, _warned, set()
+    show_progress()
     try:
         yield
     finally:
-        _shown, _warned = before
+        _warned = before
+        show_progress(was_shown)
 
 
 def in_command() -> bool:
@@ -56,8 +88,8 @@ def _print(message: str) -> None:
 
 
 def notice(comm: Comm, message: str) -> None:
-    if _shown and comm.rank == 0:
-        _print(message)
+    if comm.rank == 0:
+        LOGGER.info(message)
 
 
 def warn(comm: Comm, message: str) -> None:

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from petsc_overlap.costs.error_budget import CHECK_SHARE, MULTIMASS_CHECK_SHARE
 from petsc_overlap.lattice.spin import gamma5
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array, common_norm, norm, row_norms
 
-CHECK_SHARE = 0.035  # of the target residual, for the error of the check itself
-SHARED_CHECK_SHARE, MOST_RANK = 0.1, 8  # one mass rarely meets the errors of all basis vectors
+MOST_RANK = 8  # the steps of any number of masses span no more directions that count
 ROW_MARGIN = 0.8
 
 
@@ -94,7 +94,7 @@ def shared_residuals(
     vectors = np.array([r.vectors - rho * s for r, rho, s in zip(before, rhos, steps, strict=True)])
     lengths = row_norms(comm, left)
     errors = 4 * np.finfo(float).eps * (np.array(rhos) + 1) * lengths
-    allowed = SHARED_CHECK_SHARE * target / min(len(steps), MOST_RANK)
+    allowed = MULTIMASS_CHECK_SHARE * target / min(len(steps), MOST_RANK)
     while (length := lengths.max()) > allowed:
         longest = left[lengths.argmax()] / length
         weights = total(comm, left @ longest.conj())

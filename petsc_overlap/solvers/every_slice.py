@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from petsc_overlap.costs.error_budget import SLICE_CHECK_SHARE
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.spin import gamma5
 from petsc_overlap.runtime.ranks import total
@@ -17,7 +18,6 @@ from petsc_overlap.solvers.defect_correction import defect_correction
 from petsc_overlap.solvers.row_solver import RowSolver
 
 ROUND_REDUCTION = 1e-7
-SLICE_SIGN_SHARE = 0.05
 SMALLEST_SLICE, FINEST_TOLERANCE = 1e-130, 1e-13  # squares must not underflow; rounding
 MOST_ROUNDS = 40
 WIDENING, ROUNDING_MARGIN = 1.3, 3  # a second product, whose rounding differs, measures it
@@ -63,7 +63,7 @@ def refine_slices(solver: RowSolver, b: Array, x: Array, tolerance: float) -> Ar
     def measured(rounds: int) -> _SliceResidual:
         sizes = slice_norms(lattice, x)
         allowed, occupied = tolerance * np.maximum(sizes, SMALLEST_SLICE), sizes.any(axis=1)
-        error = SLICE_SIGN_SHARE * allowed[occupied].min()
+        error = SLICE_CHECK_SHARE * allowed[occupied].min()
         signs = sign.apply_locally(x, relative := error / common_norm(sizes))
         vectors = b - solver.rho * x - gamma5(signs)
         norms = slice_norms(lattice, vectors) + error * occupied[:, None]

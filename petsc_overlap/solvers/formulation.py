@@ -8,14 +8,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_overlap.costs.error_budget import KSP_SHARE, PRECONDITIONED_SIGN_SHARE, SIGN_SHARE
+from petsc_overlap.costs.memory import LARGE_VOLUME, LIGHT_LIMIT
 from petsc_overlap.lattice.spin import chiral_part, gamma5
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
-from petsc_overlap.overlap_eigenpairs.planning import HEAVY
 from petsc_overlap.preconditioners.nested_pc import LONGEST_CYCLE
 from petsc_overlap.preconditioners.overlap_pc import deflate_inside, hooks_of, takes_blocks
-from petsc_overlap.preconditioners.petsc_pcs import near_critical_matrix, needs_entries
+from petsc_overlap.preconditioners.petsc_pcs import near_critical_matrix
 from petsc_overlap.runtime.lifetime import free_dropped_objects
 from petsc_overlap.runtime.memory import return_freed_memory
 from petsc_overlap.runtime.options import gmres_restart
@@ -26,14 +27,9 @@ from petsc_overlap.solvers.method import Method
 from petsc_overlap.solvers.relaxation import RelaxedOverlap
 from petsc_overlap.solvers.solver_options import SolverOptions
 
-KSP_SHARE = 0.85  # of a pass's target; the inexact products have the rest
-SIGN_SHARE = 0.1
-# A preconditioned solve has few products, and each errs about five times less than its bound.
-PRECONDITIONED_SIGN_SHARE = 1.5
 LOOSEST_START = 0.03  # or a short last pass would gain nothing
 SINGLE_PRECISION_GAIN = 2e-5
 NORMAL_EQUATIONS = ("cgne", "cgls")  # some versions take the transpose where they mean the adjoint
-LARGE_VOLUME = 2**15  # sites a rank, from which memory counts more than the time to allocate it
 SHORT_CYCLE = 6  # FGMRES allocates twenty vectors at a time, unless its restart is short
 PETSC_CYCLE = 30  # the restart of a new FGMRES
 STALL_ITERATIONS, STALL_GAIN = 20, 2.0
@@ -165,8 +161,7 @@ class Formulation:
         elif self._columns is None and columns > 1:
             self.ksp.setOperators(self.operator.as_mat(columns))
         self._columns, state = columns, self._sign.q.state
-        assembles = self._options.pmat is None and needs_entries(self.ksp.getPC())
-        if assembles and self._matrix_for != state:
+        if self.method.assembles and self._matrix_for != state:
             matrix = near_critical_matrix(self._sign, self.operator.rho, self.method.matrix_kappa)
             self.ksp.setOperators(self.ksp.getOperators()[0], matrix)
             self._matrix_for = state
@@ -249,7 +244,7 @@ class Formulation:
             rtol=KSP_SHARE * rtol, atol=0.0, max_it=max(step.max_it - step.iterations, 0)
         )
         if self._large:
-            few = self.operator.rho - 1 > HEAVY and self._longest_solve <= SHORT_CYCLE
+            few = self.operator.rho - 1 > LIGHT_LIMIT and self._longest_solve <= SHORT_CYCLE
             self._choose_cycle(SHORT_CYCLE if few else LONGEST_CYCLE)
         free_dropped_objects(comm)
         solution = vec_from(np.zeros_like(b), comm)

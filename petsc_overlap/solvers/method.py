@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
+from petsc_overlap.costs.work import SIGNS_PER_SOLVE
 from petsc_overlap.krylov import sumr
 from petsc_overlap.krylov.ksp_options import idle_options, python_part, set_from_options
 from petsc_overlap.krylov.sumr import SUMR
@@ -117,6 +118,7 @@ class Method:
     default_cycle: bool  # whether it is the default FGMRES, with no restart given
     raises: bool  # whether a solve that does not converge is an exception
     needs_entries: bool  # whether a PC of PETSc's needs a matrix with stored entries
+    assembles: bool  # whether that is the outer PC, and the user has given it no matrix
     matrix_kappa: float | None  # the user's kappa for that matrix
 
     def __str__(self) -> str:
@@ -136,8 +138,8 @@ class Method:
     @property
     def signs_per_solve(self) -> float:
         """A typical solve's cost, in sign applications at full accuracy."""
-        one_sweep = 9 if self.preconditioner else 65 if self.relax else 190
-        return one_sweep * (2 if self.system == "squared" else 1)
+        kind = "preconditioned" if self.preconditioner else "relaxed" if self.relax else "plain"
+        return SIGNS_PER_SOLVE[kind] * (2 if self.system == "squared" else 1)
 
 
 def configure(comm: Comm, prefix: str, has_pmat: bool = False) -> tuple[PETSc.KSP, Method]:
@@ -190,6 +192,7 @@ def configure(comm: Comm, prefix: str, has_pmat: bool = False) -> tuple[PETSc.KS
         default_cycle,
         raises,
         petsc_pcs.needs_entries(innermost),
+        assembles,
         matrix_kappa,
     )
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_overlap.costs.error_budget import UNCERTAINTY_SHARE
 from petsc_overlap.lattice.regrouping import Regrouping
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
@@ -25,7 +26,6 @@ Reason = PETSc.KSP.ConvergedReason
 MET = "the true residual meets the tolerance"
 LEAST_REDUCTION = 0.7  # an outer iteration must bring the true residual below this fraction
 MOST_OUTER_ITERATIONS = 60
-UNCERTAINTY_SHARE = 0.075  # of the target; past it the residual is taken afresh, not updated
 
 
 @dataclass(frozen=True)
@@ -197,7 +197,7 @@ class RowSolver:
 
     def _fall_back(self) -> None:
         stalled = self.method.preconditioner
-        notice(self.sign.comm, f"note: {stalled} stalled; going on with SUMR")
+        notice(self.sign.comm, f"{stalled} stalled; going on with SUMR")
         self._stalled_on = self.sign.q.state, self.rho
         remark = f" (after {stalled} stalled)"
         self.formulation = Formulation(

@@ -10,6 +10,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from petsc_overlap.costs.error_budget import (
+    KSP_SHARE,
+    LOW_MODES_SHARE,
+    MULTIMASS_SIGN_SHARE,
+    MULTIMASS_UNCERTAINTY_SHARE,
+)
+from petsc_overlap.costs.memory import MOST_DIRECTIONS
 from petsc_overlap.lattice.spin import gamma5
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
@@ -18,16 +25,13 @@ from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array, norm, row_norms
 from petsc_overlap.solvers.check import Residual, shared_residuals
 from petsc_overlap.solvers.defect_correction import defect_correction
-from petsc_overlap.solvers.formulation import KSP_SHARE, Formulation
+from petsc_overlap.solvers.formulation import Formulation
 from petsc_overlap.solvers.method import Method
 from petsc_overlap.solvers.relaxation import LOOSEST, relaxed
 
-MOST_DIRECTIONS = 32  # of one pass
 # The first digits take the fewest directions, so a pass goes as far as single precision does.
 STAGE_REDUCTION, LAST_REDUCTION = 1e-5, 3e-6
-SIGN_SHARE, LOW_SHARE = 0.7, 1.0  # of a pass's aim
 LEAST_REDUCTION, MOST_OUTER_ITERATIONS = 0.1, 8
-LARGEST_UNCERTAINTY = 0.3  # of the target
 
 
 def solve_shared(
@@ -79,7 +83,9 @@ def solve_shared(
 
     first = [Residual(b, row_norms(sign.comm, b), 0.0)] * len(rhos)
     residuals, _ = defect_correction(first, lambda r: not open_masses(r), improved, obstacle)
-    usable = [r.meets(target) or r.uncertainty < LARGEST_UNCERTAINTY * target for r in residuals]
+    usable = [
+        r.meets(target) or r.uncertainty < MULTIMASS_UNCERTAINTY_SHARE * target for r in residuals
+    ]
     return x, [r if use else None for r, use in zip(residuals, usable, strict=True)], iterations
 
 
@@ -108,7 +114,7 @@ class _Space:
         amplitudes = basis.amplitudes(rhs.reshape(-1, rhs.shape[-1]))
         inverses = np.repeat([basis.inverses(rho) for rho in self._rhos], rhs.shape[1], axis=0)
         errors = np.abs(amplitudes * inverses).sum(axis=0) * basis.residuals
-        allowed = LOW_SHARE * np.repeat(self._aims, rhs.shape[1])[:, None]
+        allowed = LOW_MODES_SHARE * np.repeat(self._aims, rhs.shape[1])[:, None]
         amplitudes *= self._comm.bcast((errors < allowed).all(axis=0))
         rhs -= basis.expand(amplitudes).reshape(rhs.shape)
         return basis.expand(amplitudes, inverses).reshape(rhs.shape)
@@ -126,7 +132,9 @@ class _Space:
             z -= total(self._comm, older @ z.conj()).conj() @ older
             if not 1e-12 * before < (length := norm(self._comm, z)) < np.inf:
                 break
-            self._add(z / length, min(SIGN_SHARE / (lags.max() * max(length, 1)), LOOSEST))
+            self._add(
+                z / length, min(MULTIMASS_SIGN_SHARE / (lags.max() * max(length, 1)), LOOSEST)
+            )
         return self._count
 
     def _residual(self, mass: int) -> Array:

@@ -63,7 +63,8 @@ class SolverOptions:
         return cls(prefix, chosen, tuple(own), tuple(sorted({*own, *names_under(prefix)})), pmat)
 
     def configure(self, comm: Comm) -> tuple[PETSc.KSP, Method]:
-        with defaults(self.chosen, self.prefix):
+        present = names_under(self.prefix)  # asking for each name would mark it as read
+        with defaults({k: v for k, v in self.chosen.items() if k not in present}, self.prefix):
             return configure(comm, self.prefix, has_pmat=self.pmat is not None)
 
     @property

@@ -5,28 +5,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from petsc_overlap.costs.memory import (
+    PROCESS_BYTES,
+    SPINOR_BYTES,
+    propagator_spinors,
+    solve_spinors,
+)
+from petsc_overlap.costs.work import UNSMEARED_FACTOR, solve_seconds
 from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice, choose_rank_grid
 from petsc_overlap.operators.masses import rho_from_mu
 from petsc_overlap.operators.wilson import Wilson
-from petsc_overlap.overlap.problem import SPINOR_BYTES, WORK_SPINORS
-from petsc_overlap.overlap_eigenpairs.planning import HEAVY
 from petsc_overlap.runtime.errors import require_between, require_count
 from petsc_overlap.runtime.memory import memory_per_rank
 from petsc_overlap.runtime.ranks import MPI, as_comm
 from petsc_overlap.runtime.results import Result
-from petsc_overlap.solvers.formulation import LARGE_VOLUME
 from petsc_overlap.timing.stencil import PRECISIONS, median_seconds, stencil_task
 
 STAND_IN_SITES = 2**16  # a rank; the speed of a larger block is that of memory too
-# Applications of Q for a solve to 1e-8 at mu 0.03, where high / low is 28, and for its set-up.
-SOLVE_STEPS, SET_UP_STEPS = {"double": 250, "single": 1500, "half": 2200}, 900
-MASS_POWER, LIGHTEST, HEAVIEST = 0.55, 0.001, 0.3  # the steps grow as mu^-0.55 between these
-OVERHEAD = 1.4  # a solve's time over that of its stencils alone
-ROUGH_FACTOR = 3  # for a field whose Q has near-zero modes
-PROCESS_BYTES = 90e6
-SMALL_SPINORS, LIGHT_SPINORS, PROPAGATOR_SPINORS = 30, 35, 22  # beyond WORK_SPINORS
 
 
 @dataclass(frozen=True)
@@ -44,7 +41,7 @@ class Forecast(Result):
     available_bytes: float
     solve_seconds: float
     propagator_seconds: float
-    rough_factor: float = ROUGH_FACTOR
+    rough_factor: float = UNSMEARED_FACTOR
 
 
 def forecast_job(
@@ -88,13 +85,10 @@ def _from_rates(
     """`rates` are a rank's flops a second in each precision."""
     sites = math.prod(dims) / ranks
     step = {name: FLOPS_PER_SITE * sites / rate for name, rate in rates.items()}
-    effort = (0.03 / min(max(mu, LIGHTEST), HEAVIEST)) ** MASS_POWER
-    solve = OVERHEAD * effort * sum(count * step[name] for name, count in SOLVE_STEPS.items())
-    set_up = OVERHEAD * SET_UP_STEPS * step["single"]
-    light = rho_from_mu(mu) - 1 <= HEAVY
-    spinors = WORK_SPINORS + SMALL_SPINORS * (sites < LARGE_VOLUME) + LIGHT_SPINORS * light
-    needed = PROCESS_BYTES + SPINOR_BYTES * sites * spinors
-    columns = SPINOR_BYTES * sites * PROPAGATOR_SPINORS
-    return Forecast(
-        dims, ranks, mu, needed, needed + columns, available, set_up + solve, set_up + 12 * solve
+    (set_up, solve), rho = solve_seconds(step, mu), rho_from_mu(mu)
+    solve_bytes, propagator_bytes = (
+        PROCESS_BYTES + SPINOR_BYTES * sites * spinors(sites, rho)
+        for spinors in (solve_spinors, propagator_spinors)
     )
+    seconds = set_up + solve, set_up + 12 * solve
+    return Forecast(dims, ranks, mu, solve_bytes, propagator_bytes, available, *seconds)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_overlap.costs.memory import STENCIL_TIMING_SPINORS, require_room
 from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
 from petsc_overlap.operators.assembled import local_rows
 from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.overlap.operator import kernel_sign
-from petsc_overlap.overlap.problem import require_room
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.errors import InputError, require_between, require_count
 from petsc_overlap.runtime.events import event
@@ -22,7 +22,6 @@ from petsc_overlap.timing.stencil import PRECISIONS, median_seconds, stencil_tas
 LARGEST_YARDSTICK, LARGEST_SIGN = 16**4, 8**4  # sites
 SIGN_TOLERANCE = 1e-9
 DEFAULT_SECONDS, MOST_COLUMNS = 2.0, 48
-WORK_SPINORS = 60
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,7 @@ def time_kernel(
     volume = q.lattice.volume
     require_between("the time to spend", seconds, 0, 3600)
     require_count("the number of columns", columns, 1, MOST_COLUMNS)
-    require_room(q.lattice, WORK_SPINORS, context.deflate)
+    require_room(q.lattice, STENCIL_TIMING_SPINORS, context.deflate)
     tasks = {name: stencil_task(q, name, columns) for name in PRECISIONS}
     if q.comm.size == 1 and volume <= LARGEST_YARDSTICK:
         matrix, vector = local_rows(q.gauge, q.kappa, q.bc), q.random("bench")[0]

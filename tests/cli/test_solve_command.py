@@ -71,7 +71,7 @@ def test_files_in_and_out(small, small_options, command, tmp_path):
         ("-options_file sumr -overlap_form normal", "SUMR does not fit"),
         ("-options_file sumr -pc_type python", "no preconditioner"),
         ("-options_file fast -ksp_type gmres", "not linear"),
-        ("-ksp_type gmres -pc_type ilu", "no stored entries"),
+        ("-ksp_type cg -pc_type ilu", "approximates D_u only"),
         ("-ksp_type gmers", "gmers"),
         ("-ksp_python_type petsc_overlap.SUMMER", "SUMMER"),
         ("-solution_file no/folder/x.npy", "does not exist"),

@@ -62,7 +62,7 @@ def test_substitution_is_never_dropped_in_silence(tmp_path):
     ):
         with pytest.raises(po.InputError, match="does not hold the modes"):
             call()
-    with pytest.warns(UserWarning, match="lack its low-mode substitution"):
+    with pytest.warns(UserWarning, match="lack the run's low-mode substitution"):
         assert not po.read_propagator(path, sink_smearing=smearing)["low_mode_substitution"]
 
 

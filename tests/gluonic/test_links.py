@@ -37,7 +37,9 @@ def test_projections_are_the_nearest_matrices(seed, spread):
 )
 @settings(max_examples=4)
 def test_every_smearing_is_covariant(kind, seed, spatial, scale, start):
-    gauge = po.generate_gauge(po.Lattice((2, 3, 2, 4)), start, seed=seed, sweeps=1)
+    gauge = po.generate_gauge(
+        po.Lattice((2, 3, 2, 4)), start, seed=seed, sweeps=1 if start == "heatbath" else None
+    )
     before, alpha = gauge.links.copy(), scale * np.array(USUAL_ALPHAS[kind][-2 if spatial else 0 :])
     smeared, other_way = (
         po.smear_links(field, kind, alpha=alpha, spatial=spatial, steps=2).gauge

@@ -50,7 +50,7 @@ def check_index(dense, sign, count, tol):
     assert len(modes.moduli) == count
     assert modes.index == round(-np.trace(dense.sign).real / 2)
     assert sum(modes.zero_modes.values()) == (singular < 1e-9).sum()
-    basis = whole_eigenspaces(modes, count)
+    basis = whole_eigenspaces(modes, modes._basis.identity)
     held = 2 * len(basis) - np.count_nonzero(basis.chiralities)
     assert held == len(singular) or singular[held] - singular[held - 1] > 1e-7
 
@@ -155,9 +155,10 @@ def test_the_averaged_free_pion_is_the_pion(command, origin):
 def test_modes_keep_their_last_eigenspace_privately():
     modes = free_modes("antiperiodic", 4)
     assert len(modes.vectors) == len(modes.moduli) == 4
-    assert [len(whole_eigenspaces(modes, n)) for n in (1, LOWEST_PAIRS)] == [LOWEST_PAIRS] * 2
-    with pytest.raises(po.InputError, match="only 12 are given"):
-        whole_eigenspaces(modes, LOWEST_PAIRS + 1)
+    identity = modes._basis.identity
+    assert len(whole_eigenspaces(modes, identity)) == LOWEST_PAIRS
+    with pytest.raises(po.InputError, match="another wilson_kappa"):
+        whole_eigenspaces(modes, identity | {"wilson_kappa": 0.1})
     np.testing.assert_allclose(modes.index_density, 0, atol=1e-8)
 
 

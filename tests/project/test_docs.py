@@ -2,17 +2,23 @@
 
 import json
 import re
+import runpy
 import shlex
 
 import numpy as np
 import pytest
 from launch import ROOT, python
+from petsc4py import PETSc
 
 import petsc_overlap as po
 from petsc_overlap.cli.main import COMMANDS, load_command
 from petsc_overlap.runtime.options_file import shipped_names
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = [
+    *("library", "own_unitary", "own_hermitian"),
+    *("own_preconditioner", "petsc_preconditioner", "solve_then_contract"),
+]
 
 
 def blocks(page, language):
@@ -40,9 +46,14 @@ def test_command_examples_run(page, command):
         assert command(*shlex.split(line, comments=True)).out
 
 
-@pytest.mark.parametrize("name", ["library", "own_unitary", "own_hermitian"])
-def test_example_programs(name):
-    assert "converged: True" in python(f"examples/{name}.py").stdout
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example_programs(name, tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
+    PETSc.Sys.syncFlush()
+    printed = capfd.readouterr().out
+    assert "converged: True" in printed
+    assert "False" not in printed
 
 
 def test_paper_figures_draws_and_resumes(small_options, tmp_path):

@@ -8,7 +8,7 @@ from launch import ROOT
 
 PACKAGE = ROOT / "petsc_overlap"
 LAYERS = [
-    "runtime", "kernel", "lattice", "gluonic", "formats", "formats/links", "formats/gauge",
+    "runtime", "kernel", "lattice", "costs", "gluonic", "formats", "formats/links", "formats/gauge",
     "formats/stored", "operators", "kernel_spectrum", "overlap", "overlap_eigenpairs", "krylov",
     "preconditioners", "solvers", "contractions", "propagator",
     "paper", "timing", "reports", "cli/common", "cli/commands", "cli",

@@ -138,6 +138,7 @@ def test_a_miss_writes_no_propagator(small_options, command, tmp_path):
 def test_a_stopped_run_resumes(small, small_options, command, tmp_path, ranks, stop):
     options = [*small_options, "-overlap_mu", 0.02, "-propagator_file", "p.h5"]
     slow = ["-options_file", "minres", "-propagator_columns", 1]
+    slow += ["-sign_deflate", 0, "-ksp_rtol", 1e-12]  # mpiexec waits a second to pass on a signal
     line = python_line("-m", "petsc_overlap", "propagator", *options, *slow, ranks=ranks)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "stdin": subprocess.DEVNULL}
     with subprocess.Popen(line, cwd=tmp_path, env=ENVIRONMENT, **pipes) as process:

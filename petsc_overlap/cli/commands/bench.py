@@ -2,13 +2,13 @@
 
 from petsc_overlap.cli.common import field, outputs, problem
 from petsc_overlap.cli.common.command import Call, Command
+from petsc_overlap.costs.memory import STENCIL_TIMING_SPINORS, require_room
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.overlap.problem import require_room
 from petsc_overlap.reports import text
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import SWITCH, Option, count, defaults, number
 from petsc_overlap.timing.forecast import forecast_job
-from petsc_overlap.timing.kernel import DEFAULT_SECONDS, MOST_COLUMNS, WORK_SPINORS, time_kernel
+from petsc_overlap.timing.kernel import DEFAULT_SECONDS, MOST_COLUMNS, time_kernel
 
 SECONDS = Option(
     "bench_seconds", number(0, 3600), "time spent on the stencil and the yardstick", DEFAULT_SECONDS
@@ -33,7 +33,7 @@ BRIEF_HEAT_BATH = {field.SWEEPS.name: "6"}
 
 def _admit(lattice: Lattice) -> None:
     try:
-        require_room(lattice, WORK_SPINORS, problem.DEFLATE.get())
+        require_room(lattice, STENCIL_TIMING_SPINORS, problem.DEFLATE.get())
     except InputError as error:
         raise InputError(f"{error}; -bench_forecast X,Y,Z,T needs no room") from None
 

@@ -10,9 +10,9 @@ from petsc_overlap.cli.common.source import (
     load_source,
     source_settings,
 )
+from petsc_overlap.costs.memory import COMPARISON_SPINORS, require_room
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.overlap.problem import require_room
-from petsc_overlap.paper.comparison import METHODS, WORK_SPINORS, chosen_methods, compare_methods
+from petsc_overlap.paper.comparison import METHODS, chosen_methods, compare_methods
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import Option, choice, count, defaults, listing
 from petsc_overlap.runtime.options_file import shipped_options
@@ -43,7 +43,7 @@ def _rehearse(comm: Comm) -> None:
 
 
 def _admit(lattice: Lattice) -> None:
-    require_room(lattice, WORK_SPINORS, problem.DEFLATE.get())
+    require_room(lattice, COMPARISON_SPINORS, problem.DEFLATE.get())
     bare_source(lattice)
 
 

@@ -7,11 +7,10 @@ from petsc_overlap.cli.common.smearing import GaussianOptions
 from petsc_overlap.contractions.sources import propagator_pattern, source_position
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.propagator.solving import (
-    STRATEGIES,
     admit_propagator,
-    propagator_spinors,
     solve_propagator,
 )
+from petsc_overlap.propagator.specifications import STRATEGIES, Plan
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import (
     PATH,
@@ -74,8 +73,8 @@ MOMENTA = Option(
 
 
 def _admit(lattice: Lattice) -> None:
-    spinors = propagator_spinors(len(problem.given_mus()), COLUMNS.get(), keep=False)
-    admit_propagator(lattice, spinors, GROUPS.get(), problem.DEFLATE.get())
+    plan = Plan(columns=COLUMNS.get(), groups=GROUPS.get(), keep=False)
+    admit_propagator(lattice, plan, problem.given_mus(), problem.DEFLATE.get())
     pattern = propagator_pattern(lattice, *(option.get() for option in source.PATTERN_OPTIONS))
     if not source.POSITION.given():
         source_position(lattice, pattern, None, generated=not source.FILE.given())

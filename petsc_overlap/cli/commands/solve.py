@@ -11,10 +11,10 @@ from petsc_overlap.cli.common.source import (
     load_source,
     source_settings,
 )
+from petsc_overlap.costs.memory import require_room, solve_spinors
 from petsc_overlap.formats.stored.spinor import write_spinor
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.operators.wilson import wilson_mat
-from petsc_overlap.overlap.problem import WORK_SPINORS, require_room
 from petsc_overlap.overlap.sign import sign_mat
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import PATH, Option
@@ -31,7 +31,9 @@ def rehearse_solver(comm: Comm) -> None:
 
 
 def _admit(lattice: Lattice) -> None:
-    require_room(lattice, WORK_SPINORS, problem.DEFLATE.get())
+    require_room(
+        lattice, solve_spinors(lattice.local_volume, problem.given_mass()[0]), problem.DEFLATE.get()
+    )
     bare_source(lattice)
 
 

@@ -250,7 +250,7 @@ def read_gauge(
         if note.startswith(WARNING):
             warn(comm, f"{path}: {note.removeprefix(WARNING)}")
         else:
-            notice(comm, f"note: {note}")
+            notice(comm, f"{note}")
     return gauge, replace(info, notes=notes)
 
 

@@ -16,8 +16,9 @@ from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import Comm, on_root, total
 from petsc_overlap.runtime.vectors import Array
 
-# Version 2 has a smeared source. Any other propagator is written as version 1.
-KIND, VERSION = "petsc-overlap propagator", 2
+# Version 3 has no correlators in its report, and version 2 has a smeared source. Any other
+# propagator is written as version 1.
+KIND, VERSION = "petsc-overlap propagator", 3
 # The settings that name the operator and the source.
 IDENTITY = (
     "lattice_dims",
@@ -241,7 +242,8 @@ def write_propagator(
     column_of: Callable[[int], Column],
     contest: Contest,
 ) -> None:
-    path, version = planned.path, 1 if smeared is None else VERSION
+    is_contracted = planned.settings.get("masses") != []
+    path, version = planned.path, 1 + (smeared is not None) if is_contracted else VERSION
     with hdf5.writing(path, lattice, KIND, version, planned.settings, contest) as writer:
         if smeared is not None:
             writer.spinors("smeared_source", smeared)

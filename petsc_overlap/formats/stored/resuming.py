@@ -172,7 +172,7 @@ class PropagatorFile:
             contest.tell(succession.theirs)
             if succession.rival and contest.verdict is Verdict.REPLACE:
                 better = "a more accurate or complete one"
-                notice(lattice.comm, f"note: {self.path} is replaced by {better}")
+                notice(lattice.comm, f"{self.path} is replaced by {better}")
             self.finished = ours if contest.won else succession.rival
         self._parts.remove(lambda part: self._is_needless(part, ours))
 

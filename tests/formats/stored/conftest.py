@@ -19,7 +19,6 @@ def tiny():
 def folder(tmp_path, monkeypatch):
     """An empty working folder, in which warnings are Python's own."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("petsc_overlap.runtime.progress._shown", False)
     return tmp_path
 
 

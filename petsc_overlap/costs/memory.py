@@ -1,0 +1,74 @@
+"""The memory of each task, in spinor fields of double precision, and the refusal of too much.
+
+A count is derived where the arrays can be listed. The others are fitted by benchmarks/memory.py,
+which prints this model beside the peak of real runs.
+"""
+
+from petsc_overlap.lattice.geometry import Lattice, format_dims
+from petsc_overlap.runtime.memory import require_memory
+
+SPINOR_BYTES = 12 * 16
+PROCESS_BYTES = 90e6  # Python with PETSc, before any field: fitted
+
+# A heavy quark's solve: the links in three precisions, and the multishift and Krylov vectors.
+HEAVY_SOLVE_SPINORS = 76  # fitted
+# From this many sites a rank, the Krylov vectors and the check of the residual take turns in
+# memory. Below it they do not, since allocating would cost more than the memory is worth.
+LARGE_VOLUME, SMALL_VOLUME_SPINORS = 2**15, 30  # fitted
+# Up to this rho - 1 a quark is light, and FGMRES allocates twenty vectors of each kind at a time.
+LIGHT_LIMIT, LIGHT_SPINORS = 0.035, 35  # fitted
+
+MOST_DIRECTIONS = 32  # of the search space that many masses share, each with its image
+MASS_SPINORS = 6  # a solution, its copy, the residual before and after, a step and its remainder
+SOURCE_SPINORS = 4  # the pattern, and three smeared colours
+MODE_SPINORS = 2  # a mode, its copy in single precision, and its share of the original in a group
+KERNEL_SEARCH_SPINORS = 3  # for each mode of Q: two in SLEPc's basis, and our copy
+COMPARISON_SPINORS = 2 * HEAVY_SOLVE_SPINORS  # a method and its reference solve
+STENCIL_TIMING_SPINORS = 60  # the links in three precisions, and one multishift CG: fitted
+AUTOMATIC_MODES_SHARE, GROUPS_SHARE = 0.4, 0.5  # of the memory, that automatic choices may fill
+
+
+def solve_spinors(sites: float, rho: float) -> float:
+    """One solve by the default method, on that many sites a rank."""
+    light, small = rho - 1 <= LIGHT_LIMIT, sites < LARGE_VOLUME
+    return HEAVY_SOLVE_SPINORS + SMALL_VOLUME_SPINORS * small + LIGHT_SPINORS * light
+
+
+def propagator_spinors(
+    sites: float, rho: float, masses: int = 1, columns: int = 1, held: int = 1
+) -> float:
+    """`rho` is the lightest mass, and the twelve solutions of `held` masses stay in memory."""
+    each = solve_spinors(sites, rho) + MASS_SPINORS * masses + 2 * MOST_DIRECTIONS * (masses > 1)
+    return each * columns + 12 * held + SOURCE_SPINORS
+
+
+def contraction_spinors(mixed_masses: bool, held: int) -> float:
+    """A quark, its temporaries, the antiquark of another mass, and the masses that are held."""
+    return 12 * (2 + mixed_masses + held)
+
+
+def mode_search_spinors(vectors: int, block: int) -> float:
+    """Half spinors: each vector with two images and a single copy, and the block's directions."""
+    return HEAVY_SOLVE_SPINORS / 2 + 2.3 * vectors + 8 * min(vectors, block)  # fitted
+
+
+def stored_modes_spinors(count: int) -> float:
+    """The modes in double and in single precision, beside a sign function."""
+    return HEAVY_SOLVE_SPINORS / 2 + 1.5 * count
+
+
+def spectrum_spinors(count: int) -> float:
+    """A mode gives two eigenvectors for each of three operators, and each block holds it twice."""
+    return 130 + 10 * count
+
+
+def require_spinors(lattice: Lattice, spinors: float, purpose: str) -> None:
+    require_memory(lattice.comm, spinors * SPINOR_BYTES * lattice.local_volume, purpose)
+
+
+def require_room(lattice: Lattice, spinors: float, kernel_modes: int | None) -> None:
+    """Refuse a lattice on which `spinors` work fields and so many modes of Q do not fit."""
+    modes = min(kernel_modes or 0, 3 * lattice.volume)
+    needed = max(spinors + modes, KERNEL_SEARCH_SPINORS * modes)
+    require_spinors(lattice, needed, f"this run on a {format_dims(lattice.dims)} lattice")
+    lattice.require_indexable()

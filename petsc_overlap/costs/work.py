@@ -1,0 +1,78 @@
+"""The work of each task, in applications of Q, and the choices that minimise it.
+
+Each fitted constant names the script in benchmarks/ whose counts it reproduces. The condition
+number is that of |Q| beyond its projected modes.
+"""
+
+import math
+
+from petsc_overlap.costs.memory import GROUPS_SHARE, LIGHT_LIMIT, SPINOR_BYTES
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.runtime.memory import memory_per_rank
+from petsc_overlap.runtime.vectors import Array
+
+# CG on Q^2 takes ln(2 / eps) / 2 iterations for each unit of the condition number, each of two
+# applications. A solve's products have eps near 1e-4 on average.
+STEPS_PER_CONDITION = 10
+PROJECTION_STEPS = 0.3  # a mode is read twice, against the stencil's 6 to 7 spinors of traffic
+SEARCH_STEPS, SEARCH_OVERHEAD = 32, 4  # for a mode of Q and unit of the condition: scaling.py
+# A solve to 1e-8 in sign applications at full accuracy: methods.py
+SIGNS_PER_SOLVE = {"preconditioned": 9, "relaxed": 65, "plain": 190}
+SIGNS_PER_MODE_AND_DIGIT = 1.5  # of the overlap operator: light.py
+
+# A preconditioned solve costs about the same for any least |eigenvalue| of D_u above EASY_MODULUS,
+# and below that grows with the logarithm. An unconverged mode costs two thirds of an easy solve.
+EASY_MODULUS, MODES_PER_SOLVE_AND_LOG = 0.27, 0.16  # light.py
+
+# The default solve to 1e-8 at mu 0.03 where the condition number is 28, and its set-up: volume.py
+SOLVE_STEPS, SET_UP_STEPS = {"double": 250, "single": 1500, "half": 2200}, 900
+MASS_POWER, LIGHTEST, HEAVIEST = 0.55, 0.001, 0.3  # the steps grow as mu^-0.55 between: light.py
+OVERHEAD = 1.4  # a solve's time over that of its stencils alone: whole_process.py
+UNSMEARED_FACTOR = 3  # for a field whose Q has near-zero modes: scaling.py
+
+# A group's block should stay in the cache; a larger one's halos count little: whole_process.py
+LARGEST_GROUP_BLOCK, LEAST_BUSY_SHARE = 2**15, 0.85
+
+
+def kernel_search_steps(counts: Array | int, conditions: Array | float) -> Array | float:
+    """Of finding so many modes of Q."""
+    return SEARCH_STEPS * (counts + SEARCH_OVERHEAD) * conditions
+
+
+def sign_steps(counts: Array, conditions: Array) -> Array:
+    """Of one sign application with so many modes projected."""
+    return STEPS_PER_CONDITION * conditions + PROJECTION_STEPS * counts
+
+
+def mode_search_signs(vectors: int, tolerance: float) -> float:
+    """Of a search for overlap modes with so many vectors, in sign applications."""
+    return SIGNS_PER_MODE_AND_DIGIT * (vectors + 2) * -math.log10(tolerance)
+
+
+def best_overlap_mode_count(rho: float, solves: float) -> int:
+    """The number of overlap modes that minimises the cost of their search and of the solves."""
+    if rho - 1 > LIGHT_LIMIT:
+        return 0
+    return int(MODES_PER_SOLVE_AND_LOG * solves * math.log(EASY_MODULUS / max(rho - 1, 1e-4)))
+
+
+def best_group_count(lattice: Lattice, columns: int, spinors: float) -> int:
+    """The most groups of ranks that stay busy with so many columns, and fit in memory."""
+    room = GROUPS_SHARE * memory_per_rank(lattice.comm) / (spinors * SPINOR_BYTES)
+    return max(
+        (
+            count
+            for count in range(2, columns + 1)
+            if lattice.comm.size % count == 0
+            and count * lattice.local_volume <= min(room, LARGEST_GROUP_BLOCK)
+            and columns >= LEAST_BUSY_SHARE * count * math.ceil(columns / count)
+        ),
+        default=1,
+    )
+
+
+def solve_seconds(step_seconds: dict[str, float], mu: float) -> tuple[float, float]:
+    """Of the set-up and of one solve, from the time of a stencil step in each precision."""
+    effort = (0.03 / min(max(mu, LIGHTEST), HEAVIEST)) ** MASS_POWER
+    solve = effort * sum(count * step_seconds[name] for name, count in SOLVE_STEPS.items())
+    return OVERHEAD * SET_UP_STEPS * step_seconds["single"], OVERHEAD * solve

@@ -1,0 +1,180 @@
+"""From solutions to correlators: one step for propagators that were solved and that were read."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+from petsc_overlap.contractions.averaging import averaged
+from petsc_overlap.contractions.contraction import Contraction
+from petsc_overlap.contractions.correlators import MassCorrelators, MixedMesons
+from petsc_overlap.contractions.low_part import LowPart
+from petsc_overlap.contractions.reported import (
+    AVERAGE_KEYS,
+    ERROR_KEYS,
+    has_same_pion,
+    reported_mass,
+    reported_pairs,
+    with_reported,
+)
+from petsc_overlap.lattice.gaussian import GaussianSmearing, smearer_for
+from petsc_overlap.overlap_eigenpairs.planning import whole_eigenspaces
+from petsc_overlap.overlap_eigenpairs.result import OverlapModes
+from petsc_overlap.propagator.result import Propagator
+from petsc_overlap.propagator.solutions import MODE_USES, Solutions
+from petsc_overlap.propagator.specifications import SinkChoice
+from petsc_overlap.runtime.errors import InputError, require_instance
+from petsc_overlap.runtime.progress import Progress, warn
+from petsc_overlap.runtime.results import plain
+
+
+def contract_propagator(
+    propagator: Propagator,
+    *,
+    sink_smearing: GaussianSmearing | None = None,
+    sink_momenta: Iterable[Sequence[int]] = (),
+    mixed_masses: bool = False,
+    low_mode_average: bool = False,
+    modes: OverlapModes | None = None,
+    source_smearing: GaussianSmearing | None = None,
+) -> Propagator:
+    """Contract a propagator into meson and nucleon correlators, without solving.
+
+    The call is collective.
+
+    Parameters
+    ----------
+    propagator : Propagator
+        The result of `solve_propagator` or `read_propagator`, usually with ``contract=False``.
+        It is not changed.
+    sink_smearing : GaussianSmearing, optional
+        The smearing of the sink. For a propagator that was read, it must name its links.
+        Default: a point sink.
+    sink_momenta : iterable of (int, int, int), optional
+        Momenta at which to contract as well, in units of 2 pi / L. Default: none.
+    mixed_masses : bool, optional
+        Whether to contract the mesons of each two different masses too. Default: False.
+    low_mode_average : bool, optional
+        Whether to average the low modes' part of the mesons over all source positions. This
+        needs a point source and `modes`. Default: False.
+    modes : OverlapModes, optional
+        Low modes of the same operator, for averaging, or for low-mode substitution on a
+        ``z3grid`` source. Default: those that the solve used for either purpose, if any.
+    source_smearing : GaussianSmearing, optional
+        The smearing that the source had, with its links. It is needed only together with `modes`,
+        for a propagator that was read from a file. Default: None.
+
+    Returns
+    -------
+    Propagator
+        The same solutions, with the correlators in ``masses`` and ``mixed_masses``.
+    """
+    require_instance("the propagator", propagator, Propagator)
+    solutions = propagator._solutions
+    sinks = SinkChoice(sink_smearing, sink_momenta, mixed_masses, low_mode_average)
+    if modes is not None and (low_mode_average or solutions.contraction.grid):
+        solutions = _with_modes(solutions, modes, source_smearing)
+    elif modes is not None or source_smearing is not None:
+        message = "modes and source_smearing have no effect without averaging or substitution"
+        warn(propagator.lattice.comm, message)
+    if low_mode_average:
+        require_averageable(solutions.contraction, solutions.settings.get("source_type"))
+        if not solutions.modes:
+            raise InputError("low-mode averaging needs the modes: pass modes=overlap_modes(...)")
+    return contracted(solutions, sinks)
+
+
+def require_averageable(contraction: Contraction, kind: str | None) -> None:
+    if kind != "point" or any(contraction.open_slices):
+        raise InputError("low-mode averaging needs a point source, and no open boundary")
+
+
+def _with_modes(
+    solutions: Solutions, modes: OverlapModes, smearing: GaussianSmearing | None
+) -> Solutions:
+    contraction, smearer = solutions.contraction, solutions.source_smearer
+    lattice = contraction.sources.lattice
+    basis = whole_eigenspaces(modes, solutions.identity | {"lattice_ranks": lattice.rank_grid})
+    if smearing is not None:
+        smearer = smearer_for(smearing, lattice, contraction.provenance, contraction.bc)
+    if plain(smearer and smearer.identity()) != solutions.identity.get("source_smearing"):
+        raise InputError(
+            "the modes must be smeared as the source was; pass that very smearing, with its "
+            "links, as source_smearing"
+        )
+    return replace(
+        solutions,
+        modes=basis,
+        source_smearer=smearer,
+        substitutes=contraction.grid is not None,
+        settings=solutions.settings | {"overlap_modes": len(basis)},
+    )
+
+
+def contracted(
+    solutions: Solutions, sinks: SinkChoice | None, prepared: Contraction | None = None
+) -> Propagator:
+    """With no `sinks`, there are no correlators. `prepared` is `with_sinks`, taken earlier."""
+    choice, comm = sinks or SinkChoice(), solutions.contraction.sources.lattice.comm
+    contraction = prepared or solutions.contraction.with_sinks(choice.smearing, choice.momenta)
+    # A file holds no modes. What needed them is taken from its report, if the sinks are the same.
+    reported = solutions.reported
+    if solutions.modes or not (reported and has_same_pion(reported, contraction)):
+        lost = [] if solutions.modes else filter((reported or {}).get, MODE_USES)
+        for key in lost if sinks else []:
+            warn(
+                comm,
+                f"the file holds no correlators for these sinks, so they lack the run's low-mode "
+                f"{MODE_USES[key]}; pass the modes to contract_propagator for that",
+            )
+        reported = None
+    low = solutions.modes and LowPart(
+        solutions.modes, solutions.source_smearer, contraction.smearer
+    )
+    if solutions.substitutes and low:
+        contraction = replace(contraction, substituted=low)
+    elif solutions.substitutes:
+        contraction = replace(contraction, lacks_modes=bool(reported or not sinks))
+
+    masses: list[MassCorrelators] = _each_mass(solutions, contraction, reported) if sinks else []
+    if low and choice.low_mode_average:
+        masses = averaged(low, contraction.sources, contraction.position, masses)
+    pairs: list[MixedMesons] = []
+    if choice.mixed_masses and reported and contraction.lacks_modes and len(solutions.mus) > 1:
+        pairs = reported_pairs(reported, contraction)
+    elif choice.mixed_masses:
+        pairs = contraction.all_pairs(solutions.column, solutions.mus)
+    settings = solutions.settings | contraction.settings()
+    settings["propagator_mixed_masses"] = choice.mixed_masses
+    settings["low_mode_average"] = any(mass.pion_averaged is not None for mass in masses)
+    return Propagator(
+        lattice=contraction.sources.lattice,
+        mus=solutions.mus,
+        true_residuals=solutions.residuals,
+        converged=solutions.converged,
+        reason=solutions.reason,
+        masses=masses,
+        mixed_masses=pairs,
+        settings=settings,
+        _solutions=solutions,
+        _contraction=contraction,
+        **asdict(solutions.work),
+    )
+
+
+def _each_mass(
+    solutions: Solutions, contraction: Contraction, reported: dict[str, Any] | None
+) -> list[MassCorrelators]:
+    masses: list[MassCorrelators] = []
+    with Progress(contraction.sources.lattice.comm, "contractions") as progress:
+        for place, mu in enumerate(solutions.mus):
+            saved = reported["masses"][reported["overlap_mu"].index(mu)] if reported else {}
+            if contraction.lacks_modes:
+                masses.append(reported_mass(saved, contraction))
+                continue
+            evidence = float(solutions.residuals[place].max()), solutions.slice_errors[place]
+            mass = contraction.one_mass(
+                *contraction.quark(solutions.column, place, mu), mu, *evidence
+            )
+            masses.append(with_reported(mass, saved, ERROR_KEYS + AVERAGE_KEYS))
+            progress.update(len(masses) / len(solutions.mus))
+    return masses
