@@ -13,6 +13,7 @@ import sys
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
+from slepc4py import SLEPc
 
 import petsc_overlap as po
 
@@ -67,11 +68,15 @@ def planar_kernel(gauge):
 if __name__ == "__main__":
     thin = po.read_gauge(sys.argv[1])[0] if sys.argv[1:] else po.generate_gauge(po.Lattice([3] * 4))
     gauge = po.smear_links(thin, "nhyp", regulator=1e-6).gauge
-    sign = po.sign_mat(planar_kernel(gauge), lattice=gauge.lattice, gauge=gauge, bc="antiperiodic")
+    q, eps = planar_kernel(gauge), SLEPc.EPS().create()
+    eps.setOperators(q)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_MAGNITUDE)
+    eps.setDimensions(3, 60)
+    eps.solve()
+    PETSc.Sys.Print("Q:", *(f"{eps.getEigenvalue(i).real:.7f}" for i in range(3)))
 
-    spectrum = po.overlap_spectrum(sign, 1.1, count=1, wilson_m=False)
-    PETSc.Sys.Print("Q:", *(f"{value:.7f}" for value in spectrum.eigenvalues["Q"][:3]))
-    modes = po.overlap_modes(sign, 2)
+    sign = po.sign_mat(q, lattice=gauge.lattice, gauge=gauge, bc="antiperiodic")
+    modes = po.overlap_modes(sign, 2, tol=1e-5)
     squares = (f"{value:.7f}" for value in (1.2 * modes.moduli) ** 2)
     PETSc.Sys.Print("2.4^2 D_0^H D_0:", *squares, f"with index {modes.index}")
     solution = po.OverlapSolver(sign, 1.1, modes=modes).solve(po.make_source(gauge.lattice))

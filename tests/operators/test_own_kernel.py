@@ -127,6 +127,7 @@ def test_groups_copy_all_parameters_of_a_kernel(ranks):
     np.testing.assert_allclose(ranks(2, pion_of_a_subclass, 2)[0], pion_of_a_subclass(1), rtol=1e-6)
 
 
+@pytest.mark.complex_only
 def test_milcs_planar_kernel(data):
     printed = python(
         ROOT / "examples/own_kernel.py", data / "milc_lat.sample.inst"

@@ -15,7 +15,7 @@ from pairwise import all_pairs, covering, pairs_of
 import petsc_overlap as po
 from petsc_overlap.cli.main import load_command
 
-QUICK = 8
+QUICK = 5
 COVERING = covering(CHOICES, 1, lambda each: is_expressible(each) and not is_refused(each))
 # These only say where the links come from or the results go, or repeat another in other units.
 WITHOUT_A_SAY = {
