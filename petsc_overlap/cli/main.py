@@ -43,9 +43,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def run_solve(
     solve: Callable[["Problem"], "Solution"], arguments: Sequence[str] | None = None
 ) -> int:
-    """Run `solve` as `petsc-overlap solve` runs its own, and return the exit status.
+    """Run your own solver inside the ``solve`` command.
 
-    This reads the options, builds the Problem, prints the summary and writes the files.
+    This reads the options, builds the `Problem`, calls `solve`, prints the summary and writes the
+    files that the options ask for. The call is collective.
+
+    Parameters
+    ----------
+    solve : callable
+        A function that takes a `Problem` and returns a `Solution`.
+    arguments : sequence of str, optional
+        The options, as the words of a command line. Default: ``sys.argv[1:]``.
+
+    Returns
+    -------
+    int
+        The exit status: 0 for success, 1 if the solve did not converge, and 2 for bad input.
     """
 
     def command() -> "Command":

@@ -31,7 +31,17 @@ CHANNELS = {
 
 @dataclass(frozen=True)
 class AtMomentum(Result):
-    """Complex correlators at one of the sink's momenta. Two masses make no nucleon."""
+    """The complex correlators at one sink momentum, over time from the source's slice.
+
+    Attributes
+    ----------
+    momentum : tuple of three int
+        The momentum, in units of 2 pi / L.
+    mesons : dict of str to numpy.ndarray
+        The meson correlators by channel.
+    nucleon : dict of str to numpy.ndarray, or None
+        The nucleon correlators of "positive" and "negative" parity, or None inside `MixedMesons`.
+    """
 
     momentum: tuple[int, ...]
     mesons: dict[str, Array]
@@ -40,7 +50,17 @@ class AtMomentum(Result):
 
 @dataclass(frozen=True)
 class MixedMesons(Result):
-    """Complex correlators of a quark of mass mus[0] and an antiquark of mass mus[1]."""
+    """The complex meson correlators of a quark and an antiquark of different masses.
+
+    Attributes
+    ----------
+    mus : (float, float)
+        The masses mu of the quark and of the antiquark.
+    mesons : dict of str to numpy.ndarray
+        The correlators by channel, over time from the source's slice.
+    momenta : list of AtMomentum
+        The same at each sink momentum that was asked for.
+    """
 
     mus: tuple[float, float]
     mesons: dict[str, Array]
@@ -49,7 +69,43 @@ class MixedMesons(Result):
 
 @dataclass(frozen=True)
 class MassCorrelators(Result):
-    """One entry of the `propagator` report's `masses`. An undefined value is NaN."""
+    """The correlators of one quark mass, as an entry of ``Propagator.masses``.
+
+    Each array runs over time from the source's slice. An undefined value is NaN.
+
+    Attributes
+    ----------
+    mu : float
+        The quark mass mu.
+    rho : float
+        The same mass as rho = (1 + mu) / (1 - mu).
+    true_residual : float
+        The largest true relative residual of the twelve solutions.
+    pion : numpy.ndarray
+        The pion correlator, from the propagator (D_mu^-1 - 1) / (1 - mu), whose contact term is
+        subtracted.
+    pion_error : numpy.ndarray
+        A bound on the error that the solver's residuals leave in `pion`. It is no statistical
+        error.
+    undecided_slices : list of int
+        The times at which that bound exceeds 1 % of the correlator.
+    pion_unsubtracted : numpy.ndarray
+        The pion correlator from D_mu^-1 itself.
+    effective_mass : numpy.ndarray
+        The effective mass of the pion, in lattice units.
+    ward_identity_mass : numpy.ndarray
+        The PCAC quark mass, from the axial Ward identity.
+    mesons : dict of str to numpy.ndarray
+        The meson correlators by channel, such as "pseudoscalar".
+    nucleon : dict of str to numpy.ndarray
+        The complex nucleon correlators of "positive" and "negative" parity.
+    momenta : list of AtMomentum
+        The correlators at each sink momentum that was asked for.
+    pion_averaged : numpy.ndarray or None
+        The pion with low-mode averaging, or None if that was not asked for.
+    mesons_averaged : dict of str to numpy.ndarray, or None
+        The same for all channels.
+    """
 
     mu: float
     rho: float

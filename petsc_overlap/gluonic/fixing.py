@@ -39,7 +39,24 @@ DAMPING = 1.2  # overrelaxation is by 2 / (1 + DAMPING / extent)
 
 @dataclass(frozen=True)
 class FixedGauge(Result):
-    """The new `gauge`, and this rank's `rotation` g as (local sites, 3, 3)."""
+    """A gauge-fixed field, as `fix_gauge` returns it.
+
+    Attributes
+    ----------
+    gauge : GaugeField
+        The transformed links g(x) U_mu(x) g(x + mu)^H.
+    rotation : numpy.ndarray
+        This rank's gauge transformation g, of shape (local sites, 3, 3).
+    gauge_fix_functional : float
+        The mean of Re tr U / 3: over the spatial links in Coulomb gauge, and over all in Landau
+        gauge.
+    gauge_fix_theta : float
+        The remaining violation theta of the gauge condition.
+    gauge_fix_sweeps : int
+        The number of sweeps that were needed.
+    settings : dict
+        The choices that shaped the result, under the names of their options.
+    """
 
     unreported = ("gauge", "rotation")
 
@@ -54,12 +71,33 @@ class FixedGauge(Result):
 def fix_gauge(
     gauge: GaugeField, kind: str, *, tol: float = DEFAULT_TOLERANCE, max_it: int = MAX_IT
 ) -> FixedGauge:
-    """The field g(x) U_mu(x) g(x + mu)^H in `coulomb` or `landau` gauge. Collective.
+    """Transform a copy of the field to Coulomb or Landau gauge.
 
-    It maximises the mean Re tr U / 3 of the spatial links, or of all, until theta, the site mean of
-    tr Delta Delta^H / 3, is at most `tol`. A saddle or a minimum is left uphill, so the result is a
-    local maximum, and a field that is at one comes back unchanged. Raises ConvergenceError after
-    `max_it` sweeps.
+    This maximises the mean Re tr U / 3 of the spatial links, or of all links. The iteration moves
+    away from a saddle point or a minimum, so the result is a local maximum, and a field that is at
+    one comes back unchanged. The call is collective.
+
+    Parameters
+    ----------
+    gauge : GaugeField
+        The gauge field.
+    kind : {"coulomb", "landau"}
+        The gauge.
+    tol : float, optional
+        The value of theta to reach. Theta is the mean of tr Delta Delta^H / 3 over the sites, where
+        Delta is the lattice divergence of the gauge potential. Default: 1e-14.
+    max_it : int, optional
+        The largest number of sweeps. Default: 20000.
+
+    Returns
+    -------
+    FixedGauge
+        The new field and the gauge transformation.
+
+    Raises
+    ------
+    ConvergenceError
+        If `tol` is not reached within `max_it` sweeps, or lies below the rounding error.
     """
     require_instance("the gauge field", gauge, GaugeField)
     require_choice("the gauge", kind, DIRECTIONS)

@@ -26,10 +26,27 @@ SCALE_LEVEL = 0.3
 
 @dataclass(frozen=True)
 class Flow(Result):
-    """The flowed `gauge`, and what was measured after each step, from time 0.
+    """A flowed gauge field and the measurements along the flow, as `wilson_flow` returns them.
 
-    t^2 E is 0.3 at `t0`, and so is t d(t^2 E)/dt at the square of `w0`. Each is None if the flow
-    does not reach it.
+    Attributes
+    ----------
+    gauge : GaugeField
+        The links at the final flow time.
+    time : numpy.ndarray
+        The flow times t of the measurements in lattice units: 0, and the end of each step.
+    plaquette : numpy.ndarray
+        The mean plaquette at each time.
+    energy : numpy.ndarray
+        The mean energy density E at each time.
+    charge : numpy.ndarray
+        The gluonic topological charge at each time.
+    t0 : float or None
+        The flow time at which t^2 E = 0.3, or None if the flow does not reach it.
+    w0 : float or None
+        The square root of the flow time at which t d(t^2 E)/dt = 0.3, or None if the flow does not
+        reach it.
+    settings : dict
+        The choices that shaped the result, under the names of their options.
     """
 
     unreported = ("gauge",)
@@ -53,9 +70,26 @@ def flow_times(time: float, step: float) -> Array:
 def wilson_flow(
     gauge: GaugeField, time: float, *, step: float = DEFAULT_STEP, improved: bool = False
 ) -> Flow:
-    """Flow a copy of the field to `time`; the last step may be shorter. Collective.
+    """Apply the Wilson gradient flow to a copy of the field.
 
-    The energy and the charge are the clover's, `improved` by 1x2 loops if asked.
+    The call is collective.
+
+    Parameters
+    ----------
+    gauge : GaugeField
+        The gauge field.
+    time : float
+        The final flow time, in lattice units.
+    step : float, optional
+        The step of the integrator. The last step may be shorter. Default: 0.02.
+    improved : bool, optional
+        Whether to add 1x2 loops to the clover definition of the energy density and the topological
+        charge. Default: False.
+
+    Returns
+    -------
+    Flow
+        The flowed field, the measurements after each step, and the scales t0 and w0.
     """
     require_instance("the gauge field", gauge, GaugeField)
     lattice, times = gauge.lattice, flow_times(time, step)

@@ -38,10 +38,29 @@ def generate_gauge(
     seed: int | None = None,
     sweeps: int | None = None,
 ) -> GaugeField:
-    """Unit links, Haar-random links, or a field thermalised at `beta` from unit links.
+    """Generate a quenched SU(3) gauge field.
 
-    A sweep is one heat-bath and three overrelaxation passes; the default is ten sweeps per unit
-    of the mean extent. The result depends on the seed, not on the rank count.
+    The result depends on the seed, and not on the number of ranks. The call is collective.
+
+    Parameters
+    ----------
+    lattice : Lattice
+        The lattice, and its distribution over the ranks.
+    kind : {"heatbath", "unit", "random"}, optional
+        A field thermalised with the Wilson gauge action from a cold start, unit links, or
+        Haar-random links. Default: "heatbath".
+    beta : float, optional
+        The gauge coupling of the heat bath. Default: 6.0.
+    seed : int, optional
+        The seed of the random numbers. Default: 1.
+    sweeps : int, optional
+        The number of heat-bath sweeps, each followed by three of overrelaxation. Default: ten times
+        the mean extent of the lattice.
+
+    Returns
+    -------
+    GaugeField
+        The new field.
     """
     require_choice("the gauge type", kind, KINDS)
     heated = kind == "heatbath" and sweeps != 0

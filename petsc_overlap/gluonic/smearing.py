@@ -44,7 +44,19 @@ Level = list[tuple[int, list[Plane]]]  # for each new link of a site: its direct
 
 @dataclass(frozen=True)
 class SmearedLinks(Result):
-    """The new `gauge`, with the mean Re tr U_P / 3 of all its planes and of the spatial ones."""
+    """A smeared gauge field, as `smear_links` returns it.
+
+    Attributes
+    ----------
+    gauge : GaugeField
+        The smeared links.
+    smeared_plaquette : float
+        Their mean Re tr U_P / 3 over all planes.
+    smeared_spatial_plaquette : float
+        The same over the spatial planes.
+    settings : dict
+        The choices that shaped the result, under the names of their options.
+    """
 
     unreported = ("gauge",)
 
@@ -63,11 +75,33 @@ def smear_links(
     spatial: bool = False,
     regulator: float = 0.0,
 ) -> SmearedLinks:
-    """A new field after `steps` of stout, ape, hyp, nhyp or hex. Collective.
+    """Smear the links of a copy of the field.
 
-    `alpha` is one number for the first two, and else three, from the last level to the first.
-    `spatial` smearing has a level less, and leaves the time links alone. nHYP gives links in U(3),
-    and adds the `regulator` to W^H W. The bits do not depend on the rank count.
+    The result does not depend on the number of ranks, to the last bit. The call is collective.
+
+    Parameters
+    ----------
+    gauge : GaugeField
+        The gauge field.
+    kind : {"stout", "ape", "hyp", "nhyp", "hex"}
+        The smearing. nHYP gives links in U(3), and the others in SU(3).
+    steps : int, optional
+        The number of smearing steps. Default: 1.
+    alpha : float or sequence of float, optional
+        The weights: one for stout and APE, and three for the others, from the last level to the
+        first. In four dimensions, stout's alpha is 6 times the `weight` of `stout_smear`.
+        Default: 0.6 for stout, 0.45 for APE, (0.75, 0.6, 0.3) for HYP and nHYP, and
+        (0.95, 0.76, 0.38) for HEX.
+    spatial : bool, optional
+        Whether to smear in space only, and leave the time links alone. HYP, nHYP and HEX then have
+        two levels. Default: False.
+    regulator : float, optional
+        What nHYP adds to W^H W before it takes the inverse square root. Default: 0.
+
+    Returns
+    -------
+    SmearedLinks
+        The new field and its plaquettes.
     """
     alphas = checked_alphas(kind, steps, alpha, spatial, regulator)
     smeared = _smear(gauge, kind, steps, alphas, spatial, regulator)
@@ -82,9 +116,24 @@ def smear_links(
 
 
 def stout_smear(gauge: GaugeField, weight: float = 0.1, steps: int = 1) -> GaugeField:
-    """A new field after `steps` of U <- exp(X) U.
+    """Apply stout smearing to a copy of the field.
 
-    X is the traceless anti-Hermitian part of `weight` times (the sum of the six staples) U^H.
+    Each step is U <- exp(X) U, where X is the traceless anti-Hermitian part of `weight` times
+    (the sum of the six staples) U^H. The call is collective.
+
+    Parameters
+    ----------
+    gauge : GaugeField
+        The gauge field.
+    weight : float, optional
+        The weight of each staple, which Morningstar and Peardon call rho. Default: 0.1.
+    steps : int, optional
+        The number of smearing steps. Default: 1.
+
+    Returns
+    -------
+    GaugeField
+        The smeared field.
     """
     require_between("the stout weight", weight, 0, 1)
     require_count("the number of stout steps", steps, 1)

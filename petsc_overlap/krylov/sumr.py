@@ -34,15 +34,28 @@ UNITARY_TOL = Option(
 
 
 class SUMR:
-    """A Python KSP type: -ksp_type python -ksp_python_type petsc_overlap.SUMR -pc_type none.
+    """The shifted unitary minimal residual method, as a Python KSP type.
 
-    It gives the iterates of full GMRES with five work vectors and one product an iteration. The
-    shift and scale of a Mat other than ours are found, and its form checked, in four products.
-    The KSP's own test decides convergence, on the 2-norm of the residual.
+    It solves A x = b for A = shift + scale U with a unitary U, such as the overlap operator D_u.
+    Select it with ``-ksp_type python -ksp_python_type petsc_overlap.SUMR -pc_type none``. PETSc
+    calls its methods, and your program calls those of the KSP.
 
-    Options, under the KSP's prefix:
-      -ksp_sumr_verify BOOL      confirm convergence on b - A x, and go on if it fails (true)
-      -ksp_sumr_unitary_tol TOL  how far the Mat may be from shifted unitary (1e-6)
+    It gives the iterates of full GMRES with five work vectors and one product per iteration. For a
+    Mat of your own, four more products find the shift and the scale and check the form. The KSP's
+    own test decides convergence, on the 2-norm of the residual.
+
+    Attributes
+    ----------
+    verify : bool
+        Whether to confirm convergence on b - A x, and go on if that fails. The option is
+        ``-ksp_sumr_verify``, under the KSP's prefix. Default: True.
+    unitary_tol : float
+        How far the Mat may be from shifted unitary. The option is ``-ksp_sumr_unitary_tol``.
+        Default: 1e-6.
+    shift : complex
+        The shift of the Mat, or NaN before the set-up.
+    scale : float
+        The scale of the Mat, or NaN before the set-up.
     """
 
     def __init__(self) -> None:

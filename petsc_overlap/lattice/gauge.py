@@ -19,12 +19,22 @@ BYTES_PER_SITE = 4 * 9 * 16
 
 
 class GaugeField:
-    """Links U_mu(x), which start as unit matrices.
+    """A gauge field U_mu(x), whose links start as unit matrices.
 
-    `links` is read-only, of shape (local sites, 4, 3, 3) with mu = x, y, z, t. Change it
-    inside `with field.edit() as links`, which tells the operators built on the field.
-    The links never hold the fermions' boundary sign: the Wilson operator applies that.
-    `smearing` describes how they were smeared, if at all, and `unsmeared` is the field before.
+    The links never hold the fermions' boundary sign, which the Wilson operator applies. Read them
+    from `links`, and change them with `edit`. Creating a field is collective.
+
+    Parameters
+    ----------
+    lattice : Lattice
+        The lattice, and its distribution over the ranks.
+
+    Attributes
+    ----------
+    lattice : Lattice
+        The lattice of the field.
+    smearing : str or None
+        A description of how the links were smeared, or None if they were not.
     """
 
     def __init__(self, lattice: Lattice) -> None:
@@ -43,13 +53,26 @@ class GaugeField:
 
     @property
     def links(self) -> Array:
+        """This rank's links, as a read-only array of shape (local sites, 4, 3, 3).
+
+        The second axis is the direction mu = x, y, z, t.
+        """
         view = self._storage[: self.lattice.local_volume]
         view.flags.writeable = False
         return view
 
     @contextmanager
     def edit(self) -> Iterator[Array]:
-        """Lend the links for writing. Collective."""
+        """Open the links for writing, as in ``with gauge.edit() as links``.
+
+        Operators that were built on the field follow the change, and any record of a smearing is
+        dropped. The call is collective.
+
+        Yields
+        ------
+        numpy.ndarray
+            This rank's links, of shape (local sites, 4, 3, 3).
+        """
         view = self._storage[: self.lattice.local_volume]
         self.version += 1
         self.smearing, self._thin, self._ancestors = None, None, ()
@@ -69,7 +92,17 @@ class GaugeField:
         return gauge
 
     def remember(self, before: "GaugeField", smearing: str) -> None:
-        """Record that these links are those of `before`, smeared as the text says. Collective."""
+        """Record that these links come from a smearing of your own.
+
+        This sets `smearing` and `unsmeared`. Call it after the last `edit`. The call is collective.
+
+        Parameters
+        ----------
+        before : GaugeField
+            The field from which these links were smeared.
+        smearing : str
+            A description of the smearing.
+        """
         require_instance("the field before the smearing", before, GaugeField)
         self._ancestors = before.lineage()
         self.smearing = ", then ".join(filter(None, (before.smearing, smearing)))
@@ -77,6 +110,7 @@ class GaugeField:
 
     @property
     def unsmeared(self) -> "GaugeField":
+        """The field before any smearing, which is the field itself if it was not smeared."""
         thin, version = self._thin or (self, self.version)
         if thin.version != version:
             raise InputError("the unsmeared links were edited after they were smeared")
@@ -109,7 +143,20 @@ class GaugeField:
         return self._storage[self._ghosts.shifted(sites, (mu, -1)), mu]
 
     def plaquette(self, spatial: bool = False) -> float:
-        """The mean of Re tr U_P / 3, over all planes or the `spatial` ones."""
+        """Measure the mean plaquette.
+
+        The call is collective.
+
+        Parameters
+        ----------
+        spatial : bool, optional
+            Whether to average over the spatial planes only. Default: False.
+
+        Returns
+        -------
+        float
+            The mean of Re tr U_P / 3, which is 1 for unit links.
+        """
         u, local = self._storage, 0.0
         planes = list(itertools.combinations(range(4 - spatial), 2))
         for sites in self.lattice.chunks():
@@ -121,12 +168,29 @@ class GaugeField:
         return float(total(self.lattice.comm, local)) / (3 * len(planes) * self.lattice.volume)
 
     def link_trace(self) -> float:
-        """The mean of Re tr U / 3."""
+        """Measure the mean trace of the links.
+
+        The call is collective.
+
+        Returns
+        -------
+        float
+            The mean of Re tr U / 3.
+        """
         local = np.einsum("smii->", self.links).real
         return float(total(self.lattice.comm, local)) / (12 * self.lattice.volume)
 
     def unitarity_defect(self) -> float:
-        """The largest entry of |U U^H - 1|. The zero links of an open boundary do not count."""
+        """Measure how far the links are from unitary.
+
+        The call is collective.
+
+        Returns
+        -------
+        float
+            The largest modulus of an entry of U U^H - 1. The zero links of an open boundary do not
+            count.
+        """
         defects = []
         for sites in self.lattice.chunks():
             links = self.links[sites]

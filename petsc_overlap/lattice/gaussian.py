@@ -34,11 +34,21 @@ LARGEST_GROWTH = 1e50
 
 @dataclass(frozen=True)
 class GaussianSmearing:
-    """Of a source or a sink: Chroma's `wvf_param` and `wvfIntPar`, and the `links` to use.
+    """Gauge-covariant Gaussian (Wuppertal) smearing of a source or a sink.
 
-    On a free field the profile tends to exp(-r^2 / width^2). There are 3 width^2 `steps` by
-    default. A propagator's default links are its operator's, before their smearing.
-    A `momentum` k, three real numbers in units of 2 pi / L, multiplies the profile by exp(i k r).
+    Parameters
+    ----------
+    width : float
+        The width in lattice units, which is Chroma's ``wvf_param``. On a free field the profile
+        tends to exp(-r^2 / width^2).
+    steps : int, optional
+        The number of iterations, which is Chroma's ``wvfIntPar``. Default: 3 width^2, rounded up.
+    links : GaugeField, optional
+        The links to smear with, which `apply` needs. Default: for a propagator, the links of its
+        operator before their smearing.
+    momentum : sequence of three float, optional
+        Momentum smearing: a momentum k in units of 2 pi / L, which multiplies the profile by
+        exp(i k r). It need not be whole. Default: none.
     """
 
     width: float
@@ -66,6 +76,7 @@ class GaussianSmearing:
 
     @property
     def count(self) -> int:
+        """The number of iterations in use: `steps`, or else its default."""
         return self.steps or max(math.ceil(STEPS_PER_SQUARED_WIDTH * self.width**2), 1)
 
     @property
@@ -74,7 +85,23 @@ class GaussianSmearing:
         return max(1.0, 3 * self.width**2 / self.count - 1)
 
     def apply(self, spinor: PETSc.Vec, bc: Boundary = "periodic") -> PETSc.Vec:
-        """A smeared copy of a spinor field. Collective."""
+        """Smear a spinor field with the `links` of this smearing.
+
+        The call is collective.
+
+        Parameters
+        ----------
+        spinor : PETSc.Vec
+            The field, which is left unchanged.
+        bc : str or sequence of four float, optional
+            The fermions' boundary condition: "periodic" or "antiperiodic" in time, or four phases
+            (x, y, z, t) in units of pi. Default: "periodic".
+
+        Returns
+        -------
+        PETSc.Vec
+            The smeared field.
+        """
         if self.links is None:
             raise InputError("this smearing needs its links: GaussianSmearing(width, links=gauge)")
         if self.links.version != self._links_version:

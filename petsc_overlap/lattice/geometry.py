@@ -60,10 +60,35 @@ def choose_rank_grid(dims: Dims, ranks: int) -> Dims:
 
 
 class Lattice:
-    """Extents (x, y, z, t), shared among the ranks of `comm` in a grid of equal blocks.
+    """A four-dimensional lattice, shared among MPI ranks in a grid of equal blocks.
 
-    A rank's sites run with x fastest and t slowest, and so do the ranks in their grid.
-    A spinor Vec holds each rank's sites in turn, each as 4 spins of 3 colours.
+    A rank's sites run with x fastest and t slowest, and so do the ranks in their grid. A spinor Vec
+    holds each rank's sites in turn, each as 4 spins of 3 colours. Create it on all ranks of `comm`.
+
+    Parameters
+    ----------
+    dims : sequence of four int
+        The extents (x, y, z, t), each at least 2.
+    comm : PETSc.Comm or mpi4py.MPI.Comm, optional
+        The ranks that share the lattice. Default: all.
+    rank_grid : sequence of four int, optional
+        The number of ranks along x, y, z and t, each of which must divide its extent.
+        Default: chosen automatically.
+
+    Attributes
+    ----------
+    dims : tuple of four int
+        The extents (x, y, z, t) of the whole lattice.
+    local_dims : tuple of four int
+        The extents of each rank's block.
+    origin : tuple of four int
+        The global coordinates of this rank's first site.
+    volume : int
+        The number of sites of the whole lattice.
+    local_volume : int
+        The number of sites on each rank.
+    comm : mpi4py.MPI.Comm
+        The ranks that share the lattice.
     """
 
     def __init__(
@@ -107,7 +132,18 @@ class Lattice:
         return tuple(slice(start, start + extent) for start, extent in spans)[::-1]
 
     def coordinates(self, sites: Array | None = None) -> Array:
-        """Global x, y, z, t (the rows) of the given local sites, or of all."""
+        """Give the global coordinates of this rank's sites.
+
+        Parameters
+        ----------
+        sites : numpy.ndarray, optional
+            The local numbers of the sites. Default: all sites of this rank.
+
+        Returns
+        -------
+        numpy.ndarray
+            Integers of shape (4, sites), whose rows are x, y, z and t.
+        """
         sites = np.arange(self.local_volume) if sites is None else sites
         return site_coordinates(sites, self.local_dims) + np.array(self.origin)[:, None]
 
@@ -141,6 +177,14 @@ class Lattice:
         require_indexable(12 * self.volume * columns, f"{what} on {format_dims(self.dims)} sites")
 
     def create_spinor(self) -> PETSc.Vec:
-        """A zero spinor field."""
+        """Create a spinor field on this lattice.
+
+        The call is collective.
+
+        Returns
+        -------
+        PETSc.Vec
+            A Vec of zeros, with 12 complex numbers per site.
+        """
         self.require_indexable()
         return vec_from(np.zeros(12 * self.local_volume, complex), self.comm)

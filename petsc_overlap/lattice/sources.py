@@ -142,11 +142,36 @@ def make_source(
     grid: Sequence[int] | None = None,
     momentum: Sequence[int] | None = None,
 ) -> PETSc.Vec:
-    """A point, wall, z2, z4 or z3grid source of one spin and colour, or `random` noise in all.
+    """Create a source spinor, which does not depend on the number of ranks.
 
-    A wall and its noisy kinds fill the time slice of `position`, and z3grid has `grid` points along
-    x, y and z there. A `momentum` in units of 2 pi / L multiplies it by exp(i p (x - position)).
-    No source depends on the ranks.
+    The call is collective.
+
+    Parameters
+    ----------
+    lattice : Lattice
+        The lattice, and its distribution over the ranks.
+    kind : {"point", "wall", "z2", "z4", "z3grid", "random"}, optional
+        A wall, and Z2 or Z4 noise, fill the time slice of `position`, and "z3grid" puts Z3 noise on
+        a grid of points in that slice. These and the point have one spin and one colour. "random"
+        is noise in every component of every site. Default: "point".
+    position : sequence of four int, optional
+        The site (x, y, z, t) of the source. Default: (0, 0, 0, 0).
+    spin : int, optional
+        The spin component, from 0 to 3. Default: 0.
+    colour : int, optional
+        The colour component, from 0 to 2. Default: 0.
+    seed : int, optional
+        The seed of a noise source. Default: 1.
+    grid : sequence of three int, optional
+        The number of points of a "z3grid" source along x, y and z. Default: (2, 2, 2).
+    momentum : sequence of three int, optional
+        A momentum p in units of 2 pi / L, which multiplies the source by exp(i p (x - position)).
+        Default: none.
+
+    Returns
+    -------
+    PETSc.Vec
+        The source.
     """
     if kind == "random" and (spin, colour) != (None, None):
         warn(lattice.comm, "the spin and the colour have no effect: a random source fills them all")

@@ -20,10 +20,27 @@ BYTES_PER_ENTRY = 80  # its value and column, in our copies and in PETSc's
 def wilson_matrix(
     gauge: GaugeField, kappa: float = 0.2, *, bc: Boundary = "periodic", hermitian: bool = True
 ) -> PETSc.Mat:
-    """What `wilson_mat` gives, assembled as AIJ: Q, or M with `hermitian=False`.
+    """Assemble the Wilson operator as a sparse matrix, as ILU or multigrid need it.
 
-    It acts on the same Vecs, and does not follow later edits of `gauge`. With real scalars each
-    complex entry is a 2x2 block.
+    It equals `wilson_mat` and acts on the same Vecs, but does not follow later edits of `gauge`.
+    The call is collective.
+
+    Parameters
+    ----------
+    gauge : GaugeField
+        The gauge field.
+    kappa : float, optional
+        The hopping parameter of the Wilson operator, which must be positive. Default: 0.2.
+    bc : str or sequence of four float, optional
+        The fermions' boundary condition: "periodic" or "antiperiodic" in time, or four phases
+        (x, y, z, t) in units of pi. Default: "periodic".
+    hermitian : bool, optional
+        Whether to give the Hermitian Q = gamma5 M, or else M = 1 - kappa D_W itself. Default: True.
+
+    Returns
+    -------
+    PETSc.Mat
+        An AIJ matrix. If PETSc's scalars are real, each complex entry is a 2x2 block.
     """
     require_instance("the gauge field", gauge, GaugeField)
     require_kappa(kappa)

@@ -8,39 +8,109 @@ def require_kappa(kappa: float) -> None:
 
 
 def rho_from_mu(mu: float) -> float:
-    """rho = (1 + mu) / (1 - mu)."""
+    """Convert the mass mu to the shift rho of D_u = rho + gamma5 sign(Q).
+
+    Parameters
+    ----------
+    mu : float
+        The mass, with 0 <= mu < 1.
+
+    Returns
+    -------
+    float
+        The shift rho = (1 + mu) / (1 - mu).
+    """
     require_between("mu", mu, 0, 1, or_equal=True)
     return (1 + mu) / (1 - mu)
 
 
 def mu_from_rho(rho: float) -> float:
-    """mu = (rho - 1) / (rho + 1)."""
+    """Convert the shift rho of D_u = rho + gamma5 sign(Q) to the mass mu.
+
+    Parameters
+    ----------
+    rho : float
+        The shift, at least 1.
+
+    Returns
+    -------
+    float
+        The mass mu = (rho - 1) / (rho + 1).
+    """
     require_between("rho", rho, 1, or_equal=True)
     return (rho - 1) / (rho + 1)
 
 
 def quark_mass(rho: float, kappa: float) -> float:
-    """The fermion mass of Arnold et al.: 2 mu / (kappa (1 - mu)) = (rho - 1) / kappa."""
+    """Convert rho to the quark mass in the convention of Arnold et al.
+
+    Parameters
+    ----------
+    rho : float
+        The mass parameter rho = (1 + mu) / (1 - mu) >= 1 of D_u = rho + gamma5 sign(Q).
+    kappa : float
+        The hopping parameter of the Wilson operator, which must be positive.
+
+    Returns
+    -------
+    float
+        The mass (rho - 1) / kappa = 2 mu / (kappa (1 - mu)).
+    """
     require_between("rho", rho, 1, or_equal=True)
     require_between("kappa", kappa, 0)
     return (rho - 1) / kappa
 
 
 def rho_from_quark_mass(mass: float, kappa: float) -> float:
-    """The inverse of `quark_mass`."""
+    """Convert a quark mass in the convention of Arnold et al. to rho.
+
+    Parameters
+    ----------
+    mass : float
+        The mass, at least 0, as `quark_mass` gives it.
+    kappa : float
+        The hopping parameter of the Wilson operator, which must be positive.
+
+    Returns
+    -------
+    float
+        The shift rho = 1 + kappa mass of D_u = rho + gamma5 sign(Q).
+    """
     require_between("the quark mass", mass, 0, or_equal=True)
     require_between("kappa", kappa, 0)
     return 1 + kappa * mass
 
 
 def kappa_from_wilson_mass(mass: float) -> float:
-    """kappa = 1 / (8 + 2 M). An overlap kernel has M between -2 and 0."""
+    """Convert a bare Wilson mass to the hopping parameter.
+
+    Parameters
+    ----------
+    mass : float
+        The mass in lattice units, above -4. An overlap kernel has a mass between -2 and 0.
+
+    Returns
+    -------
+    float
+        The hopping parameter kappa = 1 / (8 + 2 mass).
+    """
     require_between("the Wilson mass", mass, -4)
     return 1 / (8 + 2 * mass)
 
 
 def wilson_mass_from_kappa(kappa: float) -> float:
-    """M = 1 / (2 kappa) - 4."""
+    """Convert a hopping parameter to the bare Wilson mass.
+
+    Parameters
+    ----------
+    kappa : float
+        The hopping parameter of the Wilson operator, which must be positive.
+
+    Returns
+    -------
+    float
+        The mass 1 / (2 kappa) - 4, in lattice units.
+    """
     require_between("kappa", kappa, 0)
     return 1 / (2 * kappa) - 4
 

@@ -38,10 +38,30 @@ def wilson_mat(
     hermitian: bool = True,
     simd: str = "auto",
 ) -> PETSc.Mat:
-    """Q = gamma5 M as a shell Mat, or M = 1 - kappa D_W itself with `hermitian=False`.
+    """Create the matrix-free Wilson-Dirac operator, which is the kernel of the overlap operator.
 
-    `bc` is the fermions' boundary in time, periodic or antiperiodic, or four phases (x, y, z, t) in
-    units of pi. The Mat follows later edits of `gauge`, and `set_kappa` changes it.
+    The Mat follows later edits of `gauge`, and `set_kappa` changes its mass. The call is
+    collective.
+
+    Parameters
+    ----------
+    gauge : GaugeField
+        The gauge field.
+    kappa : float, optional
+        The hopping parameter of the Wilson operator, which must be positive. Default: 0.2.
+    bc : str or sequence of four float, optional
+        The fermions' boundary condition: "periodic" or "antiperiodic" in time, or four phases
+        (x, y, z, t) in units of pi. Default: "periodic".
+    hermitian : bool, optional
+        Whether to give the Hermitian Q = gamma5 M, or else M = 1 - kappa D_W itself. Default: True.
+    simd : {"auto", "avx512", "avx2", "portable"}, optional
+        The instruction set of the stencil. Default: "auto", the widest that the CPUs of all ranks
+        have.
+
+    Returns
+    -------
+    PETSc.Mat
+        A shell Mat that acts on the spinor Vecs of the lattice.
     """
     q = Wilson(gauge, kappa, bc, simd)
     return q.as_mat() if hermitian else WilsonM(q).as_mat()

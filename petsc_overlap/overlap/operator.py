@@ -28,10 +28,26 @@ FORMS = {
 
 
 def overlap_mat(sign: PETSc.Mat, rho: float = 1.06, form: str = "unitary") -> PETSc.Mat:
-    """D_u (`unitary`), its `adjoint`, D_h (`hermitian`) or D_n (`normal`) as a shell Mat.
+    """Create the overlap operator as a shell Mat, for a KSP or an EPS of your own.
 
-    `sign` is the `sign_mat` of a kernel. D_n applies it once to a chiral vector, and twice
-    to any other.
+    The call is collective.
+
+    Parameters
+    ----------
+    sign : PETSc.Mat
+        The result of `sign_mat` for a kernel on a lattice.
+    rho : float, optional
+        The mass parameter rho = (1 + mu) / (1 - mu) >= 1 of D_u = rho + gamma5 sign(Q).
+        Default: 1.06.
+    form : {"unitary", "adjoint", "hermitian", "normal"}, optional
+        The shifted unitary D_u, its adjoint, the Hermitian D_h = gamma5 D_u, or D_n = D_u^H D_u.
+        D_n applies the sign function once to a chiral vector, and twice to any other.
+        Default: "unitary".
+
+    Returns
+    -------
+    PETSc.Mat
+        The operator, which acts on the spinor Vecs of the lattice.
     """
     return Overlap(kernel_sign(sign), rho, form).as_mat()
 

@@ -62,14 +62,49 @@ def sign_mat(
     modes_file: str | Path | None = None,
     prefix: str = "",
 ) -> PETSc.Mat:
-    """sign(Q) as a shell Mat, for any Hermitian Mat Q. What is None is chosen automatically.
+    """Create the matrix sign function of a Hermitian Mat Q.
 
-    Each product stops when its error is bounded by `tol` times the vector's norm: 1e-10, or
-    inside an OverlapSolver what the solve needs. `poles` fixes Zolotarev's order, and `deflate`
-    the number of low modes of Q that are projected out. An `interval` must hold every other
-    |eigenvalue|, which is checked. The modes of a Wilson Q are read from `modes_file` if that
-    exists, and saved there if not. SLEPc is set up on first use and again when Q changes; it
-    reads the options -<prefix>sign_eps_* for the modes and -<prefix>sign_interval_eps_*.
+    It is Zolotarev's rational approximation, applied by multishift CG, with the lowest modes of Q
+    projected out and treated exactly. The spectral interval and those modes are found on first use,
+    and again when Q changes. The call is collective, and so is each product.
+
+    Parameters
+    ----------
+    q : PETSc.Mat
+        The result of `wilson_mat`, or any Hermitian Mat.
+    lattice : Lattice, optional
+        The lattice on whose spinors a Mat of your own acts. It makes that Mat a kernel, as the
+        overlap operator and its solvers need. Default: that of a `wilson_mat`, and else none.
+    gauge : GaugeField, optional
+        The links of your own kernel, for whatever needs them, such as Gaussian smearing. It needs
+        `lattice`. Default: those of a `wilson_mat`, and else unknown.
+    bc : str or sequence of four float, optional
+        The boundary condition of your own kernel, in the form that `wilson_mat` takes. It needs
+        `lattice`. Default: that of a `wilson_mat`, and else unknown.
+    tol : float, optional
+        The bound on the error of each product, relative to the norm of the vector. Default: 1e-10,
+        or inside an `OverlapSolver` what the solve needs.
+    poles : int, optional
+        The number of poles of the rational approximation. Default: what the tolerance needs.
+    deflate : int, optional
+        The number of low modes of Q to project out. Default: the number that minimises the
+        estimated cost.
+    interval : (float, float), optional
+        The spectral interval of the approximation. It must hold the modulus of every eigenvalue
+        that is not projected out, which is checked. Default: computed.
+    max_it : int, optional
+        The iteration limit of the multishift CG. Default: 100000.
+    modes_file : str or os.PathLike, optional
+        The file from which the low modes of a kernel are read if it exists, and in which they are
+        saved if not. Default: None.
+    prefix : str, optional
+        The options prefix. SLEPc reads ``-<prefix>sign_eps_*`` for the modes, and
+        ``-<prefix>sign_interval_eps_*`` for the interval. Default: none.
+
+    Returns
+    -------
+    PETSc.Mat
+        A shell Mat for sign(Q). A product that cannot reach its accuracy raises `ConvergenceError`.
     """
     operator = _as_hermitian(q, lattice, gauge, bc)
     return Sign(operator, tol, poles, deflate, interval, max_it, modes_file, prefix).as_mat()

@@ -52,21 +52,26 @@ def overlap_modes(
     file: PathLike | None = None,
     record: Mapping[str, Any] | None = None,
 ) -> OverlapModes:
-    """The `count` lowest modes of 1 + gamma5 sign(Q), the zero modes and the index. Collective.
+    """Find the lowest modes of 1 + gamma5 sign(Q), its zero modes and its index.
+
+    The call is collective.
 
     Parameters
     ----------
     sign : PETSc.Mat
-        The result of `sign_mat` for a Wilson operator. The search chooses its own accuracy for it.
+        The result of `sign_mat` for a kernel on a lattice. The search chooses its own accuracy for
+        the sign function.
     count : int, optional
-        A zero mode counts one, and so does a pair. A count beyond their number gives all.
+        The number of modes. A zero mode counts as one, and so does a complex conjugate pair. A
+        count beyond their number gives all. Default: 12.
     tol : float, optional
-        The true residual that each mode must reach. The index does not depend on it.
-    file : path, optional
-        It is read if it has enough, and else extended or made. A killed run resumes. Without
-        stored vectors, an -eps_* option lets that solver of SLEPc's give the first ones.
+        The true residual that each mode must reach. The index does not depend on it. Default: 1e-8.
+    file : str or os.PathLike, optional
+        The HDF5 file for the modes. It is read if it has enough, and else extended or created, and
+        an interrupted run resumes. Without stored vectors, an ``-eps_*`` option lets that SLEPc
+        solver supply the starting vectors. Default: nothing is stored.
     record : mapping, optional
-        Further entries for the settings of the file.
+        Further entries for the settings in `file`. Default: none.
 
     Returns
     -------

@@ -17,15 +17,50 @@ MAPPED_MODES = 4
 
 @dataclass(frozen=True)
 class OverlapModes(Result):
-    """The lowest modes of 1 + gamma5 sign(Q), with the keys of the `modes` report.
+    """The lowest modes of 1 + gamma5 sign(Q), as `overlap_modes` returns them.
 
-    `vectors` is this rank's block, as (mode, T, Z, Y, X, 4, 3). Each has unit length and its entry
-    of `eigenvalues`. Its partner is gamma5 times it, with the conjugate eigenvalue; a mode with
-    `chiralities` +1 or -1 has none. Within a degenerate eigenspace the choice of vectors is
-    arbitrary, and so are their `ipr` and `density_maps`.
+    Of each complex conjugate pair, one mode is listed. Its partner is gamma5 times it, and has the
+    conjugate eigenvalue. Within a degenerate eigenspace the choice of vectors is arbitrary, and so
+    are their `ipr` and `density_maps`.
 
-    `index_density` is this rank's (T, Z, Y, X), summed over whole eigenspaces. If the index is
-    undetermined, `index` is None, `converged` is False and `index_doubt` gives the reason.
+    Attributes
+    ----------
+    lattice : Lattice
+        The lattice of the vectors.
+    converged : bool
+        Whether each residual is within the tolerance and the index is determined.
+    moduli : numpy.ndarray
+        The moduli of the eigenvalues, from the smallest.
+    eigenvalues : numpy.ndarray
+        The complex eigenvalues, which lie on the Ginsparg-Wilson circle of radius 1 about 1.
+    chiralities : numpy.ndarray
+        The chirality +1 or -1 of a mode without a partner, such as a zero mode, and 0 for a pair.
+    residuals : numpy.ndarray
+        The true residual of each mode.
+    ipr : numpy.ndarray
+        The inverse participation ratio of each mode, from 1 for a uniform density to the volume for
+        a single site.
+    index : int or None
+        The number of zero modes of positive chirality minus that of negative chirality, or None if
+        it is undetermined.
+    zero_modes : dict of str to int
+        The numbers of zero modes, under "positive_chirality" and "negative_chirality".
+    density_maps : numpy.ndarray
+        The densities of up to four lowest modes, summed over y and z, of shape (mode, T, X).
+    vectors : numpy.ndarray
+        This rank's block of the normalised eigenvectors, read-only, of shape
+        (mode, T, Z, Y, X, 4, 3).
+    index_density : numpy.ndarray
+        These modes' contribution to the index density, summed over whole eigenspaces, as this
+        rank's block of shape (T, Z, Y, X).
+    wilson_applications : int
+        The number of applications of Q, including the set-up.
+    seconds : float
+        The wall-clock time of the call.
+    settings : dict
+        The choices that shaped the result, under the names of their options.
+    index_doubt : str or None
+        Why the index is undetermined, or None if it is determined.
     """
 
     unreported = ("lattice", "vectors", "index_density")

@@ -21,9 +21,24 @@ REFERENCE_GAIN = 1e-3  # the reference solution's residual, relative to the meth
 
 @dataclass
 class Sweep(Result):
-    """One KSP solve. Residuals are relative to its right-hand side; NaN where not measured.
+    """The convergence history of one KSP solve in a `MethodRun`.
 
-    A `correction` follows a first pass whose true residual missed the tolerance.
+    Each list has one entry per iterate. Residuals are relative to the right-hand side of this
+    solve, and NaN where they were not measured.
+
+    Attributes
+    ----------
+    correction : bool
+        Whether this is a defect correction, after a solve whose true residual exceeded the
+        tolerance.
+    wilson_applications : list of float
+        The number of applications of Q so far.
+    residual : list of float
+        The residual that the KSP reports.
+    true_residual : list of float
+        The residual, recomputed from the iterate.
+    residual_bound : list of float
+        The theoretical bound on the residual.
     """
 
     correction: bool

@@ -36,7 +36,24 @@ SIGNS_PER_METHOD = 250  # the solve, and as much again to measure its iterates
 
 @dataclass(frozen=True)
 class MethodRun(Solution):
-    """`bound_ratios` holds each bound's largest measured / allowed; above 1 it is violated."""
+    """The `Solution` of one method in a `Comparison`, with these further attributes.
+
+    Attributes
+    ----------
+    name : str
+        The name of the method's options file.
+    label : str
+        The name of the method in tables and plots.
+    predicted_iterations : int
+        The number of iterations within which the convergence bound promises the tolerance.
+    bound_ratios : dict of str to float
+        For each bound, the largest ratio of the measured value to the allowed one. A ratio above 1
+        is a violation.
+    bounds_hold : bool
+        Whether no ratio exceeds 1.
+    sweeps : list of Sweep
+        The convergence history of each KSP solve that the method made.
+    """
 
     name: str
     label: str
@@ -48,7 +65,19 @@ class MethodRun(Solution):
 
 @dataclass(frozen=True)
 class Comparison(Result):
-    """The keys of the `compare` report. Each of `methods` is a Solution with its bounds."""
+    """The runs of several Krylov methods on one problem, as `compare_methods` returns them.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether every method reached the tolerance.
+    bounds_hold : bool
+        Whether every method kept within its convergence bounds.
+    methods : list of MethodRun
+        One entry for each method.
+    settings : dict
+        The choices that shaped the result, under the names of their options.
+    """
 
     converged: bool
     bounds_hold: bool
@@ -83,11 +112,42 @@ def compare_methods(
     relax: bool = False,
     mixed_precision: bool = False,
 ) -> Comparison:
-    """Solve D_u x = b, or D_n y = b for the `squared` system, by each of the paper's methods.
+    """Solve one system by each Krylov method of Arnold et al., and test their convergence bounds.
 
-    `methods` are stems of shipped options files, and each reads PETSc's options under its stem.
-    Every `check_every`-th iterate is held against the bounds, which is left out of the counts and
-    the times. A miss raises nothing: look at `converged` and `bounds_hold`.
+    The tests of the bounds are left out of the counts and the times. The call is collective.
+
+    Parameters
+    ----------
+    sign : PETSc.Mat
+        The result of `sign_mat` for a kernel on a lattice.
+    rho : float
+        The shift of D_u = rho + gamma5 sign(Q). It must exceed 1 for the bounds to exist.
+    source : PETSc.Vec
+        The right-hand side b.
+    system : {"propagator", "squared"}, optional
+        Whether to solve D_u x = b, or D_n y = b with D_n = D_u^H D_u. Default: "propagator".
+    methods : sequence of str, optional
+        Names of shipped options files: "sumr", "minres", "cgne", "cg_chiral" for the first system,
+        and "cg_squared", "sumr_squared", "minres_squared", "cg_blocks_squared" for the second. Each
+        reads PETSc's options with its name as the prefix. Default: all four.
+    check_every : int, optional
+        The number of iterations from one test of the bounds to the next. Default: 1.
+    rtol : float, optional
+        The true relative residual to reach. Default: 1e-8.
+    atol : float, optional
+        A true absolute residual that also suffices. Default: 0.
+    max_it : int, optional
+        The iteration limit of each method. Default: 10000.
+    relax : bool, optional
+        Whether to lower the accuracy of the sign function as the residual falls. Default: False.
+    mixed_precision : bool, optional
+        Whether to apply the sign function in single precision where that is accurate enough.
+        Default: False.
+
+    Returns
+    -------
+    Comparison
+        Look at ``converged`` and ``bounds_hold``; no exception is raised if one is False.
     """
     context, labels = kernel_sign(sign), chosen_methods(system, methods)
     q = context.kernel

@@ -38,6 +38,20 @@ SIGN_TOLERANCE, LOW_TOLERANCE = 1e-12, 1e-9
 
 @dataclass(frozen=True)
 class Statement(Result):
+    """One statement of Arnold et al. on the spectra, as tested in a `Spectrum`.
+
+    Attributes
+    ----------
+    statement : str
+        The statement, as text.
+    violation : float
+        The largest amount by which the computed eigenpairs violate it.
+    margin : float
+        The tolerance minus the violation.
+    holds : bool
+        Whether the violation is within the tolerance.
+    """
+
     statement: str
     violation: float
     margin: float
@@ -46,10 +60,36 @@ class Statement(Result):
 
 @dataclass(frozen=True)
 class Spectrum(Result):
-    """The keys of the `spectrum` report. `eigenvalues` and `residuals` go by operator.
+    """Eigenvalues of the Wilson and overlap operators, as `overlap_spectrum` returns them.
 
-    `rough` marks the entries of D_u, D_h and D_n that only locate the top of the spectrum. If the
-    index is undetermined, `index` is None, `converged` is False and `index_doubt` gives the reason.
+    Attributes
+    ----------
+    abs_q_min : float
+        The smallest modulus of an eigenvalue of Q.
+    abs_q_max : float
+        The largest modulus of an eigenvalue of Q.
+    zero_modes : dict of str to int
+        The numbers of zero modes, under "positive_chirality" and "negative_chirality".
+    index : int or None
+        The number of zero modes of positive chirality minus that of negative chirality, or None if
+        it is undetermined.
+    bounds_hold : bool
+        Whether all `statements` hold.
+    statements : list of Statement
+        The statements of Arnold et al., each with its verdict.
+    eigenvalues : dict of str to numpy.ndarray
+        The eigenvalues of "Q", "D_u", "D_h", "D_n" and, if it was asked for, "M".
+    residuals : dict of str to numpy.ndarray
+        The residuals of those eigenpairs, under the same keys.
+    rough : numpy.ndarray
+        True for the low-precision eigenvalues of D_u, D_h and D_n, which only locate the top of the
+        spectrum.
+    settings : dict
+        The choices that shaped the result, under the names of their options.
+    converged : bool
+        Whether the index is determined.
+    index_doubt : str or None
+        Why the index is undetermined, or None if it is determined.
     """
 
     abs_q_min: float
@@ -103,11 +143,35 @@ def overlap_spectrum(
     vectors_file: PathLike | None = None,
     record: Mapping[str, Any] | None = None,
 ) -> Spectrum:
-    """Eigenvalues of M, Q, D_u, D_h and D_n, the zero modes, and the paper's statements on them.
+    """Compute spectra of the Wilson and overlap operators, and test what Arnold et al. prove.
 
-    The `ends` are every zero mode, the `count` next of each chirality, and the top; `all` takes
-    dense matrices. A statement holds if it is violated by at most `tol`. The eigenpairs go to
-    `vectors_file`, whose settings also take the entries of `record`.
+    The operators are Wilson's M, Q = gamma5 M, D_u = rho + gamma5 sign(Q), D_h = gamma5 D_u and
+    D_n = D_u^H D_u. The call is collective.
+
+    Parameters
+    ----------
+    sign : PETSc.Mat
+        The result of `sign_mat` for a kernel on a lattice.
+    rho : float
+        The mass parameter rho = (1 + mu) / (1 - mu) >= 1 of D_u = rho + gamma5 sign(Q).
+    range : {"ends", "all"}, optional
+        The ends are every zero mode, the next `count` modes of each chirality, and the top of the
+        spectrum. "all" diagonalises dense matrices, on at most 512 sites. Default: "ends".
+    count : int, optional
+        The number of low eigenvalues of each chirality, beyond the zero modes. Default: 4.
+    wilson_m : bool, optional
+        Whether to compute eigenvalues of M too, which no statement needs. Default: True.
+    tol : float, optional
+        The largest violation with which a statement still holds. Default: 1e-6.
+    vectors_file : str or os.PathLike, optional
+        The HDF5 file for the eigenpairs. Default: nothing is stored.
+    record : mapping, optional
+        Further entries for the settings in `vectors_file`. Default: none.
+
+    Returns
+    -------
+    Spectrum
+        Look at ``converged`` and ``bounds_hold``; no exception is raised if one is False.
     """
     context = kernel_sign(sign)
     q, whole = context.kernel, range == "all"

@@ -48,16 +48,27 @@ class CheapOverlap(Overlap):
 
 
 class NestedPC(OverlapPC):
-    """A Python PC for FGMRES on D_u: -pc_type python -pc_python_type petsc_overlap.NestedPC.
+    """The default preconditioner: an inner solve with a low-precision overlap operator.
 
-    The inner KSP sees D_u with a low-precision polynomial for sign(Q). By default it is
-    FGMRES with a WilsonPC, to a relative residual of 0.05 or 8 iterations. `modes` from
-    `overlap_modes` are deflated.
+    Select it with ``-ksp_type fgmres -pc_type python -pc_python_type petsc_overlap.NestedPC``. The
+    inner KSP sees D_u with a polynomial in place of sign(Q). By default it is FGMRES with a
+    `WilsonPC`, and stops at a relative residual of 0.05 or after 8 iterations. It reads the options
+    ``-nested_ksp_*`` and ``-nested_pc_*``. All options stand under the prefix of the PC. The
+    methods are those of `OverlapPC`.
 
-    Options, under the PC's prefix:
-      -pc_nested_degree N  of the polynomial (automatic, from the spectral interval)
-      -pc_nested_relax BOOL  lower it as the inner residual falls (true)
-      -nested_ksp_*, -nested_pc_*  the inner KSP and its PC
+    Parameters
+    ----------
+    modes : OverlapModes, optional
+        Low modes to deflate inside a KSP of your own. An `OverlapSolver` supplies its own.
+        Default: none.
+
+    Attributes
+    ----------
+    relax : bool
+        Whether to lower the degree of the polynomial as the inner residual falls. The option is
+        ``-pc_nested_relax``. Default: True.
+    ksp : PETSc.KSP
+        The inner solver.
     """
 
     is_linear = False
@@ -79,7 +90,10 @@ class NestedPC(OverlapPC):
 
     @property
     def degree(self) -> int | None:
-        """The degree of the polynomial, or None for an automatic one. It may be set."""
+        """The degree of the polynomial, which may be set, also by ``-pc_nested_degree``.
+
+        The default, None, chooses it from the spectral interval of Q.
+        """
         return self._degree
 
     @degree.setter
@@ -103,7 +117,10 @@ class NestedPC(OverlapPC):
             self._polynomial.relax(residual / self._first_residual if self.relax else 1.0)
 
     def prepare_multimass(self) -> None:
-        """A direction fits only one of them, so it should cost less. The user's choices stay."""
+        """Make the inner solve cheaper, since each search direction suits only one of the masses.
+
+        Settings that the user has chosen stay.
+        """
         if self.ksp.rtol == INNER_RTOL:
             self.ksp.setTolerances(rtol=SHARED_RTOL)
         (inner := hooks_of(self.ksp.getPC())).prepare_multimass()

@@ -18,14 +18,23 @@ SWEEPS = Option("pc_wilson_sweeps", count(1), "WilsonPC's even-odd sweeps", USUA
 
 
 class WilsonPC(OverlapPC):
-    """A Python PC for D_u: -pc_type python -pc_python_type petsc_overlap.WilsonPC.
+    """A preconditioner for D_u from the inverse of a Wilson operator.
 
-    It applies a + b M'^-1, with M' a Wilson operator that a few sweeps invert. `modes` from
-    `overlap_modes` are deflated.
+    Select it with ``-pc_type python -pc_python_type petsc_overlap.WilsonPC``. It applies a + b
+    M^-1, where a and b are fitted, and a few even-odd sweeps approximate the inverse of the Wilson
+    operator M. Its options stand under the prefix of the PC. The methods are those of `OverlapPC`.
 
-    Options, under the PC's prefix:
-      -pc_wilson_kappa K   the kappa of M' (automatic)
-      -pc_wilson_sweeps N  each costs one application of the stencil (12)
+    Parameters
+    ----------
+    modes : OverlapModes, optional
+        Low modes to deflate inside a KSP of your own. An `OverlapSolver` supplies its own.
+        Default: none.
+
+    Attributes
+    ----------
+    kappa : float or None
+        The hopping parameter of M. The option is ``-pc_wilson_kappa``. Default: None, for a fitted
+        one.
     """
 
     takes_blocks = True
@@ -40,7 +49,10 @@ class WilsonPC(OverlapPC):
 
     @property
     def sweeps(self) -> int:
-        """The user's number of sweeps, or else the default, which a solver may change."""
+        """The number of sweeps, which may be set, also by ``-pc_wilson_sweeps``.
+
+        Each costs one application of the stencil. The default is 12, which a solver may change.
+        """
         return self.default_sweeps if self._sweeps is None else self._sweeps
 
     @sweeps.setter

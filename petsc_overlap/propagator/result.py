@@ -21,10 +21,44 @@ from petsc_overlap.runtime.vectors import Array
 
 @dataclass(frozen=True)
 class Propagator(Result):
-    """D_mu^-1 on 12 sources for each of `mus`, with the keys of the `propagator` report.
+    """Quark propagators D_mu^-1 b for twelve sources at each mass, and their correlators.
 
-    `true_residuals` is indexed [mass, 3 spin + colour of the source]. For a propagator that was
-    read, the counts and times are those of the run that wrote the file.
+    `solve_propagator`, `contract_propagator` and `read_propagator` return it. For a propagator that
+    was read, the counts and times are those of the run that wrote the file.
+
+    Attributes
+    ----------
+    lattice : Lattice
+        The lattice of the spinors.
+    mus : tuple of float
+        The masses mu.
+    true_residuals : numpy.ndarray
+        The true relative residuals, indexed [mass, 3 spin + colour of the source].
+    converged : bool
+        Whether every solution reached the accuracy that was asked for.
+    reason : str
+        Why the solve ended, in words.
+    method : str
+        A description of the Krylov method and its preconditioner.
+    resumed_columns : int
+        The number of the twelve right-hand sides that an earlier run had finished.
+    iterations : int
+        The total number of Krylov iterations.
+    sign_applications : int
+        The number of applications of sign(Q), with those that verify the residual and without the
+        set-up. The polynomials inside a preconditioner do not count.
+    wilson_applications : int
+        The number of applications of Q, with those inside a preconditioner and without the set-up.
+    setup_seconds : float
+        The time spent on the spectral interval and the low modes.
+    solve_seconds : float
+        The time spent on solving, after the set-up.
+    masses : list of MassCorrelators
+        The correlators of each mass. The list is empty before the contraction.
+    mixed_masses : list of MixedMesons
+        The mesons of each two different masses, if they were asked for.
+    settings : dict
+        The choices that shaped the result, under the names of their options.
     """
 
     unreported = ("lattice", "mus", "true_residuals")
@@ -48,9 +82,20 @@ class Propagator(Result):
     _contraction: Contraction = field(repr=False)
 
     def array(self, mu: float) -> Array:
-        """This rank's block of D_mu^-1 b, as (T, Z, Y, X, 4, 3, 4, 3) with the sink first.
+        """Copy this rank's block of the propagator at one mass into a new array.
 
-        It is a new array. Collective if it comes from a file, as after `keep=False`.
+        The call is collective if the spinors come from a file, as after ``keep=False``.
+
+        Parameters
+        ----------
+        mu : float
+            One of `mus`.
+
+        Returns
+        -------
+        numpy.ndarray
+            D_mu^-1 b, of shape (T, Z, Y, X, 4, 3, 4, 3). The sink's spin and colour come before the
+            source's.
         """
         mass, columns = place_of(mu, self.mus), self._solutions.column
         block = np.empty((12 * self.lattice.local_volume, 12), complex)
@@ -77,12 +122,32 @@ def meson_correlators(
     sink_smearing: GaussianSmearing | None = None,
     antiquark: Propagator | None = None,
 ) -> dict[str, Array]:
-    """The channels of the report's `mesons`, each over time from the source's slice.
+    """Give the meson two-point functions of a propagator.
 
-    With a keyword they are contracted afresh, collectively: with an antiquark of `other_mu`, at a
-    `momentum` in units of 2 pi / L, or with another sink. The first two make them complex.
-    The `antiquark` may come from a second propagator whose smearing differs, as a moving meson
-    needs. It then gets `sink_smearing` with the opposite momentum, and the result is complex.
+    Without a keyword, the correlators that the propagator already holds are copied. Otherwise they
+    are contracted afresh, and the call is collective.
+
+    Parameters
+    ----------
+    propagator : Propagator
+        The propagator of the quarks.
+    mu : float
+        The quark mass, one of ``propagator.mus``.
+    other_mu : float, optional
+        The mass of the antiquark, as for a kaon. Default: `mu`.
+    momentum : sequence of three int, optional
+        The momentum at the sink, in units of 2 pi / L. Default: none.
+    sink_smearing : GaussianSmearing, optional
+        The smearing of the sink. Default: that of the propagator.
+    antiquark : Propagator, optional
+        A second propagator for the antiquark, whose smearing may differ, as momentum smearing
+        needs. It gets `sink_smearing` with the opposite momentum. Default: `propagator`.
+
+    Returns
+    -------
+    dict of str to numpy.ndarray
+        Each channel, such as "pseudoscalar", as an array over time from the source's slice. The
+        arrays are complex if `other_mu`, `momentum` or `antiquark` is given.
     """
     if other_mu is None and antiquark is None:
         return _copied(_one_mass(propagator, mu, momentum, sink_smearing).mesons)
@@ -131,9 +196,26 @@ def nucleon_correlators(
     momentum: Sequence[int] | None = None,
     sink_smearing: GaussianSmearing | None = None,
 ) -> dict[str, Array]:
-    """The report's `nucleon`: complex arrays over time, for `positive` and `negative` parity.
+    """Give the nucleon two-point functions of a propagator.
 
-    The keywords are those of `meson_correlators`.
+    Without a keyword, the correlators that the propagator already holds are copied. Otherwise they
+    are contracted afresh, and the call is collective.
+
+    Parameters
+    ----------
+    propagator : Propagator
+        The propagator of the quarks.
+    mu : float
+        The quark mass, one of ``propagator.mus``.
+    momentum : sequence of three int, optional
+        The momentum at the sink, in units of 2 pi / L. Default: none.
+    sink_smearing : GaussianSmearing, optional
+        The smearing of the sink. Default: that of the propagator.
+
+    Returns
+    -------
+    dict of str to numpy.ndarray
+        Complex arrays over time from the source's slice, for "positive" and "negative" parity.
     """
     return _copied(_one_mass(propagator, mu, momentum, sink_smearing).nucleon or {})
 

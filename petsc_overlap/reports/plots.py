@@ -39,7 +39,15 @@ def _label_work(axes: Any) -> None:
 
 
 def draw_convergence(axes: Any, report: Report | Result) -> None:
-    """A `compare` report: each residual against applications of Q, its true value, its bound."""
+    """Plot each method's residual, true residual and bound against the applications of Q.
+
+    Parameters
+    ----------
+    axes : matplotlib.axes.Axes
+        The axes to draw on.
+    report : Comparison or mapping
+        The result of `compare_methods`, or the report of the ``compare`` command.
+    """
     report = _as_report(report)
     sampled = report["compare_check_every"] > 1
     dotted = (
@@ -63,7 +71,17 @@ def draw_convergence(axes: Any, report: Report | Result) -> None:
 
 
 def draw_spectrum(axes: Any, report: Report | Result, operator: str) -> None:
-    """One of M, Q, D_u, D_h and D_n from a `spectrum` report, with the paper's bounds."""
+    """Plot the eigenvalues of one operator, with the bounds of Arnold et al.
+
+    Parameters
+    ----------
+    axes : matplotlib.axes.Axes
+        The axes to draw on.
+    report : Spectrum or mapping
+        The result of `overlap_spectrum`, or the report of the ``spectrum`` command.
+    operator : {"M", "Q", "D_u", "D_h", "D_n"}
+        The operator. The eigenvalues of M and D_u are drawn in the complex plane.
+    """
     report = _as_report(report)
     values, rho = np.array(report["eigenvalues"][operator]), report["overlap_rho"]
     dots = {"s": 4 if len(values) > 200 else 24, "color": COLOURS[0], "lw": 0, "zorder": 3}

@@ -10,7 +10,11 @@ class InputError(ValueError):
 
 
 class ConvergenceError(RuntimeError):
-    """An iteration missed its tolerance or met a NaN. Commands exit with status 1."""
+    """An iteration did not reach its tolerance, or met a NaN.
+
+    The sign function, the eigensolvers and the gauge fixing raise it. Commands then exit with
+    status 1.
+    """
 
 
 def require_between(

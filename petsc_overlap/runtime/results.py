@@ -26,7 +26,14 @@ class Result:
         return {name: value for name, value in entries.items() if name not in self.unreported}
 
     def report(self) -> Report:
-        """The keys of the report, in JSON's own types."""
+        """Convert the result to plain data, as in the JSON report of its command.
+
+        Returns
+        -------
+        dict
+            The attributes and the entries of ``settings``, without lattice-sized fields. An array
+            becomes a list, a complex number [re, im], and an undefined number None.
+        """
         return plain(self._entries())
 
     def __getitem__(self, key: str) -> Any:

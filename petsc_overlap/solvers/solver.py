@@ -34,11 +34,41 @@ from petsc_overlap.solvers.solver_options import SolverOptions
 
 @dataclass(frozen=True)
 class Solution(Result):
-    """`converged` means true_residual + residual_uncertainty <= max(rtol, atol / |b|).
+    """A solution and its verified residual, as `OverlapSolver.solve` returns them.
 
-    The counts include the checks and leave out the set-up. Cheap sign functions inside a
-    preconditioner show in `wilson_applications` only. `history` pairs the applications of Q so
-    far with the KSP's own relative residual, and `settings` holds what shaped the result.
+    Attributes
+    ----------
+    x : PETSc.Vec
+        The solution, or the last approximation if the solve did not converge.
+    converged : bool
+        Whether ``true_residual + residual_uncertainty <= max(rtol, atol / |b|)``.
+    reason : str
+        Why the solve ended, in words.
+    method : str
+        A description of the Krylov method and its preconditioner.
+    true_residual : float
+        The norm of the residual relative to that of b, recomputed with an accurate sign function.
+    residual_uncertainty : float
+        A bound on the error of `true_residual`, from that of the sign function.
+    solution_norm : float
+        The 2-norm of `x`.
+    passes : int
+        The number of outer iterations of the defect correction.
+    iterations : int
+        The total number of Krylov iterations.
+    sign_applications : int
+        The number of applications of sign(Q), with those that verify the residual and without the
+        set-up. The polynomials inside a preconditioner do not count.
+    wilson_applications : int
+        The number of applications of Q, with those inside a preconditioner and without the set-up.
+    setup_seconds : float
+        The time spent on the spectral interval and the low modes.
+    solve_seconds : float
+        The time spent on solving, after the set-up.
+    history : tuple of (float, float)
+        For each iteration, the applications of Q so far and the KSP's own relative residual.
+    settings : dict
+        The choices that shaped the result, under the names of their options.
     """
 
     unreported = ("x",)
@@ -75,15 +105,42 @@ def spinor_rows(sign: Sign, vec: PETSc.Vec, name: str) -> Array:
 
 
 class OverlapSolver(RowSolver):
-    """Solves D_u x = b, or D_n y = b with -overlap_system squared, and checks the answer.
+    """A solver for D_u x = b, with D_u = rho + gamma5 sign(Q), that verifies the true residual.
 
-    `sign` is the `sign_mat` of a `wilson_mat`. The options under `prefix` choose the method.
-    What they leave open comes from `options`, such as {"ksp_rtol": 1e-10}, then from the shipped
-    options file named by `method`, such as "sumr". With no choice it takes the fastest.
-    `ksp` is the PETSc solver, for monitors and views; each pass sets its tolerances anew.
+    With the option ``overlap_system`` set to "squared", it solves D_u^H D_u y = b. PETSc's options
+    database overrides `options`, which overrides `method`. Creating a solver is collective.
 
-    `modes` are deflated: those of `overlap_modes`, or a number to find, or all in `modes_file`.
-    With none of these it finds as many as pay, which for a single solve is mostly none.
+    Parameters
+    ----------
+    sign : PETSc.Mat
+        The result of `sign_mat` for a kernel on a lattice.
+    rho : float, optional
+        The mass parameter rho = (1 + mu) / (1 - mu) >= 1 of D_u = rho + gamma5 sign(Q).
+        Default: 1.06.
+    method : str, optional
+        The name of a shipped options file, such as "sumr". Default: the fastest method, which is
+        FGMRES with `NestedPC`.
+    options : mapping, optional
+        PETSc options without their dash, such as ``{"ksp_rtol": 1e-10}``. Default: none, so the
+        relative tolerance is 1e-8.
+    prefix : str, optional
+        The prefix under which the solver reads PETSc's options database. Default: none.
+    modes : OverlapModes or int, optional
+        Low modes of the overlap operator to deflate, or the number to find. Default: all in
+        `modes_file`, or else the number that minimises the estimated cost, which for a single solve
+        or an explicit ``ksp_type`` is usually 0.
+    modes_file : str or os.PathLike, optional
+        The HDF5 file from which those modes are read, or in which they are saved. Default: None.
+    pmat : PETSc.Mat, optional
+        A preconditioning matrix of your own, which acts on spinors and approximates D_u. The
+        default PC is then bjacobi. Default: None, for which PETSc's own PCs get an assembled Wilson
+        operator near the critical mass.
+
+    Attributes
+    ----------
+    ksp : PETSc.KSP
+        The Krylov solver, for monitors and views. Tolerances set on it have no effect, since each
+        outer iteration of the defect correction sets its own.
     """
 
     def __init__(
@@ -114,8 +171,28 @@ class OverlapSolver(RowSolver):
         self.options.warn_of_unread(context.comm, self.method)
 
     def solve(self, b: PETSc.Vec, guess: PETSc.Vec | None = None) -> Solution:
-        """Solve from zero, or from `guess`. Look at `converged`: a miss raises no exception,
-        unless -ksp_error_if_not_converged is set. A failure inside the sign function does.
+        """Solve the system and verify the true residual.
+
+        The call is collective.
+
+        Parameters
+        ----------
+        b : PETSc.Vec
+            The source spinor.
+        guess : PETSc.Vec, optional
+            The initial guess. Default: zero.
+
+        Returns
+        -------
+        Solution
+            ``converged`` is False if the tolerance was not reached; by default no exception is
+            raised.
+
+        Raises
+        ------
+        ConvergenceError
+            If the sign function fails, or if the solve does not converge and
+            ``-ksp_error_if_not_converged`` is set.
         """
         sign, comm = self.sign, self.sign.comm
         rhs = spinor_rows(sign, b, "the source")

@@ -28,9 +28,30 @@ STAND_IN_SITES = 2**16  # a rank; the speed of a larger block is that of memory 
 
 @dataclass(frozen=True)
 class Forecast(Result):
-    """For one mass and the default method. The bytes are a rank's.
+    """The estimated memory and time of a job, as `forecast_job` returns them.
 
-    The times are those of a smooth field. A rough one takes up to `rough_factor` times as long.
+    They are for one mass and the default method, and the times are for a smeared gauge field.
+
+    Attributes
+    ----------
+    lattice_dims : tuple of four int
+        The extents (x, y, z, t) of the job's lattice.
+    ranks : int
+        The number of ranks of the job.
+    overlap_mu : float
+        The quark mass mu.
+    solve_bytes : float
+        The memory that each rank needs for one solve.
+    propagator_bytes : float
+        The memory that each rank needs for a propagator.
+    available_bytes : float
+        The memory that each rank has on this machine.
+    solve_seconds : float
+        The time of one solve.
+    propagator_seconds : float
+        The time of a propagator.
+    rough_factor : float
+        An unsmeared field, on which Q has near-zero modes, takes up to this many times as long.
     """
 
     lattice_dims: tuple[int, ...]
@@ -52,10 +73,28 @@ def forecast_job(
     seconds: float = 2.0,
     comm: Any = None,
 ) -> Forecast:
-    """What `dims` will need on `ranks` cores like those of `comm`, which are timed for `seconds`.
+    """Estimate the memory and time of a job from a short benchmark, without allocating its lattice.
 
-    The lattice itself is not allocated. Start as many ranks as a node of the job will have, since
-    they share its memory. The network is not in the forecast.
+    Start as many ranks as one node of the job will have, since they share its memory. The network
+    is not in the forecast. The call is collective.
+
+    Parameters
+    ----------
+    dims : sequence of four int
+        The extents (x, y, z, t) of the job's lattice.
+    mu : float, optional
+        The quark mass mu. Default: 0.03.
+    ranks : int, optional
+        The number of ranks of the job. Default: that of `comm`.
+    seconds : float, optional
+        The time to spend on the benchmark. Default: 2.
+    comm : PETSc.Comm or mpi4py.MPI.Comm, optional
+        The ranks that are timed. Default: all.
+
+    Returns
+    -------
+    Forecast
+        The estimates for one solve and for a propagator.
     """
     comm = as_comm(comm)
     ranks = comm.size if ranks is None else ranks

@@ -26,7 +26,35 @@ DEFAULT_SECONDS, MOST_COLUMNS = 2.0, 48
 
 @dataclass(frozen=True)
 class Timings(Result):
-    """The keys of the `bench` report. What was not timed is None."""
+    """The speed of the Wilson stencil and the sign function, as `time_kernel` returns it.
+
+    What was not timed is None.
+
+    Attributes
+    ----------
+    wilson_gflops_double : float
+        The GFlop/s of all ranks together in double precision, at 1320 flop per site.
+    wilson_gflops_single : float
+        The same in single precision.
+    wilson_gflops_half : float
+        The same with 16-bit storage, or in single precision where that is not used.
+    settings : dict
+        The choices that shaped the result, under the names of their options.
+    csr_seconds : float or None
+        The time of one product with the same operator as a SciPy CSR matrix.
+    csr_ratio_double : float or None
+        How many times faster than that the stencil is in double precision, per right-hand side.
+    csr_ratio_single : float or None
+        The same in single precision.
+    csr_ratio_half : float or None
+        The same with 16-bit storage.
+    sign_seconds : float or None
+        The time of one application of the sign function.
+    sign_share_outside_stencil : float or None
+        The fraction of that time that is spent outside the stencil.
+    sign_wilson_applications : int or None
+        The number of applications of Q that it takes.
+    """
 
     wilson_gflops_double: float
     wilson_gflops_single: float
@@ -48,10 +76,27 @@ def time_kernel(
     columns: int = 1,
     with_sign: bool | None = None,
 ) -> Timings:
-    """Time the stencil of a `sign_mat` for `seconds`, on `columns` right-hand sides a pass.
+    """Time the Wilson stencil and the sign function.
 
-    On one rank, SciPy's CSR product takes turns with it. `with_sign` also times a sign
-    application, and is on for up to 8^4 sites.
+    On one rank and up to 16^4 sites, SciPy's CSR product is timed too, for comparison. The call is
+    collective.
+
+    Parameters
+    ----------
+    sign : PETSc.Mat
+        The result of `sign_mat` for a `wilson_mat`.
+    seconds : float, optional
+        The time to spend on the stencil and the CSR product. Default: 2.
+    columns : int, optional
+        The number of right-hand sides to which the stencil is applied at once, from 1 to 48.
+        Default: 1.
+    with_sign : bool, optional
+        Whether to time the sign function too. Default: True on up to 8^4 sites.
+
+    Returns
+    -------
+    Timings
+        The rates and times.
     """
     context = kernel_sign(sign)
     if not isinstance(q := context.kernel, Wilson):

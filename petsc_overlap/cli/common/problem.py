@@ -92,7 +92,25 @@ PROBLEM_OPTIONS = (*KERNEL_OPTIONS, RHO, MU)
 
 @dataclass(frozen=True)
 class Problem:
-    """What the options ask for. `sign_options` are keyword arguments of `sign_mat`."""
+    """The problem that the options of the ``solve`` command describe; see `run_solve`.
+
+    Attributes
+    ----------
+    gauge : GaugeField
+        The links, after any gauge fixing and smearing.
+    kappa : float
+        The hopping parameter of the Wilson kernel.
+    bc : str or tuple of four float
+        The fermions' boundary condition, as `wilson_mat` takes it.
+    simd : str
+        The instruction set of the stencil, as `wilson_mat` takes it.
+    rho : float
+        The mass parameter rho = (1 + mu) / (1 - mu) >= 1 of D_u = rho + gamma5 sign(Q).
+    sign_options : dict
+        Keyword arguments for `sign_mat`.
+    source : PETSc.Vec
+        The source spinor, after any smearing.
+    """
 
     gauge: GaugeField
     kappa: float

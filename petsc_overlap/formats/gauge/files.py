@@ -40,11 +40,32 @@ Failures = list[tuple[str, str]]  # each with its check
 
 @dataclass(frozen=True)
 class GaugeInfo:
-    """What a file held. The three measurements are of the links as stored.
+    """What a gauge file held and how its checks went, as `read_gauge` returns it.
 
-    `checksum` and `header_plaquette` are "verified", "absent", or "mismatch" if that was ignored.
-    `boundary_sign` says that the antiperiodic sign in time was found in the links and taken out.
-    `order` is the order in which the links were read, if that is not the format's own.
+    The three measurements are those of the links as they were stored.
+
+    Attributes
+    ----------
+    format : str
+        The format of the file.
+    precision : int
+        The number of bits in each real number.
+    plaquette : float
+        The mean of Re tr U_P / 3.
+    link_trace : float
+        The mean of Re tr U / 3.
+    unitarity_defect : float
+        The largest modulus of an entry of U U^H - 1.
+    checksum : str
+        "verified", "absent", or "mismatch" if a failed check was ignored.
+    header_plaquette : str
+        The same three outcomes, for the plaquette in the header.
+    boundary_sign : bool
+        Whether the antiperiodic sign in time was found in the links and taken out.
+    notes : tuple of str
+        Remarks on what was found or changed in reading.
+    order : str or None
+        The order in which the links were read, or None for the format's own.
     """
 
     format: str
@@ -198,36 +219,42 @@ def read_gauge(
     ignore_checks: bool | Collection[str] = False,
     order: str | None = None,
 ) -> tuple[GaugeField, GaugeInfo]:
-    """Read and verify a gauge file, gzipped or not. The call is collective.
+    """Read and verify a gauge file, gzipped or not.
+
+    The call is collective.
 
     Parameters
     ----------
     path : str or os.PathLike
         The file.
     format : str, optional
-        One of READ_FORMATS. Default: told from the content.
-    dims : sequence of int, optional
-        The extents x, y, z, t. They serve a file that states none, and must agree with one that
-        does.
+        One of "nersc", "ildg", "scidac", "milc", "hirep", "openqcd", "ddalphaamg", "npy",
+        "npy_direction_first", "mat", "matrixmarket", "bridge", "bare", "chiqcd". Default: detected
+        from the content.
+    dims : sequence of four int, optional
+        The extents (x, y, z, t). They serve a file that states none, and must agree with one that
+        does. Default: those of the file.
     comm : PETSc.Comm or mpi4py.MPI.Comm, optional
-        The ranks that share the field. Default: all.
-    rank_grid : sequence of int, optional
-        The number of ranks along x, y, z and t. Default: automatic.
-    ignore_checks : bool or collection of str
-        Turns failed checks into notes: all, or those named among checksum, plaquette, link_trace,
-        unitarity and extents.
+        The ranks that share the lattice. Default: all.
+    rank_grid : sequence of four int, optional
+        The number of ranks along x, y, z and t, each of which must divide its extent.
+        Default: chosen automatically.
+    ignore_checks : bool or collection of str, optional
+        Turns failed checks into notes: all of them if True, or those named among "checksum",
+        "plaquette", "link_trace", "unitarity" and "extents". Default: False.
     order : str, optional
-        The order of a file with no header, such as "txyz,mu=txyz": the axes from the slowest to
-        the fastest, and the directions at a site. It may go on with "direction_first", "even_odd"
-        and one of "transposed", "adjoint" and "conjugate". Default: the format's own order, or,
-        with a warning, one in which the links fit together clearly better.
+        The order of a file with no header, such as "txyz,mu=txyz": the axes from the slowest to the
+        fastest, and the directions at a site. It may go on with "direction_first", "even_odd" and
+        one of "transposed", "adjoint" and "conjugate". Default: the format's own order, or, with a
+        warning, one in which the links fit together clearly better.
 
     Returns
     -------
-    GaugeField
+    gauge : GaugeField
         The links.
-    GaugeInfo
-        What the file held, and the outcome of the checks.
+    info : GaugeInfo
+        What the file held, and the outcome of the checks. If its ``boundary_sign`` is True, build
+        the Wilson operator with ``bc="antiperiodic"``.
     """
     comm = as_comm(comm)
     name = None if format is None else format.lower()
@@ -264,7 +291,19 @@ def _waived(choice: bool | Collection[str]) -> Collection[str]:
 
 
 def write_gauge(gauge: GaugeField, path: PathLike, format: str = "nersc") -> None:
-    """Write the links in double precision, in one of WRITE_FORMATS. Collective."""
+    """Write the links to a file, in double precision.
+
+    The call is collective.
+
+    Parameters
+    ----------
+    gauge : GaugeField
+        The gauge field.
+    path : str or os.PathLike
+        The file to write.
+    format : str, optional
+        One of "nersc", "ildg", "openqcd", "npy". Default: "nersc".
+    """
     require_choice("-gauge_output_format", format.lower(), WRITE_FORMATS)
     with naming(path):
         require_finite(gauge)

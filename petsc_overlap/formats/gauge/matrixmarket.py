@@ -70,9 +70,20 @@ def read_header(source: Source, given: Dims | None) -> Header:
 
 
 def write_hopping_matrix(gauge: GaugeField, path: PathLike, *, bc: Boundary = "periodic") -> None:
-    """Write D_W as Matrix Market, with index 12 site + 3 spin + colour and x fastest. Collective.
+    """Write the hopping matrix D_W of M = 1 - kappa D_W as a Matrix Market file.
 
-    M = 1 - kappa D_W. The bytes do not depend on the rank count.
+    Rows and columns are in the order of 12 site + 3 spin + colour, and the sites run with x
+    fastest. The bytes do not depend on the number of ranks. The call is collective.
+
+    Parameters
+    ----------
+    gauge : GaugeField
+        The gauge field.
+    path : str or os.PathLike
+        The file to write.
+    bc : str or sequence of four float, optional
+        The fermions' boundary condition: "periodic" or "antiperiodic" in time, or four phases
+        (x, y, z, t) in units of pi. Default: "periodic".
     """
     require_instance("the gauge field", gauge, GaugeField)
     require_plain_name(path)

@@ -38,11 +38,39 @@ def read_field(path: PathLike, lattice: Lattice, site_shapes: Sequence[Sequence[
 
 
 def read_spinor(path: PathLike, lattice: Lattice) -> PETSc.Vec:
-    """The spinor field in a .npy file of shape (T, Z, Y, X, 4, 3). Collective."""
+    """Read a spinor field from a .npy file.
+
+    The call is collective.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        A file with an array of shape (T, Z, Y, X, 4, 3).
+    lattice : Lattice
+        The lattice of the field, whose extents must be those of the array.
+
+    Returns
+    -------
+    PETSc.Vec
+        The spinor, distributed as `lattice` is.
+    """
     lattice.require_indexable()
     return vec_from(read_field(path, lattice, [SPINOR_SHAPE]), lattice.comm)
 
 
 def write_spinor(path: PathLike, lattice: Lattice, vec: PETSc.Vec) -> None:
-    """Write `vec` as complex128 of shape (T, Z, Y, X, 4, 3), on any rank count. Collective."""
+    """Write a spinor field to a .npy file.
+
+    The array is complex128 of shape (T, Z, Y, X, 4, 3), on any number of ranks. The call is
+    collective.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The file to write.
+    lattice : Lattice
+        The lattice of the field.
+    vec : PETSc.Vec
+        The spinor.
+    """
     npy.write_array(path, lattice, entries(vec).reshape(lattice.local_volume, *SPINOR_SHAPE))
