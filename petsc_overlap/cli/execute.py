@@ -13,6 +13,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from petsc_overlap.cli.common.command import Call, Command
+from petsc_overlap.cli.help import help_text
 from petsc_overlap.cli.spelling import refuse_foreign_options, review_unused_options
 from petsc_overlap.runtime.errors import ConvergenceError, InputError
 from petsc_overlap.runtime.launcher import warn_of_copies
@@ -95,13 +96,7 @@ def _run(command: Command, comm: Comm, given: GivenOptions) -> str | None:
 
 def _help(command: Command, comm: Comm) -> None:
     if comm.rank == 0:
-        print(f"usage: petsc-overlap {command.name} [options]\n")
-        print("  -options_file PATH\n      options from a file, or a shipped one such as sumr.opts")
-        for option in (*command.options, *command.prefixed):
-            default = option.default_text or ("none" if option.default is None else option.default)
-            print(f"  -{option.name} {option.kind.placeholder}")
-            print(f"      {option.help} (default: {default})")
-        print("\nPETSc's and SLEPc's options follow.\n", flush=True)
+        print(help_text(command), flush=True)
     PETSc.Options().setValue("-help", None)
     command.rehearse(comm)
     PETSc.Options().delValue("-help")

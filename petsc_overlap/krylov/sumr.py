@@ -24,12 +24,15 @@ BREAKDOWN = 1e-15
 VERIFY = Option(
     "ksp_sumr_verify",
     SWITCH,
-    "SUMR confirms convergence on b - A x",
+    "SUMR confirms convergence by computing b - A x.",
     True,
-    "on, but off inside our own checked solve",
+    "true, but false where the solver verifies the residual itself",
 )
 UNITARY_TOL = Option(
-    "ksp_sumr_unitary_tol", number(0), "how far a foreign Mat may be from shifted unitary", 1e-6
+    "ksp_sumr_unitary_tol",
+    number(0),
+    "SUMR refuses a Mat that is further than this from shifted unitary.",
+    1e-6,
 )
 
 

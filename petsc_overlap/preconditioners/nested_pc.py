@@ -30,10 +30,15 @@ SHARED_RTOL, DEFLATED_SWEEPS = 0.12, 7
 DEGREE = Option(
     "pc_nested_degree",
     or_automatic(count(1, 2000)),
-    "the degree of NestedPC's polynomial for sign(Q)",
-    default_text="from the interval",
+    "The degree of the polynomial that stands for sign(Q) in NestedPC.",
+    default_text="chosen from the spectral interval",
 )
-RELAX = Option("pc_nested_relax", SWITCH, "lower that degree as the inner residual falls", True)
+RELAX = Option(
+    "pc_nested_relax",
+    SWITCH,
+    "Lower the degree of NestedPC's polynomial as the inner residual falls.",
+    True,
+)
 
 
 class CheapOverlap(Overlap):

@@ -24,7 +24,8 @@ OF_PETSC_PCS = re.compile(
 KAPPA = Option(
     "pc_wilson_kappa",
     or_automatic(number(0, 1)),
-    "the kappa of the Wilson operator in WilsonPC, or in the matrix of a PETSc PC",
+    "The hopping parameter of the Wilson operator in WilsonPC, or in the matrix that one of "
+    "PETSc's preconditioners gets.",
     default_text="fitted",
 )
 

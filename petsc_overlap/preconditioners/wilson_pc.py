@@ -14,7 +14,12 @@ from petsc_overlap.preconditioners.overlap_pc import OverlapPC
 from petsc_overlap.preconditioners.petsc_pcs import KAPPA
 from petsc_overlap.runtime.options import Option, count
 
-SWEEPS = Option("pc_wilson_sweeps", count(1), "WilsonPC's even-odd sweeps", USUAL_SWEEPS)
+SWEEPS = Option(
+    "pc_wilson_sweeps",
+    count(1),
+    "The number of even-odd sweeps with which WilsonPC inverts the Wilson operator.",
+    USUAL_SWEEPS,
+)
 
 
 class WilsonPC(OverlapPC):

@@ -32,57 +32,85 @@ from petsc_overlap.runtime.progress import in_command, warn
 from petsc_overlap.runtime.ranks import Comm
 
 SYSTEM = Option(
-    "overlap_system", choice("propagator", "squared"), "D_u x = b, or D_n y = b", "propagator"
+    "overlap_system",
+    choice("propagator", "squared"),
+    "Solve D_u x = b (propagator), or D_n y = b with D_n = D_u^H D_u (squared).",
+    "propagator",
 )
 FORM = Option(
     "overlap_form",
     choice("unitary", "hermitian", "normal"),
-    "the operator that the KSP sees: D_u, D_h or D_n",
-    default_text="fits the KSP",
+    "The form of the operator that the Krylov method sees: D_u, D_h = gamma5 D_u, or D_n.",
+    default_text="the form that suits -ksp_type",
 )
 CHIRAL = Option(
     "overlap_chiral",
     choice("auto", "split", "off"),
-    "D_n takes one sign application on a chiral vector; split solves the two blocks apart",
+    "On a chiral vector, D_n needs one application of the sign function instead of two. With "
+    "split, the two chiral blocks are solved separately; off does not use chirality.",
     "auto",
 )
 RELAX = Option(
     "overlap_relax",
     SWITCH,
-    "loosen the sign function as the residual falls",
-    default_text="on, unless a KSP is named",
+    "Lower the accuracy of the sign function as the residual falls.",
+    default_text="true, unless -ksp_type is given",
 )
 MIXED = Option(
     "overlap_mixed_precision",
     SWITCH,
-    "apply a loose sign function in single precision",
-    default_text="on, unless a KSP is named",
+    "Apply the sign function in single precision where that is accurate enough.",
+    default_text="true, unless -ksp_type is given",
 )
 KSP_TYPE = Option(
     "ksp_type",
     NAME,
-    "python (SUMR), minres, cg, gmres, fgmres, ...",
-    default_text="as in fast.opts",
+    "The Krylov method: python for SUMR, or one of PETSc's, such as minres, cg, gmres or fgmres.",
+    default_text="FGMRES with a nested preconditioner, as in fast.opts",
 )
 PC_TYPE = Option(
     "pc_type",
     NAME,
-    "none, python with -pc_python_type, or one of PETSc's, such as ilu, bjacobi or asm",
-    default_text="none if a KSP is named",
+    "The preconditioner: none, python with -pc_python_type, or one of PETSc's, such as ilu, "
+    "bjacobi or asm.",
+    default_text="as in fast.opts, but none if -ksp_type is given",
 )
-RTOL = Option("ksp_rtol", number(0, 1, or_equal=True), "the true relative residual to reach", 1e-8)
-ATOL = Option("ksp_atol", number(0, or_equal=True), "or the true absolute residual", 0.0)
-MAX_IT = Option("ksp_max_it", count(0), "the limit on iterations, over all passes", 10_000)
+RTOL = Option(
+    "ksp_rtol",
+    number(0, 1, or_equal=True),
+    "The true residual to reach, relative to the norm of the source.",
+    1e-8,
+)
+ATOL = Option(
+    "ksp_atol",
+    number(0, or_equal=True),
+    "The solve has also converged if the true residual is below this absolute value.",
+    0.0,
+)
+MAX_IT = Option(
+    "ksp_max_it",
+    count(0),
+    "The limit on Krylov iterations, summed over all outer iterations of the defect correction.",
+    10_000,
+)
 MODES = Option(
     "overlap_modes",
     or_automatic(count(0)),
-    "low modes of the overlap operator to deflate; a pair counts one",
-    default_text="the file's, else as many as pay",
+    "The number of low modes of the overlap operator to deflate. A complex conjugate pair counts "
+    "as one.",
+    default_text="those in the file, or else the number that minimises the estimated cost",
 )
 MODES_TOL = Option(
-    "overlap_modes_tol", number(0, 1), "their true residual", default_text="what the mass needs"
+    "overlap_modes_tol",
+    number(0, 1),
+    "The true residual that each low mode must reach.",
+    default_text="what the quark mass needs",
 )
-MODES_FILE = Option("overlap_modes_file", PATH, "where they are kept; it is extended if need be")
+MODES_FILE = Option(
+    "overlap_modes_file",
+    PATH,
+    "Read the low modes from this HDF5 file, which is created or extended if it has too few.",
+)
 MODE_OPTIONS = (MODES, MODES_TOL, MODES_FILE)
 METHOD_OPTIONS = (
     *(SYSTEM, FORM, CHIRAL, RELAX, MIXED, KSP_TYPE, PC_TYPE, RTOL, ATOL, MAX_IT),

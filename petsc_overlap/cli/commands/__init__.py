@@ -7,13 +7,13 @@ if TYPE_CHECKING:
     from petsc_overlap.cli.common.command import Command
 
 COMMANDS = {
-    "solve": "solve one system with the overlap operator, and check the answer",
-    "compare": "run the Krylov methods on one problem, against their bounds",
-    "spectrum": "eigenvalues, zero modes, and the verdict on the spectral bounds",
-    "gauge": "inspect, convert or generate a gauge field",
-    "propagator": "quark propagators for a list of masses, and meson correlators",
-    "modes": "the lowest modes of the overlap operator, its zero modes and its index",
-    "bench": "time this machine, and forecast a job's memory and time",
+    "solve": "Solve one linear system with the overlap operator, and verify the residual.",
+    "compare": "Run several Krylov methods on one system, and test their convergence bounds.",
+    "spectrum": "Compute Wilson and overlap eigenvalues, and test the bounds on the spectra.",
+    "gauge": "Inspect, convert, generate, smear, gauge-fix or flow a gauge field.",
+    "propagator": "Solve quark propagators for a list of masses; contract mesons and nucleons.",
+    "modes": "Find the lowest modes of the overlap operator, its zero modes and its index.",
+    "bench": "Time this machine, and forecast the memory and time of a job.",
 }
 
 

@@ -11,21 +11,35 @@ from petsc_overlap.timing.forecast import forecast_job
 from petsc_overlap.timing.kernel import DEFAULT_SECONDS, MOST_COLUMNS, time_kernel
 
 SECONDS = Option(
-    "bench_seconds", number(0, 3600), "time spent on the stencil and the yardstick", DEFAULT_SECONDS
+    "bench_seconds",
+    number(0, 3600),
+    "The time to spend on the Wilson stencil, and on SciPy's CSR product for comparison.",
+    DEFAULT_SECONDS,
 )
 COLUMNS = Option(
-    "bench_columns", count(1, MOST_COLUMNS), "right-hand sides in each pass over the links", 1
+    "bench_columns",
+    count(1, MOST_COLUMNS),
+    "The number of right-hand sides to which the stencil is applied at once.",
+    1,
 )
 SIGN = Option(
-    "bench_sign", SWITCH, "time a sign application too", default_text="on up to 8^4 sites"
+    "bench_sign",
+    SWITCH,
+    "Time an application of the sign function too.",
+    default_text="true on up to 8^4 sites",
 )
 FORECAST = Option(
     "bench_forecast",
     field.DIMS.kind,
-    "the lattice whose memory and time are forecast; it is not allocated",
-    default_text="the one that is timed",
+    "Forecast the memory and time of a job on this lattice, which is not allocated.",
+    default_text="the lattice that is timed",
 )
-RANKS = Option("bench_forecast_ranks", count(1), "on so many ranks", default_text="this run's")
+RANKS = Option(
+    "bench_forecast_ranks",
+    count(1),
+    "The number of MPI ranks of the job in the forecast.",
+    default_text="that of this run",
+)
 # The stencil's speed does not depend on the links, so a briefly heated 8^4 field will do.
 GENERATED = {field.DIMS.name: "8,8,8,8"}
 BRIEF_HEAT_BATH = {field.SWEEPS.name: "6"}

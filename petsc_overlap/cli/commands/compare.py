@@ -22,10 +22,12 @@ from petsc_overlap.solvers import method
 NAMES = Option(
     "compare_methods",
     listing(choice(*METHODS["propagator"], *METHODS["squared"]), "NAME[,NAME...]"),
-    "the options files to run",
-    default_text="all four of the system",
+    "The methods to run, by the names of their shipped options files.",
+    default_text="all four for the chosen system",
 )
-EVERY = Option("compare_check_every", count(1), "hold every N-th iterate against the bounds", 1)
+EVERY = Option(
+    "compare_check_every", count(1), "Test every N-th iterate against the convergence bounds.", 1
+)
 SHARED = (
     method.RTOL,
     method.ATOL,

@@ -21,12 +21,28 @@ from petsc_overlap.runtime.options import (
     refuse_without,
 )
 
-OUTPUT = Option("gauge_output", PATH, "write the field here, after any fixing, smearing and flow")
-OUTPUT_FORMAT = Option("gauge_output_format", choice(*WRITE_FORMATS), "of that file", "nersc")
-MATRIX = Option("matrix_output", PATH, "write the hopping matrix D_W here, as Matrix Market")
-FLOW_TIME = Option("flow_time", number(0, or_equal=True), "follow the Wilson flow to this time")
-FLOW_STEP = Option("flow_step", number(0, UNSTABLE_STEP), "the flow's step", DEFAULT_STEP)
-IMPROVED = Option("flow_improved", SWITCH, "add 1x2 loops to the clover's energy and charge", False)
+OUTPUT = Option(
+    "gauge_output", PATH, "Write the field to this file, after any gauge fixing, smearing and flow."
+)
+OUTPUT_FORMAT = Option(
+    "gauge_output_format",
+    choice(*WRITE_FORMATS),
+    "The format of the file of -gauge_output.",
+    "nersc",
+)
+MATRIX = Option("matrix_output", PATH, "Write the hopping matrix D_W to this Matrix Market file.")
+FLOW_TIME = Option(
+    "flow_time", number(0, or_equal=True), "Follow the Wilson flow to this time, in lattice units."
+)
+FLOW_STEP = Option(
+    "flow_step", number(0, UNSTABLE_STEP), "The step of the flow's integrator.", DEFAULT_STEP
+)
+IMPROVED = Option(
+    "flow_improved",
+    SWITCH,
+    "Add 1x2 loops to the clover definition of the energy density and the topological charge.",
+    False,
+)
 
 
 def _run(call: Call) -> None:

@@ -18,7 +18,8 @@ from petsc_overlap.solvers.method import MODES_FILE, MODES_TOL
 COUNT = Option(
     "overlap_modes",
     count(1),
-    "the lowest modes to find; a zero mode counts one, and so does a pair",
+    "The number of lowest modes to find. A zero mode counts as one, and so does a complex "
+    "conjugate pair.",
     finding.DEFAULT_COUNT,
 )
 TOLERANCE = replace(MODES_TOL, default=finding.DEFAULT_TOLERANCE, default_text="")

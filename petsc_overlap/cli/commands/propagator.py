@@ -24,35 +24,52 @@ from petsc_overlap.runtime.options import (
 )
 from petsc_overlap.solvers import method
 
-FILE = Option("propagator_file", PATH, "the propagators as HDF5; a killed run resumes")
+FILE = Option(
+    "propagator_file",
+    PATH,
+    "Store the propagators in this HDF5 file. An interrupted run resumes from its checkpoint "
+    "files.",
+)
 STRATEGY = Option(
     "propagator_method",
     choice(*STRATEGIES),
-    "one search space for all masses (auto, unless a KSP is named), or one each",
+    "With multimass, all masses share one search space; with separate, each is solved by itself. "
+    "With auto they share it, unless -ksp_type is given.",
     "auto",
 )
 COLUMNS = Option(
     "propagator_columns",
     or_automatic(count(1, 12)),
-    "sources solved together, in one pass over the links",
-    default_text="from the local volume",
+    "The number of right-hand sides that are solved together, and so share each reading of the "
+    "links.",
+    default_text="chosen from the local volume",
 )
 GROUPS = Option(
     "propagator_groups",
     or_automatic(count(1, 12)),
-    "groups of ranks that share the sources; each holds the whole field",
-    default_text="as many as pay and fit",
+    "The number of groups of ranks that share the twelve sources. Each group holds the whole "
+    "gauge field.",
+    default_text="as many as fit in memory and stay busy",
 )
 EVERY_SLICE = Option(
     "propagator_every_slice",
     SWITCH,
-    "solve on until each time slice is accurate by its own size",
+    "Go on until each time slice is accurate relative to its own size, as the late times of a "
+    "heavy quark need.",
     False,
 )
 AVERAGE = Option(
-    "low_mode_average", SWITCH, "average the low modes' part of the mesons over all sources", False
+    "low_mode_average",
+    SWITCH,
+    "Average the low modes' part of the meson correlators over all source positions.",
+    False,
 )
-MIXED = Option("propagator_mixed_masses", SWITCH, "also contract mesons of each two masses", False)
+MIXED = Option(
+    "propagator_mixed_masses",
+    SWITCH,
+    "Also contract the mesons of each two different masses, such as the kaon.",
+    False,
+)
 SINK = GaussianOptions("sink")
 
 
@@ -66,7 +83,7 @@ def _momenta(text: str) -> tuple[tuple[int, ...], ...]:
 MOMENTA = Option(
     "sink_momenta",
     Kind("X,Y,Z[:X,Y,Z...]", "momenta of three whole numbers each, as 1,0,0:1,1,0", _momenta),
-    "also contract at these, in units of 2 pi / L",
+    "Also contract the correlators at these momenta, in units of 2 pi / L.",
     (),
     "none",
 )

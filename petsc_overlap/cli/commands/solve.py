@@ -22,7 +22,9 @@ from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.solvers.method import METHOD_OPTIONS, PIECE_OPTIONS, configure
 from petsc_overlap.solvers.solver import OverlapSolver, Solution
 
-SOLUTION_FILE = Option("solution_file", PATH, "the solution as .npy, written only if it converged")
+SOLUTION_FILE = Option(
+    "solution_file", PATH, "Write the solution to this .npy file, if the solve converges."
+)
 
 
 def rehearse_solver(comm: Comm) -> None:

@@ -13,23 +13,29 @@ from petsc_overlap.runtime.ranks import Comm
 RANGE = Option(
     "spectrum_range",
     choice(*spectrum.RANGES),
-    f"all takes at most {spectrum.MOST_SITES} sites",
+    "Compute the ends of the spectra, or all eigenvalues, which is possible on at most "
+    f"{spectrum.MOST_SITES} sites.",
     "ends",
 )
 COUNT = Option(
     "eps_nev",
     count(1, spectrum.MOST_EIGENVALUES),
-    "low eigenvalues of each chiral block, beyond its zero modes",
+    "The number of low eigenvalues of each chirality, beyond the zero modes.",
     spectrum.DEFAULT_COUNT,
 )
-WITH_M = Option("spectrum_wilson_m", SWITCH, "include M, which no bound needs", True)
+WITH_M = Option(
+    "spectrum_wilson_m",
+    SWITCH,
+    "Also compute eigenvalues of the Wilson operator M, which no bound needs.",
+    True,
+)
 TOLERANCE = Option(
     "spectrum_tol",
     number(0, 1),
-    "the violation that a statement may show",
+    "The largest violation with which a statement on the spectra still holds.",
     spectrum.DEFAULT_VIOLATION,
 )
-VECTORS_FILE = Option("spectrum_vectors_file", PATH, "the eigenpairs as HDF5")
+VECTORS_FILE = Option("spectrum_vectors_file", PATH, "Write the eigenpairs to this HDF5 file.")
 
 
 def _rehearse(comm: Comm) -> None:

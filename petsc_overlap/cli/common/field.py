@@ -28,51 +28,91 @@ from petsc_overlap.runtime.options import (
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
 
-FILE = Option("gauge_file", PATH, "the links", default_text="generate them")
+FILE = Option(
+    "gauge_file", PATH, "Read the gauge field from this file.", default_text="a field is generated"
+)
 FORMAT = Option(
-    "gauge_format", choice(*READ_FORMATS), "the file's format", default_text="told from the content"
+    "gauge_format",
+    choice(*READ_FORMATS),
+    "The format of the gauge file.",
+    default_text="detected from the content",
 )
 ORDER = Option(
     "gauge_order",
     NAME,
-    "the order of a file with no header, such as txyz,mu=txyz",
-    default_text="told from the links",
+    "The order of the axes and directions in a file with no header, such as txyz,mu=txyz.",
+    default_text="detected from the links",
 )
 IGNORE_CHECKS = Option(
     "gauge_ignore_checks",
     switch_or(listing(choice(*CHECKS), "CHECK[,CHECK...]")),
-    f"go on past any failed check, or past those named: {', '.join(CHECKS)}",
+    f"Go on if any check of the file fails, or one of those named: {', '.join(CHECKS)}.",
     False,
 )
-TYPE = Option("gauge_type", choice(*KINDS), "the kind of generated field", "heatbath")
-BETA = Option("gauge_beta", number(0, 1e6), "the heat bath's coupling", 6.0)
-SEED = Option("gauge_seed", count(0, 2**63), "the generated field's seed", DEFAULT_SEED)
+TYPE = Option(
+    "gauge_type",
+    choice(*KINDS),
+    "Generate a quenched field by heat bath, or unit links, or random links.",
+    "heatbath",
+)
+BETA = Option(
+    "gauge_beta", number(0, 1e6), "The coupling of the Wilson gauge action in the heat bath.", 6.0
+)
+SEED = Option(
+    "gauge_seed",
+    count(0, 2**63),
+    "The seed of the random numbers for a generated field.",
+    DEFAULT_SEED,
+)
 SWEEPS = Option(
     "gauge_sweeps",
     count(0),
-    "heat-bath sweeps, each with three overrelaxations",
+    "The number of heat-bath sweeps, each followed by three of overrelaxation.",
     default_text="10 times the mean extent",
 )
 DIMS = Option(
     "lattice_dims",
     listing(count(2, LARGEST_EXTENT), "X,Y,Z,T", 4),
-    "the extents",
-    default_text="the file's, else 4,4,4,4",
+    "The extents of the lattice.",
+    default_text="those of the file, or else 4,4,4,4",
 )
 RANKS = Option(
     "lattice_ranks",
     listing(count(1), "X,Y,Z,T", 4),
-    "ranks along each direction",
+    "The number of MPI ranks along each direction.",
     default_text="automatic",
 )
-STOUT_STEPS = Option("stout_steps", count(0, 10_000), "steps of stout smearing", 0)
-STOUT_WEIGHT = Option("stout_rho", number(0, 1), "the weight of the staples in stout smearing", 0.1)
+STOUT_STEPS = Option(
+    "stout_steps",
+    count(0, 10_000),
+    "The number of steps of stout smearing of the kernel's links.",
+    0,
+)
+STOUT_WEIGHT = Option(
+    "stout_rho", number(0, 1), "The weight of each staple in stout smearing.", 0.1
+)
 SMEAR = LinkOptions("smear_", "the kernel's links")
-SPATIAL = Option("smear_spatial", SWITCH, "smear in space alone", False)
-REGULATOR = Option("smear_regulator", number(0, 1, or_equal=True), "what nhyp adds to W^H W", 0.0)
-FIX = Option("gauge_fix", choice(*fixing.DIRECTIONS), "fix the gauge, before any smearing")
-FIX_TOL = Option("gauge_fix_tol", number(0), "the theta to reach", fixing.DEFAULT_TOLERANCE)
-FIX_MAX_IT = Option("gauge_fix_max_it", count(0), "the limit on its sweeps", fixing.MAX_IT)
+SPATIAL = Option(
+    "smear_spatial", SWITCH, "Smear in space only, and leave the time links alone.", False
+)
+REGULATOR = Option(
+    "smear_regulator",
+    number(0, 1, or_equal=True),
+    "nHYP adds this to W^H W before it takes the inverse square root.",
+    0.0,
+)
+FIX = Option(
+    "gauge_fix", choice(*fixing.DIRECTIONS), "Fix the field to this gauge, before any smearing."
+)
+FIX_TOL = Option(
+    "gauge_fix_tol",
+    number(0),
+    "Stop when theta, the mean squared violation of the gauge condition, is this small.",
+    fixing.DEFAULT_TOLERANCE,
+)
+FIX_MAX_IT = Option(
+    "gauge_fix_max_it", count(0), "The largest number of gauge-fixing sweeps.", fixing.MAX_IT
+)
 FIELD_OPTIONS = (
     FILE,
     FORMAT,

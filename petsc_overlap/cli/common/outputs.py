@@ -14,8 +14,12 @@ from petsc_overlap.runtime.options import PATH, Option
 from petsc_overlap.runtime.results import Report, full_report
 from petsc_overlap.solvers.method import MODES_FILE
 
-REPORT_FILE = Option("report_file", PATH, "the results as JSON")
-PLOT_FILE = Option("plot_file", PATH, f"the results as a picture: {', '.join(PLOT_SUFFIXES)}")
+REPORT_FILE = Option("report_file", PATH, "Write the results and the settings to this JSON file.")
+PLOT_FILE = Option(
+    "plot_file",
+    PATH,
+    f"Plot the results in this file, whose name ends in one of {', '.join(PLOT_SUFFIXES)}.",
+)
 
 
 def require_outputs(call: Call, *own: Option) -> None:

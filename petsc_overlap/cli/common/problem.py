@@ -33,57 +33,79 @@ from petsc_overlap.runtime.ranks import Comm
 BC = Option(
     "lattice_bc",
     choice(*BOUNDARIES),
-    "the fermions' boundary in time",
+    "The fermions' boundary condition in time.",
     default_text="periodic, or antiperiodic if the file's links hold the sign",
 )
 PHASES = Option(
     "lattice_phases",
     listing(number(-1e6, 1e6), "X,Y,Z,T", 4),
-    "the fermions' boundary phases in units of pi, instead",
+    "The fermions' boundary phases in units of pi, instead of -lattice_bc.",
 )
-KAPPA = Option("wilson_kappa", number(0, 1e3), "the kernel's hopping parameter", 0.2)
-MASS = Option("wilson_mass", number(-4), "instead of kappa = 1 / (8 + 2 mass)")
-SIMD = Option("wilson_simd", choice("auto", *SIMD_BYTES), "the stencil's instruction set", "auto")
+KAPPA = Option(
+    "wilson_kappa",
+    number(0, 1e3),
+    "The hopping parameter of the Wilson kernel Q = gamma5 (1 - kappa D_W).",
+    0.2,
+)
+MASS = Option(
+    "wilson_mass",
+    number(-4),
+    "The bare mass of the kernel, usually between -2 and 0, instead of -wilson_kappa. It gives "
+    "kappa = 1 / (8 + 2 mass).",
+)
+SIMD = Option(
+    "wilson_simd", choice("auto", *SIMD_BYTES), "The instruction set of the Wilson stencil.", "auto"
+)
 RHO = Option(
     "overlap_rho",
     listing(number(1, LARGEST_RHO, or_equal=True), "RHO[,RHO...]"),
-    "the mass parameter; a list for propagator",
+    "The mass parameter of D_u = rho + gamma5 sign(Q), which is massless at 1. Only the "
+    "propagator command takes a list.",
     (1.06,),
     "1.06",
 )
 MU = Option(
     "overlap_mu",
     listing(number(0, 1, or_equal=True), "MU[,MU...]"),
-    "instead of rho = (1 + mu) / (1 - mu)",
+    "The quark mass, with 0 <= mu < 1, instead of -overlap_rho. It gives rho = (1 + mu) / (1 - "
+    "mu).",
 )
 SIGN_OPTIONS = (
     Option(
         "sign_tol",
         or_automatic(number(9e-16, 1)),
-        "the sign function's error bound",
+        "The bound on the relative error of each application of sign(Q).",
         default_text="what the solve needs",
     ),
     Option(
         "sign_poles",
         or_automatic(count(1, MOST_POLES)),
-        "Zolotarev's poles",
+        "The number of poles of Zolotarev's rational approximation.",
         default_text="what the tolerance needs",
     ),
     DEFLATE := Option(
         "sign_deflate",
         or_automatic(count(0)),
-        "low modes of Q to project out",
-        default_text="as many as pay",
+        "The number of low modes of Q that are projected out and treated exactly.",
+        default_text="the number that minimises the estimated cost",
     ),
     Option(
         "sign_interval",
         or_automatic(listing(number(0), "LOW,HIGH", 2)),
-        "holds each |eigenvalue| that is not projected",
-        default_text="found",
+        "The spectral interval of the approximation. It must hold the modulus of every eigenvalue "
+        "of Q that is not projected out.",
+        default_text="computed",
     ),
-    Option("sign_max_it", count(1), "the multishift CG's iteration limit", MAX_IT),
+    Option(
+        "sign_max_it",
+        count(1),
+        "The iteration limit of the multishift CG inside the sign function.",
+        MAX_IT,
+    ),
     MODES_FILE := Option(
-        "sign_modes_file", PATH, "read the low modes if this file exists, else save them there"
+        "sign_modes_file",
+        PATH,
+        "Read the low modes of Q from this file if it exists, and else save them there.",
     ),
 )
 KERNEL_OPTIONS = (*FIELD_OPTIONS, BC, PHASES, KAPPA, MASS, SIMD, *SIGN_OPTIONS)

@@ -14,13 +14,13 @@ class LinkOptions:
 
     def __init__(self, prefix: str, purpose: str) -> None:
         self.all = self.type, self.steps, self.alpha = (
-            Option(f"{prefix}type", choice(*USUAL_ALPHAS), f"smear {purpose}"),
-            Option(f"{prefix}steps", count(0, 10_000), "steps of that smearing", 1),
+            Option(f"{prefix}type", choice(*USUAL_ALPHAS), f"Smear {purpose} by this method."),
+            Option(f"{prefix}steps", count(0, 10_000), f"The number of steps of -{prefix}type.", 1),
             Option(
                 f"{prefix}alpha",
                 listing(number(0, or_equal=True), "A[,A,A]"),
-                "its weights, from the last level to the first",
-                default_text="the usual ones",
+                f"The weights of -{prefix}type, from the last level to the first.",
+                default_text="the method's usual weights",
             ),
         )
 
@@ -45,14 +45,23 @@ class GaussianOptions:
 
     def __init__(self, end: str) -> None:
         self.width = Option(
-            f"{end}_smear_width", number(0, or_equal=True), f"of the {end}'s Gaussian smearing"
+            f"{end}_smear_width",
+            number(0, or_equal=True),
+            f"Apply Gaussian smearing of this width, in lattice units, to the {end}.",
         )
-        self.steps = Option(f"{end}_smear_steps", count(1), "its steps", default_text="3 width^2")
-        self.links = LinkOptions(f"{end}_smear_link_", "its spatial links")
+        self.steps = Option(
+            f"{end}_smear_steps",
+            count(1),
+            f"The number of iterations of the {end}'s Gaussian smearing.",
+            default_text="3 width^2",
+        )
+        self.links = LinkOptions(
+            f"{end}_smear_link_", f"the spatial links in the {end}'s Gaussian smearing"
+        )
         self.momentum = Option(
             f"{end}_smear_momentum",
             listing(number(-4096, 4096), "X,Y,Z", 3),
-            "the momentum that this smearing gives each quark, in units of 2 pi / L",
+            "Momentum smearing gives each quark this momentum, in units of 2 pi / L.",
         )
         self.all = (self.width, self.steps, self.momentum, *self.links.all)
 

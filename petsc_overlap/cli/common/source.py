@@ -14,31 +14,40 @@ from petsc_overlap.runtime.options import PATH, Option, choice, count, listing, 
 TYPE = Option(
     "source_type",
     choice(*SOURCE_KINDS),
-    "a wall and its z2 and z4 noise fill a time slice, and z3grid a grid in it",
+    "The kind of source. A wall, and z2 or z4 noise, fill a time slice; z3grid is noise on a grid "
+    "of points in that slice; random is noise on the whole lattice.",
     "point",
 )
-FILE = Option("source_file", PATH, "a .npy of shape (T, Z, Y, X, 4, 3) instead")
+FILE = Option(
+    "source_file",
+    PATH,
+    "Read the source from this .npy file of shape (T, Z, Y, X, 4, 3), instead of generating it.",
+)
 POSITION = Option(
     "source_position",
     listing(count(0), "X,Y,Z,T", 4),
-    "of the point; T also places a wall",
+    "The site of a point source. T also selects the time slice of a wall.",
     (0, 0, 0, 0),
     "0,0,0,0",
 )
-SEED = Option("source_seed", count(0, 2**63), "of a noisy source", None, "1")
-SPIN = Option("source_spin", count(0, 3), "of a single source", None, "0")
-COLOUR = Option("source_colour", count(0, 2), "of a single source", None, "0")
+SEED = Option("source_seed", count(0, 2**63), "The seed of a noise source.", None, "1")
+SPIN = Option(
+    "source_spin", count(0, 3), "The spin component of the source, from 0 to 3.", None, "0"
+)
+COLOUR = Option(
+    "source_colour", count(0, 2), "The colour component of the source, from 0 to 2.", None, "0"
+)
 GRID = Option(
     "source_grid",
     listing(count(1), "X,Y,Z", 3),
-    "points of z3grid along each direction",
+    "The number of points of a z3grid source along each direction.",
     None,
     "2,2,2",
 )
 MOMENTUM = Option(
     "source_momentum",
     listing(count(-4096, 4096), "X,Y,Z", 3),
-    "a phase on the source, in units of 2 pi / L",
+    "Multiply the source by a plane wave of this momentum, in units of 2 pi / L.",
 )
 SMEARING = GaussianOptions("source")
 PATTERN_OPTIONS = (TYPE, FILE, POSITION, SEED, GRID)
