@@ -15,11 +15,11 @@ from petsc_overlap.contractions.correlators import (
     channels,
     effective_mass,
     meson_sums,
-    ward_identity_mass,
+    pcac_mass,
 )
 from petsc_overlap.contractions.low_part import LowPart
 from petsc_overlap.contractions.nucleon import by_parity, nucleon_sums
-from petsc_overlap.contractions.slice_errors import pion_error, undecided
+from petsc_overlap.contractions.slice_errors import inaccurate_slices, pion_error
 from petsc_overlap.contractions.sources import Sources
 from petsc_overlap.lattice.boundary import Boundary, phases_of
 from petsc_overlap.lattice.gaussian import GaussianSmearing, Smearer, smearer_for
@@ -131,7 +131,7 @@ class Contraction:
         at_rest = {name: values.real for name, values in channels(mesons[0]).items()}
         pion, stretch = at_rest["pseudoscalar"], self.smearer.norm_bound if self.smearer else 1
         error = pion_error(pion, mu, stretch * spinor_errors / self.points**0.5)
-        masses = np.array([effective_mass(pion), ward_identity_mass(mesons[0])])
+        masses = np.array([effective_mass(pion), pcac_mass(mesons[0])])
         for cut in self.open_slices[3]:  # no difference is taken across an open boundary
             masses[:, (cut - self.position[3] + np.arange(2)) % len(pion)] = np.nan
         return MassCorrelators(
@@ -140,7 +140,7 @@ class Contraction:
             true_residual=residual,
             pion=pion,
             pion_error=error,
-            undecided_slices=undecided(pion, error),
+            undecided_slices=inaccurate_slices(pion, error),
             pion_unsubtracted=unsubtracted,
             effective_mass=masses[0],
             ward_identity_mass=masses[1],

@@ -156,7 +156,7 @@ def channels(sums: Array) -> dict[str, Array]:
     }
 
 
-def ward_identity_mass(sums: Array) -> Array:
+def pcac_mass(sums: Array) -> Array:
     """d_t <A_t P> / (2 <P P>), with the symmetric difference."""
     mixed, pion = (between(sums, sink, GAMMA5).real for sink in (TIME @ GAMMA5, GAMMA5))
     with np.errstate(divide="ignore", invalid="ignore"):

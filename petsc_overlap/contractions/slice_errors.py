@@ -4,7 +4,7 @@ import numpy as np
 
 from petsc_overlap.runtime.vectors import Array
 
-UNDECIDED = 0.01  # a slice whose error may exceed this share of it is flagged
+LARGEST_RELATIVE_ERROR = 0.01  # a time slice whose error bound exceeds this share is flagged
 
 
 def pion_error(pion: Array, mu: float, spinor_errors: Array) -> Array:
@@ -13,8 +13,8 @@ def pion_error(pion: Array, mu: float, spinor_errors: Array) -> Array:
     return errors * (2 * np.sqrt(np.abs(pion)) + errors)
 
 
-def undecided(pion: Array, error: Array) -> list[int]:
-    return np.flatnonzero(~(error <= UNDECIDED * np.abs(pion))).tolist()
+def inaccurate_slices(pion: Array, error: Array) -> list[int]:
+    return np.flatnonzero(~(error <= LARGEST_RELATIVE_ERROR * np.abs(pion))).tolist()
 
 
 def local_errors(

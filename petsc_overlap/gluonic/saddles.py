@@ -21,7 +21,7 @@ SHIFT = 1e-6  # of M, so that a flat direction does not count as negative
 FLAT = 1e-4  # below this curvature the higher orders decide
 LAST_SQUARE = 1e-11  # of the residual; the noise has so little of an eigenvector once in 1e5 times
 STEPS = [sign * 2 / 4**power for power in range(7) for sign in (1, -1)]
-LEAST_GAIN = 1e-13  # a site; less may be rounding
+LEAST_IMPROVEMENT = 1e-13  # a site; less may be rounding
 
 
 class Regions:
@@ -114,5 +114,7 @@ def step_upward(
     direction = regions.scaled(1 / np.where(peaks, peaks, 1), direction)
     start = shares(0 * direction)
     gains = np.array([regions.sum(shares(step * direction) - start) for step in STEPS])
-    steps = np.take(STEPS, gains.argmax(axis=0)) * (gains.max(axis=0) > LEAST_GAIN * regions.volume)
+    steps = np.take(STEPS, gains.argmax(axis=0)) * (
+        gains.max(axis=0) > LEAST_IMPROVEMENT * regions.volume
+    )
     return regions.scaled(steps, direction) if steps.any() else None

@@ -1,4 +1,4 @@
-"""What one Lanczos run on Q^2 from noise tells: a rough count of eigenvalues, and safe ends.
+"""What one Lanczos run on Q^2 from noise tells: an estimated count of eigenvalues, and safe ends.
 
 The orthonormal polynomials p_k of the noise's spectral measure bound its weight beyond any y
 outside the Ritz values by 1 / sum p_k(y)^2 (Chebyshev, Markov and Stieltjes). An eigenvector holds
@@ -43,11 +43,13 @@ class Density:
         return 1.05 * float(self.levels[min(enough, len(self.levels) - 1)])
 
     def narrowest_gap(self, high: float, signs_ahead: float, most: int) -> float:
-        """The least |lambda| below which some modes pay."""
+        """The least |lambda| below which projecting modes lowers the estimated cost."""
         gaps = np.geomspace(float(self.level(0)), 1e-4 * high, 60).tolist()
-        return next((gap for gap in gaps if self.worthwhile_modes(gap, high, signs_ahead, most)), 0)
+        return next(
+            (gap for gap in gaps if self.optimal_mode_count(gap, high, signs_ahead, most)), 0
+        )
 
-    def worthwhile_modes(self, lowest: float, high: float, signs_ahead: float, most: int) -> int:
+    def optimal_mode_count(self, lowest: float, high: float, signs_ahead: float, most: int) -> int:
         """The count that makes the search and `signs_ahead` sign applications cheapest."""
         counts = np.arange(most + 1)
         ratios = high / np.where(counts, self.level(counts), lowest)

@@ -31,7 +31,7 @@ class KernelEigenpairs:
         return cls(operator.comm, np.empty(0), vectors, np.empty(0))
 
     @cached_property
-    def rough_vectors(self) -> Array:
+    def single_vectors(self) -> Array:
         """The vectors in single precision, for a preconditioner that reads them often."""
         return self.vectors.astype(np.complex64)
 

@@ -48,15 +48,16 @@ def find_interval(
     prefix: str,
     known: KernelEigenpairs | None = None,
 ) -> SpectralInterval:
-    """The ends of the spectrum, and from SLEPc `deflate` low modes (None: as many as pay).
+    """The ends of the spectrum, and from SLEPc `deflate` low modes (None: automatic).
 
+    The automatic number minimises the estimated cost.
     `known` modes are used as they are, unless `deflate` asks for more.
     """
     with event("SignSetUp"):
         search = _Search(q, prefix, f"after {len(known or ())}")
         modes = KernelEigenpairs.none(q) if known is None else known
         if deflate is None and known is None:
-            modes, low = search.worthwhile(signs_ahead)
+            modes, low = search.optimal_modes(signs_ahead)
         elif deflate and deflate > len(modes):
             modes, low = search.project(modes, deflate)
         else:
@@ -98,19 +99,19 @@ class _Search:
     def _cutoff(self, count: int) -> float:
         return float(np.clip(self.density.cutoff(count), 1e-3 * self.high, 0.99 * self.high))
 
-    def worthwhile(self, signs_ahead: float) -> tuple[KernelEigenpairs, float]:
-        """As many modes as pay for themselves and fit in memory, and a lower bound of the rest."""
+    def optimal_modes(self, signs_ahead: float) -> tuple[KernelEigenpairs, float]:
+        """The modes that minimise the cost within the memory, and a lower bound of the rest."""
         q, density, modes = self._q, self.density, KernelEigenpairs.none(self._q)
         mode_bytes = KERNEL_SEARCH_SPINORS * q.global_size * q.dtype.itemsize
         room = AUTOMATIC_MODES_SHARE * memory_per_rank(q.comm) * q.comm.size / mode_bytes
         most = int(min(MOST_MODES, max(room, 4), q.global_size // 4))
         seen = float(density.level(0))
 
-        def modes_that_pay(lowest: float) -> int:
-            return q.comm.bcast(density.worthwhile_modes(lowest, self.high, signs_ahead, most))
+        def optimal_count(lowest: float) -> int:
+            return q.comm.bcast(density.optimal_mode_count(lowest, self.high, signs_ahead, most))
 
-        if not modes_that_pay(seen):
-            # An isolated small eigenvalue may have escaped the rough count.
+        if not optimal_count(seen):
+            # An isolated small eigenvalue may have escaped the estimated count.
             floor = q.comm.bcast(density.narrowest_gap(self.high, signs_ahead, most))
             if self._surveys and self._survey and (safe := self._survey.low(self.high, floor)):
                 return modes, safe
@@ -118,7 +119,7 @@ class _Search:
             if seen >= floor:
                 seen = low = self.lowest(modes)
         seen = max(seen, self.high / WIDEST_RATIO / 10)
-        count = modes_that_pay(seen)
+        count = optimal_count(seen)
         while count > len(modes):
             modes, low = self.project(modes, count)
             if low < density.level(count) / 3:  # the count was too low to clear a cluster

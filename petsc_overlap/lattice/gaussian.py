@@ -66,9 +66,9 @@ class GaussianSmearing:
             object.__setattr__(self, "_links_version", self.links.version)
         if self.momentum is not None:
             if np.shape(self.momentum) != (3,):
-                raise InputError(f"a momentum has three parts X,Y,Z, not {self.momentum}")
+                raise InputError(f"a momentum has three components X,Y,Z, not {self.momentum}")
             for part in self.momentum:
-                require_between("a part of a momentum", part, -LARGEST_EXTENT, LARGEST_EXTENT)
+                require_between("a component of a momentum", part, -LARGEST_EXTENT, LARGEST_EXTENT)
             moving = tuple(map(float, self.momentum)) if any(self.momentum) else None
             object.__setattr__(self, "momentum", moving)
         if self.count * math.log(self.growth) > math.log(LARGEST_GROWTH):

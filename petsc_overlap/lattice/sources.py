@@ -24,9 +24,9 @@ DEFAULT_GRID, DEFAULT_SEED, ORIGIN = (2, 2, 2), 1, (0, 0, 0, 0)
 
 def checked_momentum(momentum: Sequence[int]) -> tuple[int, ...]:
     if np.shape(momentum) != (3,):
-        raise InputError(f"a momentum has three parts X,Y,Z, not {momentum}")
+        raise InputError(f"a momentum has three components X,Y,Z, not {momentum}")
     for part in momentum:
-        require_count("a part of a momentum", part, -LARGEST_EXTENT, LARGEST_EXTENT)
+        require_count("a component of a momentum", part, -LARGEST_EXTENT, LARGEST_EXTENT)
     return tuple(map(int, momentum))
 
 

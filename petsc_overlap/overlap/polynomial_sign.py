@@ -65,7 +65,7 @@ class PolynomialSign:
             count = np.flatnonzero(np.abs(missing) > neglected).max(initial=-1) + 1
             self._known[key] = series.tolist(), missing[:count].astype(np.float32)
         self._series, self._missing = self._known[key]
-        self._rough = neglected >= HALF_ERROR
+        self._low_precision = neglected >= HALF_ERROR
 
     def __call__(self, x: Array) -> Array:
         return self.unitary(x, None)
@@ -83,7 +83,7 @@ class PolynomialSign:
                 scale *= share
             stencil.unpack(result, signs, 1 / scale)
             if len(self._missing):
-                mended = self._mend(self._modes.rough_vectors, x)
+                mended = self._mend(self._modes.single_vectors, x)
                 halves(mended)[:, :, 1] *= 1 if rho is None else -1
                 result += mended
         return result
@@ -109,7 +109,7 @@ class PolynomialSign:
         return (amplitudes * self._missing) @ vectors
 
     def _stencil(self) -> Hopping:
-        return self._q.fastest_packing() if self._rough else self._q.packing(single=True)
+        return self._q.fastest_packing() if self._low_precision else self._q.packing(single=True)
 
     def _evaluate(self, stencil: Hopping, columns: int) -> Array:
         """p(Q) times the first work field.

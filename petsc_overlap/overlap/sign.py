@@ -139,7 +139,7 @@ def _review_kernel(q: Wilson) -> None:
     if -2 < mass < 0:
         return
     if mass < 0:
-        meaning = "unless the field is rough, the overlap operator then has light doublers"
+        meaning = "on a smooth field, the overlap operator then has light doublers"
     else:
         meaning = "the overlap operator then has no light quark"
         meaning += f"; for the domain-wall height M0 = {mass:g}, give -{mass:g}" * (0 < mass < 2)

@@ -29,10 +29,10 @@ class Fit(NamedTuple):
 
 
 class WilsonInverse:
-    """A `rough` one is linear to three digits only, which suits a flexible method."""
+    """A `low_precision` one is linear to three digits only, which suits a flexible method."""
 
-    def __init__(self, q: Kernel, sweeps: int = SWEEPS, rough: bool = False) -> None:
-        self._q, self.sweeps, self._rough = q, sweeps, rough
+    def __init__(self, q: Kernel, sweeps: int = SWEEPS, low_precision: bool = False) -> None:
+        self._q, self.sweeps, self._low_precision = q, sweeps, low_precision
 
     def apply(self, x: Array, fit: Fit) -> Array:
         """W x."""
@@ -77,7 +77,7 @@ class WilsonInverse:
         return fitted
 
     def _stencil(self) -> Hopping:
-        return self._q.fastest_packing() if self._rough else self._q.packing(single=True)
+        return self._q.fastest_packing() if self._low_precision else self._q.packing(single=True)
 
     def _invert(self, stencil: Hopping, columns: int, fit: Fit) -> float:
         """Replace the first work field by W times it, times the factor that is returned."""

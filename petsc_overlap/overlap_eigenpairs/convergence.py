@@ -124,7 +124,7 @@ def converge(
             targets, excess = np.minimum(targets, proof), np.maximum(excess, unproved)
             shown = len(digits) > least_cycles and bool(unproved.max() <= 1)
             before, worst = worst, space.residuals[:wanted][excess[:wanted] > 1].max(initial=0)
-            if before / 5 < worst < slack * values[-1] / 10:  # a rough guard lies too near
+            if before / 5 < worst < slack * values[-1] / 10:  # an unconverged guard is too near
                 slack /= 100
             if len(digits) <= least_cycles:
                 targets = np.clip(space.residuals / 300, FINEST_RESIDUAL, targets)

@@ -1,8 +1,9 @@
 """Block Davidson in single precision, for the corrections to vectors that are known in double.
 
-The basis is the block X, whose residuals R are accurate, and new directions T with rough images.
-The projected matrix is [[X^H H X, R^H T], [T^H R, T^H H T]]. So every rough quantity enters
-multiplied by a correction, and rounding limits the gain of one call, not the final accuracy.
+The basis is the block X, whose residuals R are accurate, and new directions T, whose images
+have low precision. The projected matrix is [[X^H H X, R^H T], [T^H R, T^H H T]]. So every
+low-precision quantity enters multiplied by a correction, and rounding limits the residual
+reduction of one call, not the final accuracy.
 """
 
 import numpy as np
@@ -12,7 +13,7 @@ from petsc_overlap.overlap_eigenpairs.sector import Sector
 from petsc_overlap.runtime.vectors import Array, overlaps, row_norms
 
 STEPS = 9
-GAIN = 3e-3
+REDUCTION = 3e-3
 LOOSEST_SIGN = 0.04
 DEPENDENT = 1e-4  # a squared length, below which a unit direction brings nothing new
 
@@ -28,16 +29,16 @@ def corrections(
     """The a and t of better vectors a^T X + t, and the residual norms that they should have.
 
     `inner` is X^H H X, and `first` is R. The directions are orthogonal to all `fixed` rows, X among
-    them. A vector rests once its residual has fallen by GAIN, or to its entry in `targets`.
+    them. A vector rests once its residual has fallen by REDUCTION, or to its entry in `targets`.
     """
     comm, count = sector.comm, len(first)
     directions, images = np.empty((2, STEPS * count, sector.size), np.complex64)
     projected = np.zeros((count + len(directions),) * 2, complex)
     projected[:count, :count] = inner
     residuals, norms = first, row_norms(comm, first)
-    start, goals, used = norms, np.maximum(GAIN * norms, targets), 0
+    start, goals, used = norms, np.maximum(REDUCTION * norms, targets), 0
     ritz = np.eye(count, dtype=complex)
-    # Near the end, a rough image may not pass a direction off as lower than an exact one.
+    # Near the end, an inexact image must not make a direction seem lower than an exact one.
     floor = inner.diagonal().real.max() + sign_error / 4 if start.max() < sign_error else -np.inf
     for _ in range(STEPS):
         if not (active := norms > goals).any():
@@ -52,7 +53,7 @@ def corrections(
             min(sign_error * 2 ** int(max(-np.log2(reduction) / 2, 0)), LOOSEST_SIGN)
         )
         fresh = slice(used, used := used + len(new))
-        directions[fresh], images[fresh] = new, sector.rough(new)
+        directions[fresh], images[fresh] = new, sector.apply_in_single(new)
         project_out(comm, images[fresh], *fixed)
         rows, size = slice(count + fresh.start, count + used), count + used
         projected[rows, :count] = overlaps(comm, first, new).conj()

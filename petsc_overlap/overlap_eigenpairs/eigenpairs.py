@@ -61,26 +61,28 @@ class OverlapEigenpairs:
         return int(((self.values == 0) & (self.chiralities == chirality)).sum())
 
     @cached_property
-    def _rough_vectors(self) -> Array:
+    def _single_vectors(self) -> Array:
         return self.vectors.astype(np.complex64)
 
-    def amplitudes(self, x: Array, rough: bool = False) -> Array:
+    def amplitudes(self, x: Array, single: bool = False) -> Array:
         """Indexed [v or its partner, row of x, mode]. A mode without one has half in each."""
-        vectors = self._rough_vectors if rough else self.vectors
+        vectors = self._single_vectors if single else self.vectors
         both = np.concatenate([x, x], dtype=vectors.dtype)
         halves(both)[len(x) :, :, 1] *= -1
         products = overlaps(self.comm, vectors, both).reshape(2, len(x), -1)
         return products * np.where(self.chiralities, 0.5, 1)
 
-    def expand(self, amplitudes: Array, factors: Array | float = 1.0, rough: bool = False) -> Array:
+    def expand(
+        self, amplitudes: Array, factors: Array | float = 1.0, single: bool = False
+    ) -> Array:
         """The sum of the modes, each times its amplitude and factor; partners' are conjugated."""
-        vectors = self._rough_vectors if rough else self.vectors
+        vectors = self._single_vectors if single else self.vectors
         weights = np.concatenate([amplitudes[0] * factors, amplitudes[1] * np.conj(factors)])
         own, partners = np.split(weights.astype(vectors.dtype) @ vectors, 2)
         return own + gamma5(partners)
 
     def inverses(self, rho: float) -> Array:
-        """The eigenvalues of D_u^-1. That of a rough mode is damped, so that it does no harm."""
+        """The eigenvalues of D_u^-1. That of an unconverged mode is damped, to do no harm."""
         return 1 / (rho - 1 + self.values + self.residuals)
 
 

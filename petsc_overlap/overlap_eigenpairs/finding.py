@@ -21,10 +21,10 @@ from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs, eigen
 from petsc_overlap.overlap_eigenpairs.pairing import checked_basis
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes, observables
 from petsc_overlap.overlap_eigenpairs.room import (
-    admit_modes,
     block_size,
     needs_dense_algebra,
     require_dense_room,
+    require_room_for_modes,
 )
 from petsc_overlap.overlap_eigenpairs.search import search_modes
 from petsc_overlap.overlap_eigenpairs.slepc_start import is_configured, slepc_start
@@ -82,7 +82,7 @@ def overlap_modes(
     context = kernel_sign(sign)
     q, started = context.kernel, time.perf_counter()
     require_between("the modes' tolerance", tol, 0, 1)
-    admit_modes(q.lattice, count)
+    require_room_for_modes(q.lattice, count)
     products = q.applications
     basis = provide_modes(
         context,
@@ -152,7 +152,7 @@ def _read_or_found(
             Aim.EIGENSPACES if held.settings.get(WHOLE) else request.aim,
             eps_prefix=request.eps_prefix,
         )
-        admit_modes(q.lattice, request.count)
+        require_room_for_modes(q.lattice, request.count)
     if file and suspect:
         notice(q.comm, f"{file.path} may lack some of the lowest modes; searching for them")
     target = file if file and _may_write(sign, file, optional=suspect) else None

@@ -19,7 +19,7 @@ from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.vectors import Array, row_norms
 
 SMALL_SIGMA = 1e-3
-ZERO_RESIDUAL = 1e-8  # a zero mode reaches this, even if it misses a finer tolerance
+ZERO_RESIDUAL = 1e-8  # a zero mode reaches this, even if it cannot reach a finer tolerance
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The modes that a set of solves will use: the user's, a file's, or as many as pay."""
+"""The modes for a set of solves: the user's, a file's, or the number that minimises the cost."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from petsc_overlap.overlap_eigenpairs.convergence import Aim, Request
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs, placed_identity
 from petsc_overlap.overlap_eigenpairs.finding import DEFAULT_COUNT, DEFAULT_TOLERANCE, provide_modes
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
-from petsc_overlap.overlap_eigenpairs.room import admit_modes
+from petsc_overlap.overlap_eigenpairs.room import require_room_for_modes
 from petsc_overlap.overlap_eigenpairs.stored import open_modes_file, stored_modes
 from petsc_overlap.runtime.errors import (
     ConvergenceError,
@@ -28,7 +28,7 @@ from petsc_overlap.runtime.ranks import Comm, on_root
 MOST_AUTOMATIC = 200
 MASSLESS_TOLERANCE = 1e-6
 SOLVES_IF_SAVED = 12
-TOLERANCE_PER_MASS, ROUGH_TOLERANCES = 0.01, (1e-7, 1e-3)
+TOLERANCE_PER_MASS, DEFLATION_TOLERANCES = 0.01, (1e-7, 1e-3)
 SMALLEST_VOLUME = 256  # below it, there are too few low modes to gain from
 
 
@@ -161,10 +161,10 @@ def _chosen_modes(
     elif tolerance:
         request = Request(count, tolerance, Aim.DEFLATION)
     else:
-        rough = float(np.clip(TOLERANCE_PER_MASS * (rho - 1), *ROUGH_TOLERANCES))
-        request = Request(count, rough, Aim.DEFLATION, shift=max(rho - 1, 1e-5))
+        loose = float(np.clip(TOLERANCE_PER_MASS * (rho - 1), *DEFLATION_TOLERANCES))
+        request = Request(count, loose, Aim.DEFLATION, shift=max(rho - 1, 1e-5))
     if request.count:
-        admit_modes(lattice, request.count)
+        require_room_for_modes(lattice, request.count)
         return provide_modes(sign, request, file, None, signs_ahead), request.count
     if count := _automatic_count(sign, rho, max(solves, SOLVES_IF_SAVED) if file else solves):
         request = replace(request, count=count, ceiling=EASY_MODULUS)
@@ -185,7 +185,7 @@ def _automatic_count(sign: Sign, rho: float, solves: float) -> int:
 
 def _fits(sign: Sign, count: int) -> bool:
     try:
-        admit_modes(sign.kernel.lattice, 2 * count)  # the solves need room beside them
+        require_room_for_modes(sign.kernel.lattice, 2 * count)  # the solves need room beside them
     except InputError:
         return False
     return True

@@ -21,7 +21,7 @@ def needs_dense_algebra(lattice: Lattice, vectors: int) -> bool:
     return vectors > LARGEST_SHARE * 6 * lattice.volume
 
 
-def admit_modes(lattice: Lattice, count: int) -> None:
+def require_room_for_modes(lattice: Lattice, count: int) -> None:
     """Refuse a count that the lattice does not have, or whose search cannot fit in memory."""
     require_count("the number of overlap modes", count, 1, 12 * lattice.volume)
     if needs_dense_algebra(lattice, size := block_size(count)):

@@ -24,7 +24,7 @@ class Sector:
         self._chirality, self._draws = 1 - 2 * half, first_draw
         self.polynomial, self.inverse = (
             PolynomialSign(sign),
-            WilsonInverse(self.q, SWEEPS, rough=True),
+            WilsonInverse(self.q, SWEEPS, low_precision=True),
         )
         self.fit = self.inverse.fit(self.polynomial, PRECONDITIONER_RHO)
 
@@ -36,7 +36,7 @@ class Sector:
         )
         return (x + self._chirality * half_of(signs, self.half)) / 2, half_of(signs, 1 - self.half)
 
-    def rough(self, x: Array) -> Array:
+    def apply_in_single(self, x: Array) -> Array:
         """H x in single precision, as accurate as `polynomial` is aimed."""
         images = self.polynomial.block(x, self.half)
         images *= self._chirality

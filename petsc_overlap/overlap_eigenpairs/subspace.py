@@ -95,11 +95,11 @@ class Subspace:
             self.crossed[block] = a @ self.crossed[block] + crossed
             self.errors[block] = np.hypot(kept, errors * lengths)
             return
-        # Once single precision is too rough, go to the final accuracy at once.
+        # Once single precision is too coarse, go to the final accuracy at once.
         needed = IMAGE_SHARE * expected
         serves = (needed > FINEST_SINGLE / 2) & (self.errors[block] > FINEST_SINGLE)
-        rough = np.where(serves | (needed > FINEST_SINGLE), np.maximum(needed, FINEST_SINGLE), 0)
-        tolerances = np.maximum(rough, goals / 4)
+        loose = np.where(serves | (needed > FINEST_SINGLE), np.maximum(needed, FINEST_SINGLE), 0)
+        tolerances = np.maximum(loose, goals / 4)
         self._images[block], self.crossed[block], self.errors[block] = self._signs(
             self.vectors[block], tolerances
         )

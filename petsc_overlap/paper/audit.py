@@ -16,7 +16,7 @@ from petsc_overlap.runtime.vectors import Array, inner, norm
 from petsc_overlap.solvers.check import sign_weight, true_residual
 from petsc_overlap.solvers.solver import OverlapSolver
 
-REFERENCE_GAIN = 1e-3  # the reference solution's residual, relative to the method's
+REFERENCE_REDUCTION = 1e-3  # the reference solution's residual, relative to the method's
 
 
 @dataclass
@@ -89,7 +89,7 @@ class Auditor:
         comm, form = self._sign.comm, self._method.form
         self.sweeps.append(Sweep(correction=self._formulation.corrections > 1))
         self._b, self._b_norm = b, norm(comm, b)
-        target = max(REFERENCE_GAIN * rtol, 1e-12) * self._b_norm
+        target = max(REFERENCE_REDUCTION * rtol, 1e-12) * self._b_norm
         exact = self._reference.solve_rows(gamma5(b) if form == "hermitian" else b, target)
         self._exact, self._exact_norm = exact.x, norm(comm, exact.x)
         self._energy = math.sqrt(abs(inner(comm, b, exact.x)))

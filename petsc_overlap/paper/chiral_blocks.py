@@ -42,12 +42,12 @@ class ChiralBlock(Shell):
 
 @dataclass(frozen=True)
 class BlockPairs:
-    """Rising phi, with whole spinors as rows. A `rough` pair only marks the top of the spectrum."""
+    """Rising phi, with whole spinors as rows. An `unconverged` pair only marks the upper end."""
 
     chirality: int
     phis: Array
     vectors: Array
-    rough: Array
+    unconverged: Array
     resolution: float
 
     @property
@@ -56,7 +56,7 @@ class BlockPairs:
 
     @property
     def paired_phis(self) -> Array:
-        return self.phis[~self.unpaired & ~self.rough]
+        return self.phis[~self.unpaired & ~self.unconverged]
 
 
 def block_pairs(sign: Sign, chirality: int, low: OverlapEigenpairs | None) -> BlockPairs:
@@ -76,6 +76,6 @@ def block_pairs(sign: Sign, chirality: int, low: OverlapEigenpairs | None) -> Bl
     top, top_vectors, _ = eigenpairs(
         block, Which.LARGEST_REAL, 1, TOP_TOLERANCE, start, "top_", basis=24, absolute=True
     )
-    rough = np.arange(len(phis) + len(top)) >= len(phis)
+    unconverged = np.arange(len(phis) + len(top)) >= len(phis)
     vectors = block.embed(np.vstack([vectors, top_vectors]))
-    return BlockPairs(chirality, np.concatenate([phis, top]), vectors, rough, resolution)
+    return BlockPairs(chirality, np.concatenate([phis, top]), vectors, unconverged, resolution)

@@ -32,7 +32,7 @@ class LemmaPairs:
     """
 
     pairs: dict[str, Eigenpairs]
-    rough: Array
+    unconverged: Array
 
 
 Lemma = dict[str, tuple[Array, Array]]  # for each operator: eigenvalues, and vectors as rows
@@ -63,22 +63,22 @@ def _lemmas(sign: Sign, rho: float, blocks: list[BlockPairs]) -> Iterator[tuple[
         for i in np.flatnonzero(block.unpaired):
             yield (
                 _unpaired(rho, block.chirality, block.phis[[i]], block.vectors[[i]]),
-                block.rough[[i]],
+                block.unconverged[[i]],
             )
         paired = np.flatnonzero(~block.unpaired) if block.chirality > 0 else np.empty(0, int)
         for start in range(0, len(paired), batch):
             chosen = paired[start : start + batch]
             lemma = _paired(sign, rho, block.phis[chosen], block.vectors[chosen])
-            yield lemma, np.tile(block.rough[chosen], 2)
+            yield lemma, np.tile(block.unconverged[chosen], 2)
 
 
 def lemma_pairs(sign: Sign, rho: float, blocks: list[BlockPairs], keep_vectors: bool) -> LemmaPairs:
     comm = sign.comm
     found: dict[str, list[tuple[Array, ...]]] = {name: [] for name in OPERATORS}
-    rough: list[bool] = []
+    unconverged: list[bool] = []
     with Progress(comm, "checking eigenpairs") as progress:
         for lemma, flags in _lemmas(sign, rho, blocks):
-            rough.extend(flags)
+            unconverged.extend(flags)
             for name, (values, vectors) in lemma.items():
                 vectors = vectors / row_norms(comm, vectors)[:, None]
                 images = Overlap(sign, rho, OPERATORS[name]).apply(vectors)
@@ -86,9 +86,9 @@ def lemma_pairs(sign: Sign, rho: float, blocks: list[BlockPairs], keep_vectors: 
                 residuals = row_norms(comm, images - values.reshape(-1, 1) * vectors)
                 quotients = quotients if name == "D_u" else quotients.real
                 found[name].append((quotients, residuals, vectors)[: 3 if keep_vectors else 2])
-            progress.update(len(rough) / (2 * len(blocks[0].phis)))
+            progress.update(len(unconverged) / (2 * len(blocks[0].phis)))
     pairs = {
         name: Eigenpairs(*map(np.concatenate, zip(*parts, strict=True)))
         for name, parts in found.items()
     }
-    return LemmaPairs(pairs, np.array(rough))
+    return LemmaPairs(pairs, np.array(unconverged))

@@ -17,7 +17,7 @@ from petsc_overlap.overlap.operator import LARGEST_RHO, kernel_sign
 from petsc_overlap.overlap_eigenpairs.convergence import Aim, Request
 from petsc_overlap.overlap_eigenpairs.finding import provide_modes
 from petsc_overlap.overlap_eigenpairs.result import index_fields
-from petsc_overlap.overlap_eigenpairs.room import admit_modes
+from petsc_overlap.overlap_eigenpairs.room import require_room_for_modes
 from petsc_overlap.overlap_eigenpairs.slepc_start import is_configured
 from petsc_overlap.paper.chiral_blocks import block_pairs
 from petsc_overlap.paper.lemmas import lemma_pairs
@@ -106,7 +106,9 @@ class Spectrum(Result):
     index_doubt: str | None
 
 
-def admit_spectrum(lattice: Lattice, range: str, count: int, deflate: int | None) -> None:
+def require_feasible_spectrum(
+    lattice: Lattice, range: str, count: int, deflate: int | None
+) -> None:
     """Refuse what cannot be done, before any long work."""
     require_choice("the range of the spectrum", range, RANGES)
     require_count("the number of eigenvalues", count, 1, MOST_EIGENVALUES)
@@ -118,7 +120,7 @@ def admit_spectrum(lattice: Lattice, range: str, count: int, deflate: int | None
     if range == "ends":
         if count > 6 * lattice.volume:
             raise InputError(f"-eps_nev asks for {count} of {6 * lattice.volume} eigenvalues")
-        admit_modes(lattice, count)
+        require_room_for_modes(lattice, count)
     require_room(lattice, spectrum_spinors(count), deflate)
 
 
@@ -177,7 +179,7 @@ def overlap_spectrum(
     q, whole = context.kernel, range == "all"
     require_between("rho", rho, 1, LARGEST_RHO, or_equal=True)
     require_between("the tolerance of the statements", tol, 0, 1)
-    admit_spectrum(q.lattice, range, count, context.deflate)
+    require_feasible_spectrum(q.lattice, range, count, context.deflate)
     if vectors_file is not None:
         require_writable(q.comm, vectors_file)
     _review_options(q.comm, whole, count, wilson_m)
@@ -206,7 +208,7 @@ def overlap_spectrum(
         statements=statements,
         eigenvalues={name: found.values for name, found in pairs.items()},
         residuals={name: found.residuals for name, found in pairs.items()},
-        rough=lemmas.rough,
+        rough=lemmas.unconverged,
         settings=settings | {"spectrum_range": range, "eps_nev": count, "spectrum_tol": tol},
     )
     if vectors_file is not None:

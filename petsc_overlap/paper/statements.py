@@ -25,7 +25,7 @@ def violations(
     sign: Sign, rho: float, blocks: list[BlockPairs], spectrum: LemmaPairs, whole: bool
 ) -> dict[str, float]:
     """A statement holds if its number is below the tolerance."""
-    comm, sharp = sign.comm, ~spectrum.rough
+    comm, sharp = sign.comm, ~spectrum.unconverged
     unitary, hermitian, normal = (spectrum.pairs[name].values for name in ("D_u", "D_h", "D_n"))
     d_u, x = Overlap(sign, rho), sign.q.random("statements")
     x /= norm(comm, x)

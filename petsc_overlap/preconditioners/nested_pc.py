@@ -1,4 +1,4 @@
-"""Preconditioning D_u with a rough solve of a cheap D_u (Cundy et al., hep-lat/0405003)."""
+"""Preconditioning D_u with a loose solve of a cheap D_u (Cundy et al., hep-lat/0405003)."""
 
 import math
 

@@ -152,18 +152,18 @@ class OverlapPC:
                 None,
             )
         if not (basis := self._basis) or self._basis_for != state:
-            return self.precondition(x, y)
+            self.precondition(x, y)
+            return
         if self._deflated_r is None:
             self._deflated_r = x.duplicate()
-        amplitudes = basis.amplitudes(overlap.rows(x), rough=True)
-        low = basis.expand(amplitudes, rough=True)
+        amplitudes = basis.amplitudes(overlap.rows(x), single=True)
+        low = basis.expand(amplitudes, single=True)
         np.subtract(overlap.rows(x), low, out=overlap.rows(self._deflated_r, write=True))
         self.precondition(self._deflated_r, y)
         inverses = basis.inverses(overlap.rho)
         wanted = amplitudes * np.array([inverses, inverses.conj()])[:, None]
-        missing = wanted - basis.amplitudes(overlap.rows(y), rough=True)
-        overlap.rows(y, write=True)[:] += basis.expand(missing, rough=True)
-        return None
+        missing = wanted - basis.amplitudes(overlap.rows(y), single=True)
+        overlap.rows(y, write=True)[:] += basis.expand(missing, single=True)
 
 
 def _unitary_overlap(pc: PETSc.PC, name: str) -> Overlap:

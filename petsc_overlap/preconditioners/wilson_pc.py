@@ -71,7 +71,10 @@ class WilsonPC(OverlapPC):
 
     def build(self, pc: PETSc.PC) -> None:
         is_nested = isinstance(self._overlap.sign_function, PolynomialSign)
-        self._fits, self._inverse = {}, WilsonInverse(self._overlap.sign.kernel, rough=is_nested)
+        self._fits, self._inverse = (
+            {},
+            WilsonInverse(self._overlap.sign.kernel, low_precision=is_nested),
+        )
 
     def precondition(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
         overlap, inverse = self._overlap, self._inverse

@@ -109,4 +109,4 @@ class ColumnStore:
                         file.save(number, column)
                     self.take(number, column)
                 count = start + len(block)
-                progress.update(count / len(missing), f"{count} of {len(missing)} columns")
+                progress.update(count / len(missing), f"{count} of {len(missing)} right-hand sides")

@@ -31,7 +31,7 @@ class Account(NamedTuple):
 class ColumnSolver:
     """Solves each mass by itself, or all together and then mends each that needs it.
 
-    `failure` is that of the first solve to miss. With `every_slice`, `slice_squares` sums the
+    `failure` is that of the first unconverged solve. With `every_slice`, `slice_squares` sums the
     squared residuals of all columns, indexed [mass, t].
     """
 

@@ -24,7 +24,7 @@ from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.solvers.row_solver import RowSolver
 
 
-def admit_groups(lattice: Lattice, count: int | None, spinors: float) -> None:
+def require_room_for_groups(lattice: Lattice, count: int | None, spinors: float) -> None:
     """Refuse a number of groups that does not fit the ranks, or `spinors` for each in memory."""
     if count is None:
         return
@@ -46,7 +46,7 @@ def with_groups(plan: Plan, solver: RowSolver, masses: int, columns: int) -> Pla
     lattice, modes = solver.sign.kernel.lattice, len(solver.sign.set_up().modes)
     spinors = plan.spinors(lattice, solver.rho, masses)
     spinors += MODE_SPINORS * (modes + len(solver.basis or ()))
-    admit_groups(lattice, plan.groups, spinors)
+    require_room_for_groups(lattice, plan.groups, spinors)
     if plan.groups or why_no_groups(solver) or solver.options.watch_a_ksp:
         return plan
     return replace(plan, groups=best_group_count(lattice, columns, spinors))

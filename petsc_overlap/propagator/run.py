@@ -47,7 +47,11 @@ def solve_columns(
     missing = [column for column in ORDER if open_solves[:, column].any()]
     if file and np.isfinite(bounds).any():
         used = f"{(bounds <= targets).sum()} of {bounds.size} stored solutions"
-        notice(q.comm, f"{file.path}: using {used}; {12 - len(missing)} of 12 columns are done")
+        notice(
+            q.comm,
+            f"{file.path}: using {used}; {12 - len(missing)} of 12 columns are done "
+            "(one for each right-hand side)",
+        )
     finished = file.finished_with(bounds) if file and not (missing or solver.choice.whole) else None
 
     started, signs = time.perf_counter(), sign.applications

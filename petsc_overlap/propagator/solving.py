@@ -20,7 +20,7 @@ from petsc_overlap.overlap_eigenpairs.planning import ModeChoice, averaging_choi
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
 from petsc_overlap.propagator.column_store import ColumnStore
 from petsc_overlap.propagator.contracting import contracted, require_averageable
-from petsc_overlap.propagator.groups import admit_groups, why_no_groups
+from petsc_overlap.propagator.groups import require_room_for_groups, why_no_groups
 from petsc_overlap.propagator.origin import origin_of
 from petsc_overlap.propagator.result import Propagator
 from petsc_overlap.propagator.run import solve_columns
@@ -34,13 +34,15 @@ from petsc_overlap.solvers.row_solver import RowSolver
 from petsc_overlap.solvers.solver import OverlapSolver
 
 
-def admit_propagator(
+def require_feasible_propagator(
     lattice: Lattice, plan: Plan, mus: Sequence[float], kernel_modes: int | None, modes: int = 0
 ) -> None:
     """Refuse what cannot fit in memory, before any long work."""
     spinors = plan.spinors(lattice, rho_as_given(min(mus)), len(mus))
     require_room(lattice, spinors, kernel_modes)
-    admit_groups(lattice, plan.groups, spinors + MODE_SPINORS * ((kernel_modes or 0) + modes))
+    require_room_for_groups(
+        lattice, plan.groups, spinors + MODE_SPINORS * ((kernel_modes or 0) + modes)
+    )
     lattice.require_indexable(plan.columns or 1)
 
 
@@ -118,7 +120,7 @@ def solve_propagator(
         Whether all masses share one search space, or each is solved by itself. Default: "auto",
         which shares it unless the options name a ``ksp_type``.
     columns : int, optional
-        The number of right-hand sides that share each pass over the links, from 1 to 12.
+        The number of right-hand sides that are solved together, from 1 to 12.
         Default: chosen from the local volume.
     groups : int, optional
         The number of groups of ranks that share the twelve sources. Each group holds the whole
@@ -179,8 +181,10 @@ def _fitted(plan: Plan, solver: RowSolver, mus: tuple[float, ...]) -> Plan:
     if (plan.groups or 1) > 1 and (obstacle := why_no_groups(solver)):
         raise InputError(f"{obstacle}; leave out groups")
     sign = solver.sign
-    admit_propagator(sign.kernel.lattice, plan, mus, sign.deflate, solver.choice.count or 0)
-    automatic = "multimass" if len(mus) > 1 and not solver.method.named else "separate"
+    require_feasible_propagator(
+        sign.kernel.lattice, plan, mus, sign.deflate, solver.choice.count or 0
+    )
+    automatic = "multimass" if len(mus) > 1 and not solver.method.explicit_ksp else "separate"
     return replace(plan, strategy=automatic) if plan.strategy == "auto" else plan
 
 
@@ -228,7 +232,7 @@ def _judged(propagator: Propagator, every_slice: bool) -> Propagator:
     """A time slice whose error bound exceeds 1 % of its value is a warning, or else a failure."""
     for mass in propagator.masses if propagator.converged else []:
         if (slices := mass.undecided_slices) and every_slice:
-            reason = "rounding or the tolerance leaves time slices undecided"
+            reason = "rounding or the tolerance leaves an error bound above 1 % on some time slices"
             return replace(propagator, converged=False, reason=reason)
         if slices:
             warn(

@@ -144,7 +144,7 @@ def propagator_figure(figure: Any, report: Report) -> None:
         left.plot(mass["pion"], **style)
         for axes, key in (left, "pion"), (right, "effective_mass"):
             times = mass["undecided_slices"]
-            label = "undecided by the residual" if times and not flagged else None
+            label = "error bound above 1 %" if times and not flagged else None
             axes.plot(times, np.array(mass[key], float)[times], "x", color="k", ms=8, label=label)
         flagged |= bool(mass["undecided_slices"])
         if mass.get("pion_averaged"):
@@ -167,22 +167,40 @@ def propagator_figure(figure: Any, report: Report) -> None:
     figure.suptitle(_caption(report))
 
 
+def _draw_on_circle(axes: Any, report: Report, size: float) -> None:
+    """The modes on the whole Ginsparg-Wilson circle, with markers of `size`."""
+    circle = 1 + np.exp(2j * np.pi * np.linspace(0, 1, 2000))
+    axes.plot(circle.real, circle.imag, color=GUIDE, lw=0.8, label=r"$|\lambda - 1| = 1$")
+    paired = np.array(report["eigenvalues"])[np.array(report["chiralities"]) == 0]
+    style = _style(0) | {"ls": "", "markersize": size}
+    axes.plot(*np.vstack([paired, paired * [1, -1]]).T, label="conjugate pairs", **style)
+    if zero_modes := sum(report["zero_modes"].values()):
+        style |= _style(1) | {"markersize": 1.5 * size}
+        axes.plot(0, 0, label=f"{zero_modes} zero mode(s)", **style)
+    axes.set(xlim=(-0.15, 2.15), ylim=(-1.15, 1.15), aspect="equal")
+
+
+def _draw_low_modes(axes: Any, report: Report) -> None:
+    """Modes that fill only a short arc are magnified, with the whole circle as an inset."""
+    _draw_on_circle(axes, report, 4.5)
+    reach = 1.15 * max(*report["moduli"], 0.02)
+    is_magnified = reach < 0.7
+    if is_magnified:
+        axes.set(xlim=(-0.25 * reach, 1.75 * reach), ylim=(-reach, reach))
+        inset = axes.inset_axes((0.55, 0.3, 0.4, 0.4), xticks=(0, 1, 2), yticks=(-1, 0, 1))
+        _draw_on_circle(inset, report, 2)
+        inset.tick_params(labelsize="small")
+    axes.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$")
+    axes.set_title("eigenvalues on the Ginsparg-Wilson circle", fontsize="medium")
+    axes.legend(fontsize="small", loc="upper right" if is_magnified else "center")
+    axes.grid(alpha=0.25)
+
+
 def modes_figure(figure: Any, report: Report) -> None:
-    maps, values = report["density_maps"], np.array(report["eigenvalues"])
     figure.set_size_inches(11, 5.2)
     left, right = figure.subfigures(1, 2, width_ratios=(1, 1.3))
-    axes, circle = left.subplots(), 1 + np.exp(2j * np.pi * np.linspace(0, 1, 2000))
-    axes.plot(circle.real, circle.imag, color=GUIDE, lw=0.8, label=r"$|\lambda - 1| = 1$")
-    paired = values[np.array(report["chiralities"]) == 0]
-    axes.plot(*np.vstack([paired, paired * [1, -1]]).T, ls="", label="pairs", **_style(0))
-    if zero_modes := sum(report["zero_modes"].values()):
-        axes.plot(0, 0, ls="", label=f"{zero_modes} zero mode(s)", **_style(1) | {"markersize": 7})
-    height, width = (1.15 * max(values[:, part].max(), 0.02 ** (2 - part)) for part in (1, 0))
-    axes.set(xlim=(-0.1 * width, width), ylim=(-height, height))
-    axes.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$")
-    axes.legend(fontsize="small", loc="center right")
-    axes.grid(alpha=0.25)
-    for place, density in enumerate(maps):
+    _draw_low_modes(left.subplots(), report)
+    for place, density in enumerate(report["density_maps"]):
         axes = right.add_subplot(2, 2, place + 1)
         right.colorbar(axes.imshow(density, origin="lower", aspect="auto", vmin=0))
         title = rf"$|\lambda| = {report['moduli'][place]:.4f}$, IPR {report['ipr'][place]:.2f}"
@@ -201,7 +219,7 @@ def flow_figure(figure: Any, report: Report) -> None:
     curves = {
         "plaquette": flow["plaquette"],
         "$t^2 E$": time**2 * flow["energy"],
-        "charge": flow["charge"],
+        "topological charge": flow["charge"],
     }
     for axes, (label, values) in zip(panels, curves.items(), strict=True):
         axes.plot(time, values, markevery=len(time) // 25 + 1, **_style(0))

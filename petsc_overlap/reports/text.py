@@ -72,8 +72,12 @@ def _deflation_row(report: Report) -> dict[str, str]:
     return {"deflation": f"{count} overlap modes"} if count else {}
 
 
+def _products(report: Report) -> str:
+    return f"{report['wilson_applications']} applications of Q"
+
+
 def _work(report: Report) -> str:
-    return f"{report['sign_applications']} sign applications, {report['wilson_applications']} of Q"
+    return f"{report['sign_applications']} sign applications, {_products(report)}"
 
 
 def _time(report: Report) -> str:
@@ -92,10 +96,10 @@ def _number(value: float | None, format: str) -> str:
 
 def solve_text(report: Report) -> str:
     system = "D_n y" if report["overlap_system"] == "squared" else "D_u x"
-    passes = f" in {report['passes']} passes" if report["passes"] > 1 else ""
+    outer = f" in {report['passes']} outer iterations" if report["passes"] > 1 else ""
     texts = {
         "method": f"{system} = b by {report['method']}",
-        "work": f"{report['iterations']} iterations{passes}, {_work(report)}",
+        "work": f"{report['iterations']} iterations{outer}, {_work(report)}",
         "time": _time(report),
         "solution norm": _number(report["solution_norm"], ".9g"),
         "true residual": f"{_number(report['true_residual'], '.2e')}, {_verdict(report)}",
@@ -106,7 +110,8 @@ def solve_text(report: Report) -> str:
 def propagator_text(report: Report) -> str:
     worst = max(mass["true_residual"] for mass in report["masses"])
     texts = {
-        "method": f"{report['method']}; {report['propagator_columns']} column(s) at a time",
+        "method": f"{report['method']}; "
+        f"{report['propagator_columns']} right-hand side(s) at a time",
         "work": _work(report),
         "time": _time(report),
         "true residual": f"{worst:.2e} at worst, {_verdict(report)}",
@@ -147,7 +152,7 @@ def _mass_table(mass: Report) -> str:
         "pion": ("pion", ".8e"),
         "error bound": ("pion_error", ".0e"),
         "effective mass": ("effective_mass", ".5f"),
-        "Ward identity mass": ("ward_identity_mass", ".5f"),
+        "PCAC mass": ("ward_identity_mass", ".5f"),
     }
     if mass["pion_averaged"]:
         columns["averaged pion"] = "pion_averaged", ".8e"
@@ -159,11 +164,13 @@ def _mass_table(mass: Report) -> str:
         ]
         for t in range(len(mass["pion"]))
     ]
-    return table([f"mu {mass['mu']:.6g}", *columns, "Re nucleon"], body)
+    legend = "\nOn the UNDECIDED time slices, the error bound exceeds 1 % of the pion correlator."
+    header = [f"mu {mass['mu']:.6g}", *columns, "Re nucleon"]
+    return table(header, body) + (legend if mass["undecided_slices"] else "")
 
 
 def compare_text(report: Report) -> str:
-    header = ["method", "iterations", "k(eps, rho)", "signs", "Q", "seconds", "true residual"]
+    header = ["method", "iterations", "predicted", "sign(Q) x", "Q x", "seconds", "true residual"]
     counts = ["iterations", "predicted_iterations", "sign_applications", "wilson_applications"]
     runs = [
         [
@@ -201,7 +208,7 @@ def _zero_modes_row(report: Report) -> dict[str, str]:
 def modes_text(report: Report) -> str:
     verdict = "converged" if report["converged"] else "NOT CONVERGED"
     texts = {
-        "work": f"{report['wilson_applications']} of Q, {report['seconds']:.2f} s",
+        "work": f"{_products(report)}, {report['seconds']:.2f} s",
         "true residual": f"{max(report['residuals']):.2e} at worst, "
         f"tolerance {report['overlap_modes_tol']:g}: {verdict}",
     }
@@ -268,7 +275,7 @@ def gauge_text(report: Report) -> str:
 
 
 def bench_text(report: Report) -> str:
-    shape = f"{report['ranks']} rank(s), {report['bench_columns']} column(s)"
+    shape = f"{report['ranks']} rank(s), {report['bench_columns']} right-hand side(s)"
     texts = field_row(report) | {"stencil": f"{report['wilson_simd']}, {shape}"}
     if report["csr_seconds"]:
         texts["SciPy CSR"] = f"{1e3 * report['csr_seconds']:.3f} ms"
@@ -279,7 +286,8 @@ def bench_text(report: Report) -> str:
         texts[name] += f", {ratio:.1f} x CSR" if ratio else ""
     if report["sign_seconds"]:
         texts["sign function"] = (
-            f"{1e3 * report['sign_seconds']:.1f} ms for {report['sign_wilson_applications']} of Q, "
+            f"{1e3 * report['sign_seconds']:.1f} ms for "
+            f"{report['sign_wilson_applications']} applications of Q, "
             f"{report['sign_share_outside_stencil']:.0%} of it outside the stencil"
         )
     return rows(texts | _forecast_rows(report["forecast"]))
@@ -293,9 +301,9 @@ def _forecast_rows(forecast: Report) -> dict[str, str]:
     }
     for name in "solve", "propagator":
         needed, seconds = forecast[f"{name}_bytes"], forecast[f"{name}_seconds"]
-        rough = duration(forecast["rough_factor"] * seconds)
+        unsmeared = duration(forecast["rough_factor"] * seconds)
         texts[f"  {name}"] = (
-            f"{needed / GIB:.2f} GiB a rank{' (DOES NOT FIT)' * (needed > available)}; about "
-            f"{duration(seconds)}, or {rough} on a rough field"
+            f"{needed / GIB:.2f} GiB per rank{' (DOES NOT FIT)' * (needed > available)}; about "
+            f"{duration(seconds)}, or up to {unsmeared} on an unsmeared field"
         )
     return texts

@@ -20,7 +20,7 @@ class ConvergenceError(RuntimeError):
 def require_between(
     name: str, value: float, above: float, below: float = math.inf, *, or_equal: bool = False
 ) -> None:
-    """Refuse a value outside the open interval, NaN included. `or_equal` admits its lower end."""
+    """Refuse a value outside the open interval, NaN included. `or_equal` allows its lower end."""
     if not isinstance(value, Real):
         raise InputError(f"{name} must be a real number, not a {type(value).__name__}")
     if not (above < value < below or (or_equal and value == above)):

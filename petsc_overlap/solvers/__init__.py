@@ -1,1 +1,1 @@
-"""SUMR, relaxation, preconditioners, and the formulations of a checked solve."""
+"""Solves with a verified residual: formulations, relaxation and defect correction."""

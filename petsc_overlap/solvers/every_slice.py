@@ -2,7 +2,7 @@
 
 A residual in the 2-norm says nothing of slices that are smaller than it. So the residual is taken
 with a sign function whose errors fall off with the solution. The slices on which it is small enough
-are set to zero, and the ordinary solver corrects the rest, which gains several digits a round.
+are set to zero, and the ordinary solver corrects the rest, by several digits in each round.
 """
 
 from dataclasses import dataclass

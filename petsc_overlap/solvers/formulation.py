@@ -27,12 +27,12 @@ from petsc_overlap.solvers.method import Method
 from petsc_overlap.solvers.relaxation import RelaxedOverlap
 from petsc_overlap.solvers.solver_options import SolverOptions
 
-LOOSEST_START = 0.03  # or a short last pass would gain nothing
-SINGLE_PRECISION_GAIN = 2e-5
+LOOSEST_START = 0.03  # or a short last outer iteration would not reduce the residual
+SINGLE_PRECISION_REDUCTION = 2e-5
 NORMAL_EQUATIONS = ("cgne", "cgls")  # some versions take the transpose where they mean the adjoint
 SHORT_CYCLE = 6  # FGMRES allocates twenty vectors at a time, unless its restart is short
 PETSC_CYCLE = 30  # the restart of a new FGMRES
-STALL_ITERATIONS, STALL_GAIN = 20, 2.0
+STALL_ITERATIONS, STALL_REDUCTION = 20, 2.0
 
 
 def sign_tolerance(method: Method, rho: float, rtol: float) -> float:
@@ -63,7 +63,7 @@ class Watch:
             self._stop_stalls
             and not self.step.stalled
             and earlier
-            and STALL_GAIN * residual > earlier[-1]
+            and STALL_REDUCTION * residual > earlier[-1]
         ):
             self.step.stalled = True
             ksp.setTolerances(max_it=iteration + 1)
@@ -167,12 +167,14 @@ class Formulation:
             self._matrix_for = state
 
     def aim(self, residual: float, target: float) -> float:
-        """The next pass's target. A preconditioned solve loses little by a restart, so it goes
-        in equal stages, each short enough for a sign function in single precision.
+        """The target of the next outer iteration.
+
+        A preconditioned solve loses little by a restart, so it goes in equal stages, each short
+        enough for a sign function in single precision.
         """
         if not (self.method.preconditioner and self.method.mixed_precision and residual > target):
             return target
-        stages = math.ceil(math.log(target / residual) / math.log(SINGLE_PRECISION_GAIN))
+        stages = math.ceil(math.log(target / residual) / math.log(SINGLE_PRECISION_REDUCTION))
         return residual * (target / residual) ** (1 / stages)
 
     def correction(
@@ -217,7 +219,7 @@ class Formulation:
     def _run_ksp(self, b: Array, target: float) -> Array:
         if deflate_inside(self.ksp.getPC(), self.basis, self._basis_for) or not self.basis:
             return self._iterate(b, target)
-        # The residual of the modes' part is computed, not assumed, so rough modes do no harm.
+        # The residual of the modes' part is computed, not assumed, so inexact ones do no harm.
         basis, operator = self.basis, self.operator
         inverses = basis.inverses(operator.rho)
         amplitudes = basis.amplitudes(gamma5(b) if operator.form == "hermitian" else b)

@@ -142,7 +142,7 @@ class Method:
     ksp_type: str
     krylov: str
     preconditioner: str | None
-    named: bool  # whether the user chose the KSP
+    explicit_ksp: bool  # whether the user gave a -ksp_type
     default_cycle: bool  # whether it is the default FGMRES, with no restart given
     raises: bool  # whether a solve that does not converge is an exception
     needs_entries: bool  # whether a PC of PETSc's needs a matrix with stored entries
@@ -172,7 +172,7 @@ class Method:
 
 def configure(comm: Comm, prefix: str, has_pmat: bool = False) -> tuple[PETSc.KSP, Method]:
     """The KSP and the method that the options ask for; with none, the fastest."""
-    named = KSP_TYPE.given(prefix)
+    explicit_ksp = KSP_TYPE.given(prefix)
     with defaults(_unstated_options(prefix, has_pmat), prefix):
         rtol, atol, max_it = RTOL.get(prefix), ATOL.get(prefix), MAX_IT.get(prefix)
         if rtol == atol == 0:
@@ -181,7 +181,7 @@ def configure(comm: Comm, prefix: str, has_pmat: bool = False) -> tuple[PETSc.KS
         ksp.setOptionsPrefix(prefix or None)
         ksp.setTolerances(rtol=rtol, max_it=max_it)
         set_from_options(ksp)
-        # It is for the checked solve as a whole, which may go on after one KSP has missed.
+        # It is for the defect correction as a whole, which may go on after one KSP has failed.
         raises = ksp.getErrorIfNotConverged()
         ksp.setErrorIfNotConverged(False)
         krylov, forms = _krylov_and_forms(ksp)
@@ -203,7 +203,7 @@ def configure(comm: Comm, prefix: str, has_pmat: bool = False) -> tuple[PETSc.KS
             raise InputError("pmat has no effect with this PC; choose one such as ilu or bjacobi")
         system = SYSTEM.get(prefix)
         cycle_given = PETSc.Options(prefix or None).hasName("ksp_gmres_restart")
-        default_cycle = preconditioner == "NestedPC" and not named and not cycle_given
+        default_cycle = preconditioner == "NestedPC" and not explicit_ksp and not cycle_given
     return ksp, Method(
         system,
         form,
@@ -216,7 +216,7 @@ def configure(comm: Comm, prefix: str, has_pmat: bool = False) -> tuple[PETSc.KS
         ksp.getType(),
         krylov,
         preconditioner,
-        named,
+        explicit_ksp,
         default_cycle,
         raises,
         petsc_pcs.needs_entries(innermost),
@@ -259,8 +259,8 @@ def _unstated_options(prefix: str, has_pmat: bool) -> dict[str, str]:
     fast = shipped_options("fast")
     if form == "unitary" and PC_TYPE.get(prefix) != "none":
         return fast | for_pmat
-    gains = {name: fast[name] for name in (RELAX.name, MIXED.name)}
-    return plain | gains | {"ksp_type": KSP_FOR_FORM[form]}
+    savings = {name: fast[name] for name in (RELAX.name, MIXED.name)}
+    return plain | savings | {"ksp_type": KSP_FOR_FORM[form]}
 
 
 def _krylov_and_forms(ksp: PETSc.KSP) -> tuple[str, tuple[str, ...]]:

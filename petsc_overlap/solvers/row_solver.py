@@ -97,7 +97,7 @@ class RowSolver:
         if self._planned_for != (state := (sign.q.state, self.rho == 1)):
             if self._planned_for and self._planned_for[0] != state[0]:  # of another operator
                 self.choice = replace(self.choice, given=None, file=None)
-            automatic = 0 if self.method.named else solves
+            automatic = 0 if self.method.explicit_ksp else solves
             self._preferred.deflate(
                 modes_for_solves(sign, self.choice, self.rho, automatic, signs_ahead)
             )

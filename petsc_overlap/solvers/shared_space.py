@@ -29,7 +29,8 @@ from petsc_overlap.solvers.formulation import Formulation
 from petsc_overlap.solvers.method import Method
 from petsc_overlap.solvers.relaxation import LOOSEST, relaxed
 
-# The first digits take the fewest directions, so a pass goes as far as single precision does.
+# The first digits take the fewest directions, so an outer iteration goes as far as
+# single precision does.
 STAGE_REDUCTION, LAST_REDUCTION = 1e-5, 3e-6
 LEAST_REDUCTION, MOST_OUTER_ITERATIONS = 0.1, 8
 
@@ -44,8 +45,8 @@ def solve_shared(
 ) -> tuple[Array, list[Residual | None], int]:
     """Solutions indexed [mass, row of b], their true residuals, and the number of directions.
 
-    It goes in passes, each ending in one check for all masses. It stops early if a pass gains
-    little, and then the checked solve of each mass must take over.
+    Each outer iteration ends by verifying the residuals of all masses at once. If one reduces them
+    little, this stops early, and the defect correction of each mass must take over.
     """
     x, iterations = np.zeros((len(rhos), *b.shape), complex), 0
     outer_iterations = 0
@@ -90,7 +91,7 @@ def solve_shared(
 
 
 class _Space:
-    """One pass. The rows of a right-hand side are stacked, and share their coefficients."""
+    """One outer iteration. The stacked rows of a right-hand side share their coefficients."""
 
     def __init__(
         self, sign: Sign, formulation: Formulation, rhos: list[float], rhs: Array, aims: Array

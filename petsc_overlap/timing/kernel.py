@@ -1,4 +1,4 @@
-"""Timings of the stencil and the sign function, beside SciPy's CSR product as a yardstick."""
+"""Timings of the stencil and the sign function, beside SciPy's CSR product for comparison."""
 
 import time
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.timing.stencil import PRECISIONS, median_seconds, stencil_task
 
-LARGEST_YARDSTICK, LARGEST_SIGN = 16**4, 8**4  # sites
+LARGEST_CSR, LARGEST_SIGN = 16**4, 8**4  # sites
 SIGN_TOLERANCE = 1e-9
 DEFAULT_SECONDS, MOST_COLUMNS = 2.0, 48
 
@@ -103,10 +103,10 @@ def time_kernel(
         raise InputError("only the stencil of a wilson_mat can be timed")
     volume = q.lattice.volume
     require_between("the time to spend", seconds, 0, 3600)
-    require_count("the number of columns", columns, 1, MOST_COLUMNS)
+    require_count("the number of columns (right-hand sides)", columns, 1, MOST_COLUMNS)
     require_room(q.lattice, STENCIL_TIMING_SPINORS, context.deflate)
     tasks = {name: stencil_task(q, name, columns) for name in PRECISIONS}
-    if q.comm.size == 1 and volume <= LARGEST_YARDSTICK:
+    if q.comm.size == 1 and volume <= LARGEST_CSR:
         matrix, vector = local_rows(q.gauge, q.kappa, q.bc), q.random("bench")[0]
         tasks["csr"] = lambda: matrix @ vector
     medians = median_seconds(q.comm, tasks, seconds)

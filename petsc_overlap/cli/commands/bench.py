@@ -45,18 +45,20 @@ GENERATED = {field.DIMS.name: "8,8,8,8"}
 BRIEF_HEAT_BATH = {field.SWEEPS.name: "6"}
 
 
-def _admit(lattice: Lattice) -> None:
+def _check_lattice(lattice: Lattice) -> None:
     try:
         require_room(lattice, STENCIL_TIMING_SPINORS, problem.DEFLATE.get())
     except InputError as error:
-        raise InputError(f"{error}; -bench_forecast X,Y,Z,T needs no room") from None
+        raise InputError(
+            f"{error}; -bench_forecast X,Y,Z,T does not allocate the lattice"
+        ) from None
 
 
 def _run(call: Call) -> None:
     outputs.require_outputs(call)
     unstated = GENERATED | (BRIEF_HEAT_BATH if field.TYPE.get() == "heatbath" else {})
     with defaults({} if field.FILE.given() else unstated):
-        kernel = problem.load_kernel(call.comm, _admit)
+        kernel = problem.load_kernel(call.comm, _check_lattice)
     timings = time_kernel(
         kernel.sign(), seconds=SECONDS.get(), columns=COLUMNS.get(), with_sign=SIGN.get()
     )

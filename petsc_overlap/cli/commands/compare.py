@@ -44,7 +44,7 @@ def _rehearse(comm: Comm) -> None:
     problem.rehearse_sign(comm)
 
 
-def _admit(lattice: Lattice) -> None:
+def _check_lattice(lattice: Lattice) -> None:
     require_room(lattice, COMPARISON_SPINORS, problem.DEFLATE.get())
     bare_source(lattice)
 
@@ -52,7 +52,7 @@ def _admit(lattice: Lattice) -> None:
 def _run(call: Call) -> str | None:
     outputs.require_outputs(call)
     rho, mu = problem.given_mass()
-    kernel = problem.load_kernel(call.comm, _admit)
+    kernel = problem.load_kernel(call.comm, _check_lattice)
     masses = kernel.q.mass_settings(rho, mu)
     known = outputs.record(call, kernel.settings(), masses, source_settings(SOURCE_OPTIONS))
     call.print(text.problem_text(known))

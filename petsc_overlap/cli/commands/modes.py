@@ -41,7 +41,9 @@ def _review_options(comm: Comm) -> None:
 def _run(call: Call) -> str | None:
     outputs.require_outputs(call)
     _review_options(call.comm)
-    kernel = problem.load_kernel(call.comm, lambda lattice: room.admit_modes(lattice, COUNT.get()))
+    kernel = problem.load_kernel(
+        call.comm, lambda lattice: room.require_room_for_modes(lattice, COUNT.get())
+    )
     known = outputs.record(call, kernel.settings())
     call.print(text.problem_text(known))
     modes = finding.overlap_modes(

@@ -7,7 +7,7 @@ from petsc_overlap.cli.common.smearing import GaussianOptions
 from petsc_overlap.contractions.sources import propagator_pattern, source_position
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.propagator.solving import (
-    admit_propagator,
+    require_feasible_propagator,
     solve_propagator,
 )
 from petsc_overlap.propagator.specifications import STRATEGIES, Plan
@@ -89,9 +89,9 @@ MOMENTA = Option(
 )
 
 
-def _admit(lattice: Lattice) -> None:
+def _check_lattice(lattice: Lattice) -> None:
     plan = Plan(columns=COLUMNS.get(), groups=GROUPS.get(), keep=False)
-    admit_propagator(lattice, plan, problem.given_mus(), problem.DEFLATE.get())
+    require_feasible_propagator(lattice, plan, problem.given_mus(), problem.DEFLATE.get())
     pattern = propagator_pattern(lattice, *(option.get() for option in source.PATTERN_OPTIONS))
     if not source.POSITION.given():
         source_position(lattice, pattern, None, generated=not source.FILE.given())
@@ -103,7 +103,7 @@ def _run(call: Call) -> str | None:
     source.SMEARING.check()
     SINK.check()
     mus = problem.given_mus()
-    kernel = problem.load_kernel(call.comm, _admit)
+    kernel = problem.load_kernel(call.comm, _check_lattice)
     masses, sources = kernel.q.mass_list_settings(mus), source.PATTERN_OPTIONS
     known = outputs.record(call, kernel.settings(), masses, source.source_settings(sources))
     del known[source.POSITION.name]  # the library may take it from the source

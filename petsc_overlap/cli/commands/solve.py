@@ -32,7 +32,7 @@ def rehearse_solver(comm: Comm) -> None:
     problem.rehearse_sign(comm)
 
 
-def _admit(lattice: Lattice) -> None:
+def _check_lattice(lattice: Lattice) -> None:
     require_room(
         lattice, solve_spinors(lattice.local_volume, problem.given_mass()[0]), problem.DEFLATE.get()
     )
@@ -42,7 +42,7 @@ def _admit(lattice: Lattice) -> None:
 def _run(solve: Callable[[problem.Problem], Solution], call: Call) -> str | None:
     outputs.require_outputs(call, SOLUTION_FILE)
     rho, mu = problem.given_mass()
-    kernel = problem.load_kernel(call.comm, _admit)
+    kernel = problem.load_kernel(call.comm, _check_lattice)
     masses = kernel.q.mass_settings(rho, mu)
     known = outputs.record(call, kernel.settings(), masses, source_settings(SOURCE_OPTIONS))
     call.print(text.problem_text(known))

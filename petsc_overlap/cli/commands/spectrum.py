@@ -44,8 +44,8 @@ def _rehearse(comm: Comm) -> None:
     problem.rehearse_sign(comm)
 
 
-def _admit(lattice: Lattice) -> None:
-    spectrum.admit_spectrum(lattice, RANGE.get(), COUNT.get(), problem.DEFLATE.get())
+def _check_lattice(lattice: Lattice) -> None:
+    spectrum.require_feasible_spectrum(lattice, RANGE.get(), COUNT.get(), problem.DEFLATE.get())
 
 
 def _run(call: Call) -> str | None:
@@ -54,7 +54,7 @@ def _run(call: Call) -> str | None:
     if unused_count:
         warn(call.comm, "-eps_nev has no effect: -spectrum_range all finds every eigenvalue")
     rho, mu = problem.given_mass()
-    kernel = problem.load_kernel(call.comm, _admit)
+    kernel = problem.load_kernel(call.comm, _check_lattice)
     known = outputs.record(call, kernel.settings(), kernel.q.mass_settings(rho, mu))
     call.print(text.problem_text(known))
     result = spectrum.overlap_spectrum(

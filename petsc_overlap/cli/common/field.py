@@ -144,8 +144,10 @@ class Field:
     settings: dict[str, Any]
 
 
-def load_field(comm: Comm, admit: Callable[[Lattice], object] = lambda lattice: None) -> Field:
-    """`admit` sees the lattice before any long work, and may refuse it."""
+def load_field(
+    comm: Comm, check_lattice: Callable[[Lattice], object] = lambda lattice: None
+) -> Field:
+    """`check_lattice` sees the lattice before any long work, and may refuse it."""
     _refuse_conflicts()
     smearing = SMEAR.arguments(SPATIAL.get(), REGULATOR.get())
     info, settings = None, dict[str, Any]()
@@ -159,7 +161,7 @@ def load_field(comm: Comm, admit: Callable[[Lattice], object] = lambda lattice: 
             ignore_checks=IGNORE_CHECKS.get(),
             order=ORDER.get(),
         )
-        admit(gauge.lattice)
+        check_lattice(gauge.lattice)
         settings |= {
             FILE.name: FILE.get(),
             FORMAT.name: info.format,
@@ -169,7 +171,7 @@ def load_field(comm: Comm, admit: Callable[[Lattice], object] = lambda lattice: 
             settings[ORDER.name] = info.order
     else:
         lattice = Lattice(DIMS.get(otherwise=(4, 4, 4, 4)), comm, RANKS.get())
-        admit(lattice)
+        check_lattice(lattice)
         beta, seed, sweeps = (o.get() if o.given() else None for o in (BETA, SEED, SWEEPS))
         gauge = generate_gauge(lattice, TYPE.get(), beta=beta, seed=seed, sweeps=sweeps)
         sweeps = SWEEPS.get(otherwise=default_sweeps(lattice))

@@ -192,11 +192,11 @@ def rehearse_sign(comm: Comm) -> None:
         rehearse_eigensolver(comm, prefix)
 
 
-def load_kernel(comm: Comm, admit: Callable[[Lattice], object]) -> GivenKernel:
-    """`admit` sees the lattice before any long work, and may refuse it."""
+def load_kernel(comm: Comm, check_lattice: Callable[[Lattice], object]) -> GivenKernel:
+    """`check_lattice` sees the lattice before any long work, and may refuse it."""
     refuse_together(KAPPA, MASS)
     refuse_together(BC, PHASES)
     common_simd(comm, SIMD.get())
     kappa = masses.kappa_from_wilson_mass(MASS.get()) if MASS.given() else KAPPA.get()
-    field = load_field(comm, admit)
+    field = load_field(comm, check_lattice)
     return GivenKernel(field, Wilson(field.gauge, kappa, given_boundary(field), SIMD.get()))

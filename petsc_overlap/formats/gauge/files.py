@@ -12,7 +12,7 @@ from petsc_overlap.formats.gauge.detect import READERS, read_headers, wrong_exte
 from petsc_overlap.formats.links.arranging import Request, load_arranged
 from petsc_overlap.formats.links.header import WARNING, Header, checked_dims
 from petsc_overlap.formats.links.order import Order
-from petsc_overlap.formats.links.order_search import DECISIVE_GAIN
+from petsc_overlap.formats.links.order_search import DECISIVE_IMPROVEMENT
 from petsc_overlap.formats.links.survey import NEGATED, TIME, normalise, require_finite, survey
 from petsc_overlap.formats.links.verdicts import (
     agrees,
@@ -120,7 +120,7 @@ def _load(header: Header, request: Request) -> Reading:
     gauge, checksum, arrangement = load_arranged(header, request)
     found = survey(gauge)
     plaquette, link_trace = gauge.plaquette(), gauge.link_trace()
-    digits = 32 if found.rough_share > 0.5 else header.precision
+    digits = 32 if found.imprecise_share > 0.5 else header.precision
     notes = [*header.notes, *arrangement.notes]
     averages = _compare_averages(header, gauge, (plaquette, link_trace), digits, notes)
     failures = [("checksum", "checksum mismatch")] if checksum is False else []
@@ -171,7 +171,9 @@ def _load_fitting(headers: list[Header], request: Request) -> Reading:
     best = headers[likelihoods.index(max(likelihoods))]
     other = next(header for header in headers if header is not best)
     plaquettes = [likelihood[1] for likelihood in likelihoods]
-    if decisive := np.ptp(misfits) > DECISIVE_GAIN:  # in Landau gauge, the plaquette may not tell
+    if (
+        decisive := np.ptp(misfits) > DECISIVE_IMPROVEMENT
+    ):  # in Landau gauge, the plaquette may not tell
         best, other = headers[smoothest], headers[1 - smoothest]
     distinct = np.ptp(plaquettes) > noise_level(6 * math.prod(best.dims))
     if decisive or distinct:

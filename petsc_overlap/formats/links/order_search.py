@@ -23,7 +23,7 @@ from petsc_overlap.runtime.vectors import Array
 
 SAMPLE_SITES = 512
 SIGNIFICANT = 6  # standard errors, since hundreds of orders get their chance
-LEAST_GAIN, DECISIVE_GAIN = 0.01, 1.5  # in the misfit
+LEAST_IMPROVEMENT, DECISIVE_IMPROVEMENT = 0.01, 1.5  # in the misfit
 FLAT = 1e-6  # an action below this may be the rounding of single precision
 
 # Sites and directions, the likeliest first.
@@ -58,7 +58,7 @@ class Fit:
 
     def beats(self, other: "Fit", errors: float = SIGNIFICANT) -> bool:
         error = np.std(self.shares - other.shares, ddof=1) / math.sqrt(len(self.shares))
-        return bool(other.misfit - self.misfit > LEAST_GAIN + errors * error)
+        return bool(other.misfit - self.misfit > LEAST_IMPROVEMENT + errors * error)
 
 
 def _plaquettes(links: Array) -> Array:
@@ -127,7 +127,7 @@ class Sample:
         if self.repetitive and fit.plaquette < assumed.plaquette + 0.5:
             return False
         few_waves = self.long_waves or assumed.plaquette > 0.99
-        if assumed.misfit - fit.misfit < (DECISIVE_GAIN if few_waves else LEAST_GAIN):
+        if assumed.misfit - fit.misfit < (DECISIVE_IMPROVEMENT if few_waves else LEAST_IMPROVEMENT):
             return False
         smoother = fit.plaquette > assumed.plaquette or fit.gauge_fixed > assumed.gauge_fixed
         return fit.ordered and smoother and fit.beats(assumed)

@@ -25,8 +25,8 @@ SU3, NEGATED, ZERO, PHASED, NOT_UNITARY = range(5)
 class Survey:
     lattice: Lattice
     kinds: Array  # of each local link
-    rough: Array  # whether each local link is to be projected
-    rough_share: float
+    imprecise: Array  # whether each local link is to be projected
+    imprecise_share: float
     defect: float
     counts: Array  # [kind, mu, x_mu]: the links in direction mu that start on that slice
 
@@ -53,7 +53,7 @@ class Survey:
     def failures(self, precision: int) -> list[str]:
         found = []
         # Lost digits touch every link. A flipped bit touches one.
-        few = self.rough_share <= max(1 / 1000, 1 / (4 * self.lattice.volume))
+        few = self.imprecise_share <= max(1 / 1000, 1 / (4 * self.lattice.volume))
         lone = precision == 64 and few and self.defect > 100 * ROUNDING
         if lone or self.counts[NOT_UNITARY].any():
             found.append(f"links not unitary (off by {self.defect:.1e})")
@@ -93,36 +93,36 @@ def survey(gauge: GaugeField) -> Survey:
     require_finite(gauge)
     lattice, comm = gauge.lattice, gauge.lattice.comm
     kinds = np.empty((lattice.local_volume, 4), np.int8)
-    rough = np.empty(kinds.shape, bool)
+    imprecise = np.empty(kinds.shape, bool)
     counts = np.zeros((NOT_UNITARY + 1, 4, max(lattice.dims)), int)
     worst = 0.0
     for sites in lattice.chunks():
         kind, defect, distance = _classify(gauge.links[sites])
-        kinds[sites], rough[sites] = kind, (kind <= NEGATED) & (distance > ROUNDING)
+        kinds[sites], imprecise[sites] = kind, (kind <= NEGATED) & (distance > ROUNDING)
         cells = np.ravel_multi_index(
             (kind, np.arange(4), lattice.coordinates(sites).T), counts.shape
         )
         counts += np.bincount(cells.ravel(), minlength=counts.size).reshape(counts.shape)
         worst = max(worst, defect.max())
-    share = total(comm, rough.sum()) / (4 * lattice.volume)
-    return Survey(lattice, kinds, rough, share, largest(comm, worst), total(comm, counts))
+    share = total(comm, imprecise.sum()) / (4 * lattice.volume)
+    return Survey(lattice, kinds, imprecise, share, largest(comm, worst), total(comm, counts))
 
 
 def normalise(gauge: GaugeField, found: Survey) -> list[str]:
-    """Project rough links and take out a boundary sign in time. Returns notes for the user."""
+    """Project low-precision links and take out a boundary sign in time. Returns notes."""
     notes = []
     signed_slice = found.boundary(NEGATED, TIME)
-    if found.rough_share or signed_slice is not None:
+    if found.imprecise_share or signed_slice is not None:
         with gauge.edit() as links:
             for sites in gauge.lattice.chunks():
-                chunk, rough = links[sites], found.rough[sites]
+                chunk, imprecise = links[sites], found.imprecise[sites]
                 negated = found.kinds[sites] == NEGATED
                 chunk[negated] = -chunk[negated]
-                chunk[rough] = su3.reunitarise(chunk[rough])
+                chunk[imprecise] = su3.reunitarise(chunk[imprecise])
                 negated[:, TIME] &= signed_slice is None
                 chunk[negated] = -chunk[negated]
                 links[sites] = chunk
-    if found.rough_share:
+    if found.imprecise_share:
         notes.append("The links lacked digits of double precision, and were projected to SU(3).")
     if signed_slice is not None:
         notes.append(

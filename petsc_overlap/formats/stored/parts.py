@@ -63,7 +63,7 @@ class Parts:
         self._released: dict[Path, Stamp] = {}
         self._damaged: dict[Path, Stamp] = {}
         if on_root(comm, lambda: _is_in_the_way(folder)):
-            raise InputError(f"{folder}: is in the way of the folder for finished parts")
+            raise InputError(f"{folder}: is in the way of the folder for checkpoint files")
 
     @contextmanager
     def open(self, part: Part) -> Iterator[hdf5.Reader]:

@@ -79,7 +79,7 @@ class PropagatorFile:
                 usable.append(part)
             if difference or part.claims.keys() - set(self._mus):
                 run = difference or "another overlap_mu"
-                others = f"{self._parts.folder}: holds columns of a run with {run}"
+                others = f"{self._parts.folder}: holds checkpoints of a run with {run}"
                 stopped = others if part.running is False else stopped
                 continue
             resumes = True
@@ -125,7 +125,7 @@ class PropagatorFile:
                 column.spinors[mass], column.residuals[mass], column.bounds[mass] = solution
                 break
         for failure in failures.values():
-            warn(self._lattice.comm, f"{failure}; column {number} is not taken from it")
+            warn(self._lattice.comm, f"{failure}; right-hand side {number} is not taken from it")
         for part in self._columns:
             if part.path in failures:
                 self._parts.condemn(part)
@@ -160,7 +160,9 @@ class PropagatorFile:
         """
         lattice, settings = self._lattice, {**report, **self._identity}
         if unknown := np.flatnonzero(~np.isfinite(claims[1]).all(axis=0)).tolist():
-            raise InputError(f"{self.path}: is not written, as column {unknown[0]} is not solved")
+            raise InputError(
+                f"{self.path}: is not written, as its column {unknown[0]} is not solved"
+            )
         if smeared is not None:
             settings["smeared_source_fingerprints"] = hdf5.fingerprints(lattice, smeared)
         settings = json.loads(json.dumps(plain(settings)))
