@@ -94,7 +94,7 @@ def smear_links(
         (0.95, 0.76, 0.38) for HEX.
     spatial : bool, optional
         Whether to smear in space only, and leave the time links alone. HYP, nHYP and HEX then have
-        two levels. Default: False.
+        two levels, whose usual weights are the last two above. Default: False.
     regulator : float, optional
         What nHYP adds to W^H W before it takes the inverse square root. Default: 0.
 

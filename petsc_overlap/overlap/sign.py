@@ -80,7 +80,8 @@ def sign_mat(
         `lattice`. Default: those of a `wilson_mat`, and else unknown.
     bc : str or sequence of four float, optional
         The boundary condition of your own kernel, in the form that `wilson_mat` takes. It needs
-        `lattice`. Default: that of a `wilson_mat`, and else unknown.
+        `lattice`. Default: that of a `wilson_mat`, and else unknown, which a propagator's smearing
+        and contractions take as periodic.
     tol : float, optional
         The bound on the error of each product, relative to the norm of the vector. Default: 1e-10,
         or inside an `OverlapSolver` what the solve needs.
