@@ -4,7 +4,8 @@
 
 Without --a and --b, the heat bath makes 4^4 fields at the same couplings. Each run is a
 petsc-overlap command whose report is kept in the output folder, so the script resumes where it
-was interrupted. Figures 1, 2, 3 and 5 take half an hour on one core, figure 4 two hours.
+was interrupted. The two slowest panels are drawn only with --slow: B at rho 1.01 in figure 3,
+and the 16^4 lattice in figure 4.
 """
 
 import argparse
@@ -23,6 +24,9 @@ PROPAGATOR_METHODS = ("sumr", "minres", "cgne")
 RHOS = (1.01, 1.1)
 POLES = {"A": 10, "B": 20}
 BETAS = {"A": 6.0, "B": 5.0}
+# A sign application is expensive on B, so its solves stop earlier and are checked less often.
+RTOL, CHECK_EVERY = {"A": 1e-10, "B": 1e-8}, {"A": 1, "B": 16}
+PROJECTED_MODES = {8: 120, 16: 19}  # fixed, so that the counts do not follow the automatic choice
 
 
 def parse_arguments():
@@ -34,7 +38,7 @@ def parse_arguments():
     parser.add_argument("--kappa-a", type=float, default=0.2129)
     parser.add_argument("--kappa-b", type=float, default=0.2809)
     parser.add_argument("--figures", type=int, nargs="+", choices=range(1, 6), default=range(1, 6))
-    parser.add_argument("--skip-16", action="store_true", help="leave out the 16^4 panel")
+    parser.add_argument("--slow", action="store_true", help="add the two slowest panels")
     parser.add_argument("--ranks", type=int, default=1, help="MPI ranks for 8^4 and 16^4")
     parser.add_argument("--output", type=Path, default=Path("paper_figures"))
     return parser.parse_args()
@@ -61,22 +65,18 @@ def small_field(name):
 
 
 def large_field(extent, beta):
-    """A generated field and its low modes, both kept for the next method."""
+    """A generated field and its low modes, both kept for the next run."""
     stem = ARGS.output / f"beta{beta}_{extent}"
     links, dims = f"{stem}.nersc", ",".join([str(extent)] * 4)
     if not Path(links).exists():
         options = ["-lattice_dims", dims, "-gauge_beta", beta, "-gauge_output", links]
         run(f"gauge-{extent}", "gauge", *options, ranks=ARGS.ranks)
-    return ["-gauge_file", links, "-sign_modes_file", f"{stem}_modes.h5"]
+    modes = ["-sign_deflate", PROJECTED_MODES[extent], "-sign_modes_file", f"{stem}_modes.h5"]
+    return ["-gauge_file", links, *modes]
 
 
 def compare(label, methods, *options, ranks=1):
-    """One run for each method, joined into one report."""
-    reports = [
-        run(f"{label}-{method}", "compare", "-compare_methods", method, *options, ranks=ranks)
-        for method in methods
-    ]
-    return reports[0] | {"methods": [report["methods"][0] for report in reports]}
+    return run(label, "compare", "-compare_methods", ",".join(methods), *options, ranks=ranks)
 
 
 def poles(name):
@@ -88,9 +88,10 @@ def poles(name):
 
 
 def papers_sign(name, rho):
-    """Sign to 1e-8 with no projection, and a solve that goes on past that accuracy."""
+    """Sign to 1e-8 with no projection, and on A a solve that goes on past that accuracy."""
     sign = ["-sign_tol", 1e-8, "-sign_poles", poles(name), "-sign_deflate", 0]
-    return [*small_field(name), "-overlap_rho", rho, *sign, "-ksp_rtol", 1e-10]
+    solve = ["-ksp_rtol", RTOL[name], "-compare_check_every", CHECK_EVERY[name]]
+    return [*small_field(name), "-overlap_rho", rho, *sign, *solve]
 
 
 def whole_spectrum(name):
@@ -125,17 +126,17 @@ def overlap_spectra():
 
 
 def three_methods():
-    figure, grid = panels(2, 2)
-    for row, name in zip(grid, "AB", strict=True):
-        for axes, rho in zip(row, RHOS, strict=True):
-            report = compare(f"{name}-{rho}", PROPAGATOR_METHODS, *papers_sign(name, rho))
-            po.draw_convergence(axes, report)
-            retitle(axes, f"{name}, {poles(name)} poles")
+    cases = [("A", 1.01), ("A", 1.1), *[("B", 1.01)] * ARGS.slow, ("B", 1.1)]
+    figure, grid = panels(2, 2) if ARGS.slow else panels(1, 3)
+    for axes, (name, rho) in zip(grid.flat, cases, strict=True):
+        report = compare(f"{name}-{rho}", PROPAGATOR_METHODS, *papers_sign(name, rho))
+        po.draw_convergence(axes, report)
+        retitle(axes, f"{name}, {poles(name)} poles")
     return figure
 
 
 def large_lattices():
-    cases = [(8, 5.6)] + [(16, 6.0)] * (not ARGS.skip_16)
+    cases = [(8, 5.6)] + [(16, 6.0)] * ARGS.slow
     figure, grid = panels(1, len(cases))
     for axes, (extent, beta) in zip(grid[0], cases, strict=True):
         options = [*large_field(extent, beta), "-wilson_kappa", 0.2, "-overlap_rho", 1.06]

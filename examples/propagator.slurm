@@ -17,7 +17,7 @@ source "$HOME/petsc-overlap/.venv/bin/activate"
 gauge=$1
 name=$(basename "$gauge")
 
-# The same job, submitted again after a time limit, keeps its low modes and finished columns.
+# The same job, submitted again after a time limit, keeps its low modes and finished solutions.
 srun --cpu-bind=cores petsc-overlap propagator \
   -gauge_file "$gauge" -lattice_bc antiperiodic \
   -smear_type hex -smear_steps 2 -wilson_mass -1.4 \

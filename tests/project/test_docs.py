@@ -4,6 +4,7 @@ import json
 import re
 import runpy
 import shlex
+import sys
 
 import numpy as np
 import pytest
@@ -19,22 +20,73 @@ EXAMPLES = [
     *("library", "own_unitary", "own_hermitian"),
     *("own_preconditioner", "petsc_preconditioner", "solve_then_contract"),
 ]
+EXCERPT = re.compile(r"# (examples/\w+\.py)\n(.*)", re.DOTALL)
+SHRUNKEN = {
+    "Lattice((6, 6, 6, 24))": "Lattice((2, 2, 2, 8))",
+    "Lattice((4, 4, 4, 4))": "Lattice((2, 2, 2, 4))",
+}
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def program(page):
+    """The page's Python, without its excerpts of examples, which run as those."""
+    return "\n".join(block for block in blocks(page, "python") if not EXCERPT.match(block))
+
+
+def shrunken(code):
+    for full, small in SHRUNKEN.items():
+        code = code.replace(full, small)
+    return code
+
+
+@pytest.fixture
+def script(tmp_path, monkeypatch, capfd):
+    """Runs an example on its shrunken lattice, in an empty folder, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        path = tmp_path / f"{name}.py"
+        path.write_text(shrunken((ROOT / "examples" / path.name).read_text()))
+        monkeypatch.setattr(sys, "argv", [path.name, *map(str, arguments)])
+        try:
+            runpy.run_path(str(path), run_name="__main__")
+        finally:
+            po.show_progress(False)
+        PETSc.Sys.syncFlush()
+        return capfd.readouterr().out
+
+    return run
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if program(p)], ids=lambda p: p.name)
 def test_python_examples_run(page, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), {})
+    exec(shrunken(program(page)), {})
     assert capfd.readouterr().err == ""
 
 
-def test_a_readers_own_krylov_method(tmp_path):
-    printed = python(ROOT / "examples/own_krylov.py", cwd=tmp_path).stdout
-    assert printed.count("converged: True") == 3
+@pytest.mark.exhaustive
+def test_the_tutorial_at_full_size_shows_plateaus(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(program(ROOT / "docs/tutorial.md"), names := {})
+    heavy, kaon, pion = (line.get_ydata()[1:9] for line in names["right"].lines)
+    assert (heavy > kaon).all() and (kaon > pion).all()
+    assert heavy.std() < 0.05 * heavy.mean()
+
+
+def test_excerpts_are_those_of_the_examples():
+    found = [EXCERPT.match(block) for page in PAGES for block in blocks(page, "python")]
+    excerpts = [match.groups() for match in found if match]
+    assert excerpts
+    for name, code in excerpts:
+        assert " ".join(code.split()) in " ".join((ROOT / name).read_text().split()), name
+
+
+def test_a_readers_own_krylov_method(script, tmp_path):
+    assert script("own_krylov").count("converged: True") == 3
     assert (tmp_path / "own_krylov.png").exists()
 
 
@@ -47,11 +99,8 @@ def test_command_examples_run(page, command):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_example_programs(name, tmp_path, monkeypatch, capfd):
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
-    PETSc.Sys.syncFlush()
-    printed = capfd.readouterr().out
+def test_example_programs(name, script):
+    printed = script(name)
     assert "converged: True" in printed
     assert "False" not in printed
 
@@ -59,7 +108,7 @@ def test_example_programs(name, tmp_path, monkeypatch, capfd):
 def test_paper_figures_draws_and_resumes(small_options, tmp_path):
     line = [ROOT / "examples/paper_figures.py", "--figures", 5, "--a", small_options[1]]
     line += ["--kappa-a", 0.1]
-    assert python(*line, cwd=tmp_path).stdout.count("== A") == 4
+    assert python(*line, cwd=tmp_path).stdout.count("== A") == 2
     reports = sorted((tmp_path / "paper_figures").glob("A-*.json"))
     assert all(json.loads(path.read_text())["bounds_hold"] for path in reports)
     reports[0].unlink()
@@ -67,13 +116,13 @@ def test_paper_figures_draws_and_resumes(small_options, tmp_path):
     assert (tmp_path / "paper_figures/figure5.png").exists()
 
 
-def test_the_ensemble_skips_what_is_done(tmp_path):
+def test_the_ensemble_skips_what_is_done(script, tmp_path):
     for seed in range(3):
         gauge = po.generate_gauge(po.Lattice((2, 2, 2, 4)), seed=seed, sweeps=2)
         po.write_gauge(gauge, tmp_path / f"conf{seed}")
-    line = [ROOT / "examples/ensemble.py", "--mu", 0.6, "conf0", "conf1"]
-    python(*line, cwd=tmp_path)
-    printed = python(*line, "conf2", cwd=tmp_path).stdout
+    line = ["ensemble", "--mu", 0.6, "conf0", "conf1"]
+    script(*line)
+    printed = script(*line, "conf2")
     assert (printed.count("done before"), printed.count("solved")) == (2, 1)
     reports = [json.loads(path.read_text()) for path in tmp_path.glob("ensemble/*.json")]
     pions = np.array([report["masses"][0]["pion"] for report in reports])
@@ -84,15 +133,15 @@ def test_the_ensemble_skips_what_is_done(tmp_path):
 
 
 def test_every_option_method_and_public_name_is_documented():
-    options, api = ((ROOT / "docs" / name).read_text() for name in ("options.md", "api.md"))
+    options = (ROOT / "docs/options.md").read_text()
     for command in map(load_command, COMMANDS):
         for option in (*command.options, *command.prefixed):
             assert re.search(rf"`-{option.name}\b", options), option.name
     for name in shipped_names():
         assert f"`{name}.opts`" in options
-    for name in po.__all__:
-        assert getattr(po, name).__doc__
-        assert re.search(rf"`{name}\b", api), name
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(po.__all__)
+    assert all(getattr(po, name).__doc__ for name in po.__all__)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
