@@ -4,8 +4,8 @@
 
 Without --a and --b, the heat bath makes 4^4 fields at the same couplings. Each run is a
 petsc-overlap command whose report is kept in the output folder, so the script resumes where it
-was interrupted. The two slowest panels are drawn only with --slow: B at rho 1.01 in figure 3,
-and the 16^4 lattice in figure 4.
+was interrupted. The slowest solves run only with --slow: those on B in figure 3, and those on
+the 16^4 lattice in figure 4.
 """
 
 import argparse
@@ -24,8 +24,7 @@ PROPAGATOR_METHODS = ("sumr", "minres", "cgne")
 RHOS = (1.01, 1.1)
 POLES = {"A": 10, "B": 20}
 BETAS = {"A": 6.0, "B": 5.0}
-# A sign application is expensive on B, so its solves stop earlier and are checked less often.
-RTOL, CHECK_EVERY = {"A": 1e-10, "B": 1e-8}, {"A": 1, "B": 16}
+CHECK_EVERY = {"A": 1, "B": 16}  # a check costs a sign application, which is expensive on B
 PROJECTED_MODES = {8: 120, 16: 19}  # fixed, so that the counts do not follow the automatic choice
 
 
@@ -38,7 +37,7 @@ def parse_arguments():
     parser.add_argument("--kappa-a", type=float, default=0.2129)
     parser.add_argument("--kappa-b", type=float, default=0.2809)
     parser.add_argument("--figures", type=int, nargs="+", choices=range(1, 6), default=range(1, 6))
-    parser.add_argument("--slow", action="store_true", help="add the two slowest panels")
+    parser.add_argument("--slow", action="store_true", help="add B to figure 3, and 16^4 to 4")
     parser.add_argument("--ranks", type=int, default=1, help="MPI ranks for 8^4 and 16^4")
     parser.add_argument("--output", type=Path, default=Path("paper_figures"))
     return parser.parse_args()
@@ -88,9 +87,9 @@ def poles(name):
 
 
 def papers_sign(name, rho):
-    """Sign to 1e-8 with no projection, and on A a solve that goes on past that accuracy."""
+    """Sign to 1e-8 with no projection, and a solve that goes on past that accuracy."""
     sign = ["-sign_tol", 1e-8, "-sign_poles", poles(name), "-sign_deflate", 0]
-    solve = ["-ksp_rtol", RTOL[name], "-compare_check_every", CHECK_EVERY[name]]
+    solve = ["-ksp_rtol", 1e-10, "-compare_check_every", CHECK_EVERY[name]]
     return [*small_field(name), "-overlap_rho", rho, *sign, *solve]
 
 
@@ -126,12 +125,13 @@ def overlap_spectra():
 
 
 def three_methods():
-    cases = [("A", 1.01), ("A", 1.1), *[("B", 1.01)] * ARGS.slow, ("B", 1.1)]
-    figure, grid = panels(2, 2) if ARGS.slow else panels(1, 3)
-    for axes, (name, rho) in zip(grid.flat, cases, strict=True):
-        report = compare(f"{name}-{rho}", PROPAGATOR_METHODS, *papers_sign(name, rho))
-        po.draw_convergence(axes, report)
-        retitle(axes, f"{name}, {poles(name)} poles")
+    names = "AB" if ARGS.slow else "A"
+    figure, grid = panels(len(names), 2)
+    for row, name in zip(grid, names, strict=True):
+        for axes, rho in zip(row, RHOS, strict=True):
+            report = compare(f"{name}-{rho}", PROPAGATOR_METHODS, *papers_sign(name, rho))
+            po.draw_convergence(axes, report)
+            retitle(axes, f"{name}, {poles(name)} poles")
     return figure
 
 
