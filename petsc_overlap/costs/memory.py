@@ -31,7 +31,7 @@ AUTOMATIC_MODES_SHARE, GROUPS_SHARE = 0.4, 0.5  # of the memory, that automatic 
 def solve_spinors(sites: float, rho: float) -> float:
     """One solve by the default method, on that many sites a rank."""
     light, small = rho - 1 <= LIGHT_LIMIT, sites < LARGE_VOLUME
-    return HEAVY_SOLVE_SPINORS + SMALL_VOLUME_SPINORS * small + LIGHT_SPINORS * light
+    return HEAVY_SOLVE_SPINORS + max(SMALL_VOLUME_SPINORS * small, LIGHT_SPINORS * light)
 
 
 def propagator_spinors(
