@@ -11,7 +11,7 @@ from measure import one_core, printed_numbers, run, tabulate_rounds
 
 import petsc_overlap as po
 from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
-from petsc_overlap.timing.stencil import median_seconds, stencil_task
+from petsc_overlap.timing.stencil import PRECISIONS, median_seconds, stencil_task
 
 COMPARED = "double", "single"
 
@@ -33,6 +33,20 @@ def timer(gauge_file, extent):
     return rates
 
 
+@cache
+def clover_timer(extent):
+    """A function that gives the time of a clover application over that of a Wilson one."""
+    gauge = po.generate_gauge(po.Lattice([extent] * 4), "random")
+    kernels = [po.wilson_mat(gauge, csw=csw).getPythonContext() for csw in (0, 1)]
+    tasks = {(name, q.csw): stencil_task(q, name, 1) for name in PRECISIONS for q in kernels}
+
+    def ratios():
+        seconds = median_seconds(gauge.lattice.comm, tasks, 1.0)
+        return {name: seconds[name, 1] / seconds[name, 0] for name in PRECISIONS}
+
+    return ratios
+
+
 def released_rates(release, extent):
     field = "-lattice_dims", ",".join([str(extent)] * 4), "-gauge_type", "random"
     report = run("bench", *field, checkout=release)
@@ -42,6 +56,8 @@ def released_rates(release, extent):
 def one_round(gauge_file, peers, release):
     figures = {}
     for extent in 8, 16:
+        ratios = clover_timer(extent)()
+        figures |= {f"{extent}^4, {p}: clover's time over Wilson's": r for p, r in ratios.items()}
         rates = timer(gauge_file, extent)
         before = rates()
         figures |= {f"{extent}^4, {p}, {n} a pass: GFlop/s": r for (p, n), r in before.items()}

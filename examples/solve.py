@@ -11,7 +11,9 @@ import petsc_overlap as po
 def solve(problem):
     """`problem` holds the gauge field, the source and the parameters that the options chose."""
     # Q = gamma5 (1 - kappa D_W) and sign(Q) are PETSc shell Mats.
-    q = po.wilson_mat(problem.gauge, problem.kappa, bc=problem.bc, simd=problem.simd)
+    q = po.wilson_mat(
+        problem.gauge, problem.kappa, csw=problem.csw, bc=problem.bc, simd=problem.simd
+    )
     sign = po.sign_mat(q, **problem.sign_options)
 
     # The options choose the KSP; it is solver.ksp, for a monitor of your own.

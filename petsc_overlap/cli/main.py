@@ -51,7 +51,8 @@ def run_solve(
     Parameters
     ----------
     solve : callable
-        A function that takes a `Problem` and returns a `Solution`.
+        A function that takes a `Problem` and returns a `Solution`. If ``-wilson_csw`` is given and
+        the function does not pass ``csw=problem.csw`` to `wilson_mat`, the run is refused.
     arguments : sequence of str, optional
         The options, as the words of a command line. Default: ``sys.argv[1:]``.
 

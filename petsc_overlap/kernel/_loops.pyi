@@ -29,9 +29,13 @@ def hop(
     y_scale: float,
     y: Array | None,
     measure: bool,
+    clover: Array | None = None,
     /,
 ) -> float:
-    """out = diagonal field + hopping D_W field + x_scale x + y_scale y; |out|^2 if measured."""
+    """out = diagonal field + hopping D_W field + x_scale x + y_scale y; |out|^2 if measured.
+
+    A `clover` term is added to D_W.
+    """
 
 def faces(out: Array, field: Array, rows: Array, crossings: Array, /) -> None:
     """Write the half spinors that neighbouring ranks need."""

@@ -25,6 +25,7 @@ struct Term { Index target, source; };
 struct Hop {
   void *out;
   const void *in, *x, *y, *links, *halo;
+  const void *clover;  // two Blocks a site, or null
   const Row *rows;
   const Crossing *crossings;
   Size count, columns, lookahead;  // rows to prefetch ahead; 0 for none
@@ -87,6 +88,9 @@ template <class T, int W, class S = T> struct Loops {
     INLINE void operator=(const Z &other) { re = other.re, im = other.im; }
   };
   struct StoredZ { Stored re, im; };
+  // The clover term on the two spins of one chirality is [[A, B], [B^H, -A]]. A is Hermitian:
+  // `a` holds its real part on and below the diagonal, and its imaginary part above.
+  struct Block { Stored a[9]; StoredZ b[9]; };
 
   template <class Kept> static INLINE V load(const Kept &stored) {
     if constexpr (sizeof(Kept) == sizeof(V)) return stored;
@@ -317,6 +321,41 @@ template <class T, int W, class S = T> struct Loops {
     }
   }
 
+  // Adds SIGN times column J of the Hermitian A of a Block, times h, to the colours of `sum`.
+  template <int SIGN, int J>
+  static INLINE void accumulate_hermitian(Z *sum, const Stored *a, const Z &h) {
+    each<3>([&](auto i) __attribute__((always_inline)) {
+      constexpr int I = decltype(i)::value;
+      const V re = load(a[I < J ? 3 * J + I : 3 * I + J]);
+      fuse<SIGN>(sum[I].re, re, h.re), fuse<SIGN>(sum[I].im, re, h.im);
+    });
+    each<3>([&](auto i) __attribute__((always_inline)) {
+      constexpr int I = decltype(i)::value, TURN = I < J ? SIGN : -SIGN;
+      if constexpr (I != J) {
+        const V im = load(a[I < J ? 3 * I + J : 3 * J + I]);
+        fuse<-TURN>(sum[I].re, im, h.im), fuse<TURN>(sum[I].im, im, h.re);
+      }
+    });
+  }
+
+  // Adds one spin of the clover term to both chiralities. It comes before the site's first
+  // store, since `out` may be `in`.
+  template <int SPIN>
+  static INLINE void add_clover(Z *upper, Z *lower, const Place &at) {
+    if (__builtin_expect(!at.a.clover, 1)) return;
+    const Block *blocks = opaque((const Block *)at.a.clover + 2 * Size(at.row.site));
+    const auto coming = std::uintptr_t(blocks) + 4 * sizeof(Block);  // two sites on: same parity
+    const StoredZ *own = opaque(spinor(at.a.in, at.row.site, at));
+    each<6>([&](auto k) __attribute__((always_inline)) {
+      constexpr int PART = decltype(k)::value, HALF = PART % 2, J = PART / 2;
+      prefetch_sixth<PART, 14>((const StoredZ *)(coming + SPIN * sizeof(Block)));
+      Z *sum = HALF ? lower : upper;
+      const StoredZ *psi = own + 6 * HALF + J;
+      accumulate_hermitian<SPIN ? -1 : 1, J>(sum, opaque(blocks)[HALF].a, load(psi[3 * SPIN]));
+      accumulate<SPIN, J, false>(sum, blocks[HALF].b, load(psi[3 - 3 * SPIN]));
+    });
+  }
+
   struct Factors { T diagonal[2], hopping[2], x, y; bool has_diagonal; };
 
   // Adds the legs in z and t to one upper spin and the other lower spin, and writes them.
@@ -352,7 +391,7 @@ template <class T, int W, class S = T> struct Loops {
     if (at.a.measure) squares += square(upper) + square(lower);
   }
 
-  // out = diagonal in + hopping D_W in + x_scale x + y_scale y
+  // out = diagonal in + hopping (D_W + clover) in + x_scale x + y_scale y
   static INLINE void run(Hop &job) {
     job.hopping[0] || job.hopping[1] ? sites<true>(job) : sites<false>(job);
   }
@@ -379,8 +418,10 @@ template <class T, int W, class S = T> struct Loops {
         if constexpr (HOPS) {
           gather<0>(psi, stand_ins, masks, place);
           legs<0, 0>(sum, sum + 6, psi, place, next);
+          add_clover<0>(sum, sum + 6, place);
           legs<1, 0>(sum, sum + 6, psi, place, next);
           legs<0, 1>(sum + 3, sum + 9, psi, place, next);
+          add_clover<1>(sum + 3, sum + 9, place);
           legs<1, 1>(sum + 3, sum + 9, psi, place, next);
         }
         finish<HOPS, 0>(sum, psi, factors, squares, place, next);

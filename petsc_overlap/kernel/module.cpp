@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <initializer_list>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -93,10 +94,11 @@ struct Field : Array {
   }
 };
 
-// Colour matrices: [number][entry][lane].
+// Colour matrices, or the clover term's blocks: [number][entry][lane].
 struct Matrices : Array {
-  Matrices(PyObject *object, const char *name, const char *format, Size count, Size lanes)
-      : Array(object, name, format, {count, 18, lanes}) {
+  Matrices(PyObject *object, const char *name, const char *format, Size count, Size lanes,
+           Size entries = 18)
+      : Array(object, name, format, {count, entries, lanes}) {
     require_vectors(*this, name, lanes);
   }
 };
@@ -171,17 +173,20 @@ PyObject *table(PyObject *args) {
 }
 
 PyObject *hop(PyObject *args) {
-  PyObject *o[8];
+  PyObject *o[8], *blocks = Py_None;
   Hop job{};
   int measure;
   unsigned char lookahead;
-  if (!PyArg_ParseTuple(args, "OOOOOOb(dd)(dd)dOdOp", o, o + 1, o + 2, o + 3, o + 4, o + 5,
+  if (!PyArg_ParseTuple(args, "OOOOOOb(dd)(dd)dOdOp|O", o, o + 1, o + 2, o + 3, o + 4, o + 5,
                         &lookahead, job.diagonal, job.diagonal + 1, job.hopping, job.hopping + 1,
-                        &job.x_scale, o + 6, &job.y_scale, o + 7, &measure))
+                        &job.x_scale, o + 6, &job.y_scale, o + 7, &measure, &blocks))
     return nullptr;
   const Field out(o[0], "out", true), in(o[1], "in", out);
   const Size columns = out[1], lanes = out[3];
   const Matrices links(o[2], "links", out.view.format, ANY, lanes);
+  std::optional<Matrices> clover;
+  if (blocks != Py_None)
+    job.clover = clover.emplace(blocks, "clover", out.view.format, out[0], lanes, 54).view.buf;
   const Array halo(o[5], "halo", out.view.format, {ANY});
   const Crossings crossings(o[4], lanes);
   const Field x(o[6] == Py_None ? o[0] : o[6], "x", out);

@@ -51,6 +51,12 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def aligned_copy(array: Array, dtype: DTypeLike) -> Array:
+    result = aligned_zeros(array.shape, dtype)
+    result[:] = array
+    return result
+
+
 class Workspace:
     """`count` real fields of one shape, which `combine` can mix in one pass over memory."""
 

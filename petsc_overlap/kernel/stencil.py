@@ -7,19 +7,25 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from petsc_overlap.kernel import _loops
+from petsc_overlap.kernel.clover import pack_clover
 from petsc_overlap.kernel.layout import Dims, Layout
 from petsc_overlap.kernel.links import LinkSource, in_lanes, pack_links
-from petsc_overlap.kernel.packed import SIMD_BYTES, aligned_zeros, common_simd
+from petsc_overlap.kernel.packed import SIMD_BYTES, aligned_copy, aligned_zeros, common_simd
 from petsc_overlap.kernel.sweep import Sweep
 from petsc_overlap.runtime.events import event, log_flops
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.vectors import Array, row_norms
 
-FLOPS_PER_SITE = 1320
+FLOPS_PER_SITE, CLOVER_FLOPS = 1320, 504
 EVENTS = {8: "WilsonDouble", 4: "WilsonSingle", 2: "WilsonHalf"}
 HALF_NORM = 2.0**9  # float16 ends at 65504; an entry of a 100^4 field still has all its digits
 Term = tuple[float, Array | None]
 NO_TERM: Term = (0.0, None)
+
+
+def flops_per_site(has_clover: bool) -> int:
+    """The customary count for one application, whatever the kernel saves."""
+    return FLOPS_PER_SITE + CLOVER_FLOPS * has_clover
 
 
 class Stencil:
@@ -28,6 +34,7 @@ class Stencil:
 
     Packed fields are g(x) psi(x), with the unitary `frames` g, and `links` must be in that gauge.
     A field may have several columns, which share one pass over the links.
+    After `with_clover`, D_W stands for the sum of the hopping term and the clover term.
     """
 
     def __init__(
@@ -49,8 +56,15 @@ class Stencil:
         self._work: list[Array] = []
         self._event = event(EVENTS[self.dtype.itemsize])
         self._links, self._link_numbers = pack_links(self.layout, links, self.dtype)
+        self._clover: Array | None = None
         self._frames = aligned_zeros((len(self.layout.sites), 18, self.layout.lanes), dtype)
         self._frames[:] = in_lanes(frames, self.layout.sites)
+
+    def with_clover(self, blocks: Array) -> "Stencil":
+        """This stencil with the clover term of `pack_clover`'s `blocks`, in the same gauge."""
+        twin = copy.copy(self)
+        twin._clover = pack_clover(self.layout, blocks, self.dtype)
+        return twin
 
     def halved(self) -> "Stencil":
         """This single-precision stencil stored in 16 bits, if every CPU can do that. Collective."""
@@ -59,8 +73,9 @@ class Stencil:
         half = copy.copy(self)
         half.dtype, half._event, half._sweeps = np.dtype(np.float16), event(EVENTS[2]), {}
         half._work = []
-        half._links = aligned_zeros(self._links.shape, half.dtype)
-        half._links[:] = self._links
+        half._links = aligned_copy(self._links, half.dtype)
+        if self._clover is not None:
+            half._clover = aligned_copy(self._clover, half.dtype)
         return half
 
     @property
@@ -121,7 +136,8 @@ class Stencil:
         """
         sweep = self._sweep(field.shape[1], parity)
         links, crossings = self._links, self.layout.crossings
-        rest = (crossings, sweep.received, sweep.lookahead, diagonal, hopping, *x, *y, measure)
+        terms = (diagonal, hopping, *x, *y)
+        rest = (crossings, sweep.received, sweep.lookahead, *terms, measure, self._clover)
         with self._event:
             if len(sweep.faces):
                 _loops.faces(sweep.sent, field, sweep.faces, crossings)
@@ -131,7 +147,7 @@ class Stencil:
                 norm_squared += _loops.hop(out, field, links, sweep.boundary, *rest)
             else:
                 norm_squared = _loops.hop(out, field, links, sweep.interior, *rest)
-            log_flops(FLOPS_PER_SITE * sweep.site_count)
+            log_flops(flops_per_site(self._clover is not None) * sweep.site_count)
         return norm_squared
 
     def mix(

@@ -6,10 +6,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.lattice.boundary import Boundary
+from petsc_overlap.lattice.clover import clover_rows
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.hopping import entries_per_row, hopping_rows
 from petsc_overlap.lattice.spin import GAMMA5
-from petsc_overlap.operators.masses import require_kappa
+from petsc_overlap.operators.masses import require_csw, require_kappa
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.memory import require_memory
 from petsc_overlap.runtime.vectors import COMPLEX_PETSC, Array
@@ -18,7 +19,12 @@ BYTES_PER_ENTRY = 80  # its value and column, in our copies and in PETSc's
 
 
 def wilson_matrix(
-    gauge: GaugeField, kappa: float = 0.2, *, bc: Boundary = "periodic", hermitian: bool = True
+    gauge: GaugeField,
+    kappa: float = 0.2,
+    *,
+    csw: float = 0.0,
+    bc: Boundary = "periodic",
+    hermitian: bool = True,
 ) -> PETSc.Mat:
     """Assemble the Wilson operator as a sparse matrix, as ILU or multigrid need it.
 
@@ -31,6 +37,9 @@ def wilson_matrix(
         The gauge field.
     kappa : float, optional
         The hopping parameter of the Wilson operator, which must be positive. Default: 0.2.
+    csw : float, optional
+        The coefficient c_sw of the clover term, with which M = 1 - kappa D_W - kappa c_sw times
+        the sum over mu < nu of i gamma_mu gamma_nu F_mu_nu. Default: 0, for no clover term.
     bc : str or sequence of four float, optional
         The fermions' boundary condition: "periodic" or "antiperiodic" in time, or four phases
         (x, y, z, t) in units of pi. Default: "periodic".
@@ -44,13 +53,14 @@ def wilson_matrix(
     """
     require_instance("the gauge field", gauge, GaugeField)
     require_kappa(kappa)
+    require_csw(csw)
     lattice = gauge.lattice
-    count = 12 * lattice.local_volume * (1 + entries_per_row(lattice.dims))
+    count = 12 * lattice.local_volume * ((6 if csw else 1) + entries_per_row(lattice.dims))
     count *= 1 if COMPLEX_PETSC else 4
     require_memory(lattice.comm, BYTES_PER_ENTRY * count, "the assembled Wilson matrix")
     if max(count, 24 * lattice.volume) > np.iinfo(PETSc.IntType).max:
         raise InputError("the assembled Wilson matrix needs a PETSc with 64-bit indices")
-    rows = local_rows(gauge, kappa, bc, hermitian)
+    rows = local_rows(gauge, kappa, bc, hermitian, csw)
     if not COMPLEX_PETSC:
         from scipy.sparse import kron
 
@@ -62,7 +72,9 @@ def wilson_matrix(
     return mat
 
 
-def local_rows(gauge: GaugeField, kappa: float, bc: Boundary, hermitian: bool = True) -> Any:
+def local_rows(
+    gauge: GaugeField, kappa: float, bc: Boundary, hermitian: bool = True, csw: float = 0.0
+) -> Any:
     """This rank's rows of Q or M as a SciPy CSR matrix, with columns in the order of a Vec."""
     from scipy.sparse import csr_matrix
 
@@ -74,9 +86,13 @@ def local_rows(gauge: GaugeField, kappa: float, bc: Boundary, hermitian: bool = 
         return ranks * lattice.local_volume + places
 
     columns, values = hopping_rows(gauge, bc, sites, number)
-    diagonal = (lattice.comm.rank * size + np.arange(size)).reshape(-1, 12, 1)
-    columns = np.concatenate([diagonal, columns], axis=2)
-    values = np.concatenate([np.ones(diagonal.shape), -kappa * values], axis=2)
+    own = (lattice.comm.rank * size + np.arange(size)).reshape(-1, 12, 1)
+    on_site: Array = np.ones(own.shape)
+    if csw:  # it joins the six components of a chirality
+        own = own - own % 6 + np.arange(6)
+        on_site = np.tile(np.eye(6), (2, 1)) - kappa * clover_rows(gauge, csw)
+    columns = np.concatenate([own, columns], axis=2)
+    values = np.concatenate([on_site, -kappa * values], axis=2)
     if hermitian:
         values *= np.repeat(GAMMA5.diagonal(), 3)[:, None]
     starts = columns.shape[2] * np.arange(size + 1)

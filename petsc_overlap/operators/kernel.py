@@ -22,6 +22,7 @@ class Hopping(Packing, Protocol):
     """A kernel's hopping term on packed fields, with the methods of the compiled `Stencil`.
 
     It is normalised like Wilson's D_W, so that 1 - kappa D_W is critical near kappa = 1/8.
+    It includes any clover term.
     """
 
     @property

@@ -2,6 +2,12 @@
 
 from petsc_overlap.runtime.errors import require_between
 
+LARGEST_CSW = 100.0
+
+
+def require_csw(csw: float) -> None:
+    require_between("the clover coefficient", csw, -LARGEST_CSW, LARGEST_CSW)
+
 
 def require_kappa(kappa: float) -> None:
     require_between("kappa", kappa, 0, 1e3)

@@ -1,4 +1,4 @@
-"""The Wilson operator M = 1 - kappa D_W, and its Hermitian form Q = gamma5 M."""
+"""The Wilson operator M = 1 - kappa D_W, with or without a clover term, and Q = gamma5 M."""
 
 import copy
 from collections.abc import Hashable
@@ -16,13 +16,20 @@ from petsc_overlap.lattice.boundary import (
     boundary_text,
     phases_of,
 )
+from petsc_overlap.lattice.clover import blocks_in_temporal_gauge
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import format_dims
 from petsc_overlap.lattice.regrouping import Regrouping
 from petsc_overlap.lattice.temporal_gauge import stencil_on
 from petsc_overlap.operators.assembled import wilson_matrix
+from petsc_overlap.operators.csw_request import note_built, require_request_met
 from petsc_overlap.operators.kernel import DiracForm, Kernel
-from petsc_overlap.operators.masses import quark_mass, require_kappa, wilson_mass_from_kappa
+from petsc_overlap.operators.masses import (
+    quark_mass,
+    require_csw,
+    require_kappa,
+    wilson_mass_from_kappa,
+)
 from petsc_overlap.operators.shell import Shell, context_of
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.vectors import Array
@@ -34,6 +41,7 @@ def wilson_mat(
     gauge: GaugeField,
     kappa: float = 0.2,
     *,
+    csw: float = 0.0,
     bc: Boundary = "periodic",
     hermitian: bool = True,
     simd: str = "auto",
@@ -49,6 +57,9 @@ def wilson_mat(
         The gauge field.
     kappa : float, optional
         The hopping parameter of the Wilson operator, which must be positive. Default: 0.2.
+    csw : float, optional
+        The coefficient c_sw of the clover term, with which M = 1 - kappa D_W - kappa c_sw times
+        the sum over mu < nu of i gamma_mu gamma_nu F_mu_nu. Default: 0, for no clover term.
     bc : str or sequence of four float, optional
         The fermions' boundary condition: "periodic" or "antiperiodic" in time, or four phases
         (x, y, z, t) in units of pi. Default: "periodic".
@@ -63,7 +74,7 @@ def wilson_mat(
     PETSc.Mat
         A shell Mat that acts on the spinor Vecs of the lattice.
     """
-    q = Wilson(gauge, kappa, bc, simd)
+    q = Wilson(gauge, kappa, bc, simd, csw)
     return q.as_mat() if hermitian else WilsonM(q).as_mat()
 
 
@@ -88,21 +99,28 @@ def set_kappa(mat: PETSc.Mat, kappa: float) -> None:
 
 
 class Wilson(Kernel):
-    """Q, on the compiled stencil."""
+    """Q, on the compiled stencil. `csw` is fixed once the operator is built."""
 
     gauge: GaugeField
     bc: Boundary
-    can_regroup = is_even_odd = True
+    can_regroup = True
 
     def __init__(
-        self, gauge: GaugeField, kappa: float, bc: Boundary = "periodic", simd: str = "auto"
+        self,
+        gauge: GaugeField,
+        kappa: float,
+        bc: Boundary = "periodic",
+        simd: str = "auto",
+        csw: float = 0.0,
     ) -> None:
         require_instance("the gauge field", gauge, GaugeField)
+        require_csw(csw)
         phases = phases_of(bc)
         self.simd = common_simd(gauge.lattice.comm, simd)
         self.bc = bc if isinstance(bc, str) else phases
-        self.kappa = kappa
+        self.kappa, self.csw, self.is_even_odd = kappa, float(csw) or 0.0, not csw
         self._take(gauge)
+        note_built(self.csw)
 
     def _take(self, gauge: GaugeField) -> None:
         self.gauge, self.lattice, self.comm = gauge, gauge.lattice, gauge.lattice.comm
@@ -132,7 +150,7 @@ class Wilson(Kernel):
 
     def settings(self) -> dict[str, Any]:
         own = {"wilson_kappa": self.kappa, "wilson_mass": wilson_mass_from_kappa(self.kappa)}
-        return super().settings() | own
+        return super().settings() | own | {"wilson_csw": self.csw}
 
     def mass_settings(self, rho: float, mu: float | None = None) -> dict[str, Any]:
         return super().mass_settings(rho, mu) | {"quark_mass": quark_mass(rho, self.kappa)}
@@ -141,13 +159,14 @@ class Wilson(Kernel):
         return self.gauge.open_slices()
 
     def assembled(self, kappa: float) -> PETSc.Mat:
-        return wilson_matrix(self.gauge, kappa, bc=self.bc, hermitian=False)
+        return wilson_matrix(self.gauge, kappa, csw=self.csw, bc=self.bc, hermitian=False)
 
     def identity(self) -> dict[str, Any]:
         return {
             "lattice_dims": list(self.lattice.dims),
             "gauge_fingerprint": self.gauge.fingerprint(),
             "wilson_kappa": self.kappa,
+            "wilson_csw": self.csw,
             **boundary_identity(self.bc),
         }
 
@@ -156,7 +175,11 @@ class Wilson(Kernel):
             self._stencils, self._packed_from = {}, (self.gauge.version, self.bc)
         itemsize = 4 if single else 8
         if itemsize not in self._stencils:
-            self._stencils[itemsize] = stencil_on(self.gauge, self.bc, f"f{itemsize}", self.simd)
+            require_request_met()
+            stencil = stencil_on(self.gauge, self.bc, f"f{itemsize}", self.simd)
+            if self.csw:
+                stencil = stencil.with_clover(blocks_in_temporal_gauge(self.gauge, self.csw))
+            self._stencils[itemsize] = stencil
         return self._stencils[itemsize]
 
     def fastest_packing(self) -> Stencil:
@@ -202,7 +225,7 @@ class Wilson(Kernel):
         return [
             "the Hermitian Wilson operator Q = gamma5 (1 - kappa D_W)",
             f"lattice {format_dims(self.lattice.dims)}, {boundary_text(self.bc)}, "
-            f"kappa {self.kappa:g}",
+            f"kappa {self.kappa:g}" + f", with a clover term of c_sw {self.csw:g}" * bool(self.csw),
             f"ranks {format_dims(self.lattice.rank_grid)}, "
             f"SIMD lanes {format_dims(layout.lane_grid)} in double precision",
         ]

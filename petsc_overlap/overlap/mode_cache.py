@@ -43,10 +43,9 @@ class ModeCache:
             k: v for k, v in q.identity().items() if k.startswith(("wilson_", "lattice_"))
         }
         for name, ours in parameters.items():
-            if name != "lattice_dims" and saved.get(name) != ours:
-                raise InputError(
-                    f"{path}: these modes are for {name} {saved.get(name)}, not {ours}"
-                )
+            theirs = saved.get(name, 0.0 if name == "wilson_csw" else None)
+            if name != "lattice_dims" and theirs != ours:
+                raise InputError(f"{path}: these modes are for {name} {theirs}, not {ours}")
         residuals = residual_norms(q, values, vectors)
         defects = np.concatenate([residuals, np.abs(row_norms(q.comm, vectors) - 1)])
         if not (defects <= RESIDUAL_LIMIT).all():

@@ -6,6 +6,7 @@ kappa are fitted on one noise vector.
 
 M'^-1 is a fixed number of even-odd Gauss-Seidel sweeps in low precision.
 Where the sub-lattices have odd extents, the sweeps are Jacobi's.
+A kernel's clover term is part of M', and acts on the values of the sweep before.
 """
 
 from typing import NamedTuple
@@ -83,6 +84,8 @@ class WilsonInverse:
         """Replace the first work field by W times it, times the factor that is returned."""
         source, current, spare = stencil.work_fields(columns)
         latest, update = source, ((0, 0), (fit.kappa, fit.kappa), (1.0, source))
+        if not self._q.is_even_odd:  # a site's update then reads its own old value
+            stencil.mix(current, (1, 1), source)
         for _ in range(self.sweeps):
             if stencil.has_parity:
                 stencil.hop(current, latest, *update, parity=0)

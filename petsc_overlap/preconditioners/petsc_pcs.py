@@ -51,6 +51,6 @@ def require_usable(pc: PETSc.PC) -> None:
 
 
 def near_critical_matrix(sign: Sign, rho: float, kappa: float | None) -> PETSc.Mat:
-    """1 - kappa D_W, by default at the kappa that `WilsonPC` would fit."""
+    """The kernel's M, with any clover term, by default at a kappa that is fitted on noise."""
     q = sign.kernel
     return q.assembled(kappa or WilsonInverse(q).fit(PolynomialSign(sign), rho).kappa)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
+from petsc_overlap.kernel.stencil import flops_per_site
 from petsc_overlap.lattice.boundary import boundary_text
 from petsc_overlap.lattice.geometry import format_dims
 from petsc_overlap.runtime.memory import GIB
@@ -56,6 +56,8 @@ def problem_text(report: Report) -> str:
             for key in ("overlap_rho", "overlap_mu")
         )
         parts.insert(1, f"rho {rhos} (mu {mus})")
+    if csw := report.get("wilson_csw"):
+        parts.insert(1, f"c_sw {csw:.6g}")
     return rows(field_row(report) | {"operator": ", ".join(parts)})
 
 
@@ -277,11 +279,13 @@ def gauge_text(report: Report) -> str:
 def bench_text(report: Report) -> str:
     shape = f"{report['ranks']} rank(s), {report['bench_columns']} right-hand side(s)"
     texts = field_row(report) | {"stencil": f"{report['wilson_simd']}, {shape}"}
+    texts["stencil"] += ", with a clover term" * bool(report["wilson_csw"])
     if report["csr_seconds"]:
         texts["SciPy CSR"] = f"{1e3 * report['csr_seconds']:.3f} ms"
+    flops = flops_per_site(bool(report["wilson_csw"])) * math.prod(report["lattice_dims"])
     for name in "double", "single", "half":
         gflops, ratio = report[f"wilson_gflops_{name}"], report[f"csr_ratio_{name}"]
-        milliseconds = FLOPS_PER_SITE * math.prod(report["lattice_dims"]) / gflops / 1e6
+        milliseconds = flops / gflops / 1e6
         texts[name] = f"{milliseconds:.3f} ms, {gflops:.1f} GFlop/s"
         texts[name] += f", {ratio:.1f} x CSR" if ratio else ""
     if report["sign_seconds"]:

@@ -12,6 +12,7 @@ from petsc_overlap.costs.memory import (
     solve_spinors,
 )
 from petsc_overlap.costs.work import UNSMEARED_FACTOR, solve_seconds
+from petsc_overlap.kernel.clover import CLOVER_BYTES
 from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice, choose_rank_grid
@@ -69,6 +70,7 @@ def forecast_job(
     dims: Sequence[int],
     *,
     mu: float = 0.03,
+    csw: float = 0.0,
     ranks: int | None = None,
     seconds: float = 2.0,
     comm: Any = None,
@@ -84,6 +86,8 @@ def forecast_job(
         The extents (x, y, z, t) of the job's lattice.
     mu : float, optional
         The quark mass mu. Default: 0.03.
+    csw : float, optional
+        The coefficient of the kernel's clover term, as `wilson_mat` takes it. Default: 0.
     ranks : int, optional
         The number of ranks of the job. Default: that of `comm`.
     seconds : float, optional
@@ -112,21 +116,26 @@ def forecast_job(
     lattice = Lattice(
         [max(extent, 2) * n for extent, n in zip(block, grid, strict=True)], comm, grid
     )
-    q = Wilson(GaugeField(lattice), 0.2)
+    q = Wilson(GaugeField(lattice), 0.2, csw=csw)
     medians = median_seconds(comm, {name: stencil_task(q, name, 1) for name in PRECISIONS}, seconds)
     rates = {name: FLOPS_PER_SITE * lattice.local_volume / medians[name] for name in medians}
-    return _from_rates(rates, whole.dims, ranks, mu, memory_per_rank(comm))
+    return _from_rates(rates, whole.dims, ranks, mu, memory_per_rank(comm), bool(csw))
 
 
 def _from_rates(
-    rates: dict[str, float], dims: tuple[int, ...], ranks: int, mu: float, available: float
+    rates: dict[str, float],
+    dims: tuple[int, ...],
+    ranks: int,
+    mu: float,
+    available: float,
+    has_clover: bool = False,
 ) -> Forecast:
     """`rates` are a rank's flops a second in each precision."""
     sites = math.prod(dims) / ranks
     step = {name: FLOPS_PER_SITE * sites / rate for name, rate in rates.items()}
     (set_up, solve), rho = solve_seconds(step, mu), rho_from_mu(mu)
     solve_bytes, propagator_bytes = (
-        PROCESS_BYTES + SPINOR_BYTES * sites * spinors(sites, rho)
+        PROCESS_BYTES + sites * (SPINOR_BYTES * spinors(sites, rho) + CLOVER_BYTES * has_clover)
         for spinors in (solve_spinors, propagator_spinors)
     )
     seconds = set_up + solve, set_up + 12 * solve

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.costs.memory import STENCIL_TIMING_SPINORS, require_room
-from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
+from petsc_overlap.kernel.stencil import flops_per_site
 from petsc_overlap.operators.assembled import local_rows
 from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.overlap.operator import kernel_sign
@@ -33,7 +33,8 @@ class Timings(Result):
     Attributes
     ----------
     wilson_gflops_double : float
-        The GFlop/s of all ranks together in double precision, at 1320 flop per site.
+        The GFlop/s of all ranks together in double precision, at 1320 flop per site, or 1824 with
+        a clover term.
     wilson_gflops_single : float
         The same in single precision.
     wilson_gflops_half : float
@@ -107,7 +108,7 @@ def time_kernel(
     require_room(q.lattice, STENCIL_TIMING_SPINORS, context.deflate)
     tasks = {name: stencil_task(q, name, columns) for name in PRECISIONS}
     if q.comm.size == 1 and volume <= LARGEST_CSR:
-        matrix, vector = local_rows(q.gauge, q.kappa, q.bc), q.random("bench")[0]
+        matrix, vector = local_rows(q.gauge, q.kappa, q.bc, csw=q.csw), q.random("bench")[0]
         tasks["csr"] = lambda: matrix @ vector
     medians = median_seconds(q.comm, tasks, seconds)
     settings = q.settings() | {"bench_columns": columns}
@@ -115,7 +116,7 @@ def time_kernel(
     figures: dict[str, Any] = {"csr_seconds": medians.get("csr")}
     for name in PRECISIONS:
         each = medians[name] / columns
-        figures[f"wilson_gflops_{name}"] = FLOPS_PER_SITE * volume / each / 1e9
+        figures[f"wilson_gflops_{name}"] = flops_per_site(bool(q.csw)) * volume / each / 1e9
         figures[f"csr_ratio_{name}"] = medians["csr"] / each if "csr" in medians else None
     if volume <= LARGEST_SIGN if with_sign is None else with_sign:
         names = "sign_seconds", "sign_share_outside_stencil", "sign_wilson_applications"

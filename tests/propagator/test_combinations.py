@@ -67,7 +67,8 @@ class Expected:
         self.phases = np.array(options.get("lattice_phases", antiperiodic))
         self.kind, (fat, thin) = combination["source"], model_links(combination)
         self.position = options.get("source_position", (0, 0, 0, 3 * (self.kind == "file")))
-        self.overlap = model.Overlap(model.wilson(fat, combinations.KAPPA, self.phases))
+        csw = options.get("wilson_csw", 0)
+        self.overlap = model.Overlap(model.wilson(fat, combinations.KAPPA, self.phases, csw))
         self.at_source, self.at_sink = (self._smearing(end, thin) for end in ("source", "sink"))
         self.substitutes = self.kind == "z3grid" and combination["modes"] not in (
             "automatic",

@@ -47,6 +47,7 @@ CHOICES = {
         "landau": {"gauge_fix": "landau", "gauge_fix_tol": 1e-12, "gauge_fix_max_it": 9000},
     },
     "order": {"fix first": {}, "smear first": {}},
+    "kernel": {"wilson": {}, "clover": {"wilson_csw": 0.8}},
     "boundary": {
         "periodic": {},
         "antiperiodic": {"lattice_bc": "antiperiodic"},
@@ -202,7 +203,8 @@ def _sinks(options, gauge, explicit=False):
 
 def _sign(gauge, options):
     bc = options.get("lattice_phases") or options.get("lattice_bc", "periodic")
-    q = po.wilson_mat(gauge, KAPPA, bc=bc, simd=options.get("wilson_simd", "auto"))
+    csw, simd = options.get("wilson_csw", 0), options.get("wilson_simd", "auto")
+    q = po.wilson_mat(gauge, KAPPA, csw=csw, bc=bc, simd=simd)
     return po.sign_mat(q, **_named(options, "sign_"))
 
 

@@ -143,13 +143,23 @@ def gaussian(links, phases, width, steps, momentum=(0, 0, 0)):
     return with_spin(np.eye(4), np.linalg.matrix_power(step, steps))
 
 
-def wilson(links, kappa, phases):
-    """M = 1 - kappa D_W."""
+def clover(links):
+    """The sum over mu < nu of i gamma_mu gamma_nu F_mu_nu, from products of shifts."""
+    steps, term = list(shifts(links, (0, 0, 0, 0))), 0
+    for mu, nu in itertools.combinations(range(4), 2):
+        turn = [steps[mu], steps[nu], dagger(steps[mu]), dagger(steps[nu])]
+        leaves = sum(np.linalg.multi_dot(turn[k:] + turn[:k]) for k in range(4))
+        term += with_spin(1j * GAMMAS[mu] @ GAMMAS[nu], -1j * (leaves - dagger(leaves)) / 8)
+    return term
+
+
+def wilson(links, kappa, phases, csw=0):
+    """M = 1 - kappa (D_W + c_sw clover)."""
     hopping = sum(
         with_spin(np.eye(4) - gamma, shift) + with_spin(np.eye(4) + gamma, dagger(shift))
         for gamma, shift in zip(GAMMAS, shifts(links, phases), strict=True)
     )
-    return np.eye(len(hopping)) - kappa * hopping
+    return np.eye(len(hopping)) - kappa * (hopping + csw * clover(links) if csw else hopping)
 
 
 class Overlap:

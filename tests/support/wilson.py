@@ -40,12 +40,13 @@ def clover_term(gauge):
 
 
 def wilson_propagator(gauge, kappa, phases, profile, clover=0.0):
-    """The 12 rows M^-1 b, for sources with one number a site."""
-    twisted, term, size = with_phases(gauge, phases), clover * clover_term(gauge), 12 * profile.size
+    """The 12 rows M^-1 b, for sources with one number a site. A clover M is the product's."""
+    twisted, size = with_phases(gauge, phases), 12 * profile.size
+    product = po.wilson_mat(gauge, kappa, csw=clover, bc=phases, hermitian=False).getPythonContext()
 
     def m(x):
-        x = x.reshape(12, -1, 12, 1)
-        return (x - kappa * (hopping(twisted, x) + term @ x)).ravel()
+        x = x.reshape(12, -1)
+        return (product.apply(x) if clover else x - kappa * hopping(twisted, x)).ravel()
 
     b = np.einsum("n,ab->anb", profile.ravel(), np.eye(12, dtype=complex)).ravel()
     x, operator = np.full_like(b, 1e-3), LinearOperator((12 * size,) * 2, m, dtype=complex)

@@ -64,7 +64,9 @@ def _run(call: Call) -> None:
     )
     rho, mu = problem.given_mass()
     dims = FORECAST.get() or kernel.lattice.dims
-    forecast = forecast_job(dims, mu=mu, ranks=RANKS.get(), seconds=SECONDS.get() / 2)
+    forecast = forecast_job(
+        dims, mu=mu, csw=kernel.q.csw, ranks=RANKS.get(), seconds=SECONDS.get() / 2
+    )
     known = outputs.record(call, kernel.settings(), kernel.q.mass_settings(rho, mu))
     outputs.publish(
         call, timings.report() | {"forecast": forecast.report()}, known, text.bench_text, None

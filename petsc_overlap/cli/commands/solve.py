@@ -14,6 +14,7 @@ from petsc_overlap.cli.common.source import (
 from petsc_overlap.costs.memory import require_room, solve_spinors
 from petsc_overlap.formats.stored.spinor import write_spinor
 from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.operators.csw_request import requesting_csw
 from petsc_overlap.operators.wilson import wilson_mat
 from petsc_overlap.overlap.sign import sign_mat
 from petsc_overlap.reports import plots, text
@@ -46,7 +47,9 @@ def _run(solve: Callable[[problem.Problem], Solution], call: Call) -> str | None
     masses = kernel.q.mass_settings(rho, mu)
     known = outputs.record(call, kernel.settings(), masses, source_settings(SOURCE_OPTIONS))
     call.print(text.problem_text(known))
-    solution = solve(kernel.problem(rho, load_source(kernel)))
+    given = kernel.problem(rho, load_source(kernel))
+    with requesting_csw(call.comm, given.csw):
+        solution = solve(given)
     if solution.converged and SOLUTION_FILE.given():
         write_spinor(SOLUTION_FILE.get(), kernel.lattice, solution.x)
     outputs.publish(call, solution.report(), known, text.solve_text, plots.solve_figure)
@@ -60,7 +63,7 @@ def solve_command(solve: Callable[[problem.Problem], Solution]) -> Command:
 
 
 def _solve(given: problem.Problem) -> Solution:
-    q = wilson_mat(given.gauge, given.kappa, bc=given.bc, simd=given.simd)
+    q = wilson_mat(given.gauge, given.kappa, csw=given.csw, bc=given.bc, simd=given.simd)
     return OverlapSolver(sign_mat(q, **given.sign_options), given.rho).solve(given.source)
 
 

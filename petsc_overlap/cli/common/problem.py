@@ -53,6 +53,12 @@ MASS = Option(
     "The bare mass of the kernel, usually between -2 and 0, instead of -wilson_kappa. It gives "
     "kappa = 1 / (8 + 2 mass).",
 )
+CSW = Option(
+    "wilson_csw",
+    number(-masses.LARGEST_CSW, masses.LARGEST_CSW),
+    "The coefficient c_sw of a clover term in the kernel; 1 is its tree-level value.",
+    0.0,
+)
 SIMD = Option(
     "wilson_simd", choice("auto", *SIMD_BYTES), "The instruction set of the Wilson stencil.", "auto"
 )
@@ -108,7 +114,7 @@ SIGN_OPTIONS = (
         "Read the low modes of Q from this file if it exists, and else save them there.",
     ),
 )
-KERNEL_OPTIONS = (*FIELD_OPTIONS, BC, PHASES, KAPPA, MASS, SIMD, *SIGN_OPTIONS)
+KERNEL_OPTIONS = (*FIELD_OPTIONS, BC, PHASES, KAPPA, MASS, CSW, SIMD, *SIGN_OPTIONS)
 PROBLEM_OPTIONS = (*KERNEL_OPTIONS, RHO, MU)
 
 
@@ -132,6 +138,8 @@ class Problem:
         Keyword arguments for `sign_mat`.
     source : PETSc.Vec
         The source spinor, after any smearing.
+    csw : float
+        The coefficient of the kernel's clover term, as `wilson_mat` takes it.
     """
 
     gauge: GaugeField
@@ -141,6 +149,7 @@ class Problem:
     rho: float
     sign_options: dict[str, Any]
     source: PETSc.Vec
+    csw: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -159,7 +168,7 @@ class GivenKernel:
 
     def problem(self, rho: float, source: PETSc.Vec) -> Problem:
         q = self.q
-        return Problem(q.gauge, q.kappa, q.bc, SIMD.get(), rho, _sign_arguments(), source)
+        return Problem(q.gauge, q.kappa, q.bc, SIMD.get(), rho, _sign_arguments(), source, q.csw)
 
     def settings(self) -> dict[str, Any]:
         return self.field.settings | self.q.settings()
@@ -199,4 +208,5 @@ def load_kernel(comm: Comm, check_lattice: Callable[[Lattice], object]) -> Given
     common_simd(comm, SIMD.get())
     kappa = masses.kappa_from_wilson_mass(MASS.get()) if MASS.given() else KAPPA.get()
     field = load_field(comm, check_lattice)
-    return GivenKernel(field, Wilson(field.gauge, kappa, given_boundary(field), SIMD.get()))
+    q = Wilson(field.gauge, kappa, given_boundary(field), SIMD.get(), CSW.get())
+    return GivenKernel(field, q)

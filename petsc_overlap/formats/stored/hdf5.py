@@ -40,6 +40,9 @@ from petsc_overlap.runtime.vectors import Array
 SIGNATURE_ROUNDING = 1e-11  # of a kernel's matrix elements, between numbers of ranks
 DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, OverflowError)
 NEWER = "needs a newer petsc-overlap"
+# Added to the version if the kernel has a clover term, so that a release which would take the file
+# for a Wilson kernel's refuses it.
+CLOVER_OFFSET = 100
 Answer = TypeVar("Answer")
 
 
@@ -152,6 +155,7 @@ def writing(
     import h5py
 
     comm, text = lattice.comm, json.dumps(plain(settings))
+    version += CLOVER_OFFSET * bool(settings.get("wilson_csw"))
     attributes = {"format": kind, "format_version": version, "settings": text}
     attributes["settings_crc32"] = zlib.crc32(text.encode())
     file = stream = None
@@ -192,7 +196,8 @@ class Reader:
         def settings(file: Any) -> dict[str, Any]:
             if file.attrs.get("format") != kind:
                 raise InputError(f"not a file of the format '{kind}'")
-            if (version := file.attrs["format_version"]) > newest_version:
+            version = file.attrs["format_version"]
+            if version > newest_version and not 0 < version - CLOVER_OFFSET <= newest_version:
                 raise InputError(f"format version {version} {NEWER}")
             text = file.attrs["settings"]
             if file.attrs.get("settings_crc32", crc := zlib.crc32(text.encode())) != crc:
@@ -301,6 +306,9 @@ def difference(saved: Mapping[str, Any], identity: Mapping[str, Any]) -> str | N
         if name == "kernel_signature" and ours and saved.get(name):
             if not np.allclose(saved[name], ours, 0, SIGNATURE_ROUNDING * np.abs(ours).max()):
                 return "another kernel"
+        elif name == "wilson_csw":  # files from before the clover term do not have the key
+            if (theirs := saved.get(name) or 0.0) != (ours or 0.0):
+                return f"another {name} ({theirs}, not {ours or 0.0})"
         elif saved.get(name) != ours:
             if name == "kernel_signature":
                 return "another kernel"

@@ -25,6 +25,7 @@ IDENTITY = (
     "gauge_fingerprint",
     "kernel_signature",
     "wilson_kappa",
+    "wilson_csw",
     "lattice_bc",
     "lattice_phases",
     "source_fingerprint",
