@@ -17,7 +17,7 @@ TOPICS = {
     "Sign function": "sign_",
     "Source": "source_",
     "Sink and contractions": "sink_|low_mode_|propagator_mixed",
-    "Solver": "ksp_|overlap_(system|form|chiral|relax|mixed)|propagator_(?!file|mixed)",
+    "Solver": "ksp_|overlap_(system|form|chiral|relax|mixed|recycle)|propagator_(?!file|mixed)",
     "Preconditioner": "pc_",
     "Low modes of the overlap operator": "overlap_modes",
     "Comparison": "compare_",

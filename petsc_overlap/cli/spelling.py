@@ -22,7 +22,8 @@ COMMON_KSP = (
     *(f"ksp_{name}" for name in ("type", "rtol", "atol", "max_it", "monitor", "view")),
     *(f"ksp_{name}" for name in ("monitor_true_residual", "converged_reason", "gmres_restart")),
     *(f"ksp_{name}" for name in ("error_if_not_converged", "python_type", "sumr_verify")),
-    *(f"pc_{name}" for name in ("type", "python_type", "wilson_kappa", "wilson_sweeps")),
+    *(f"pc_{name}" for name in ("type", "python_type")),
+    *(f"pc_wilson_{name}" for name in ("kappa", "sweeps", "csw")),
     *(f"pc_nested_{name}" for name in ("degree", "relax")),
 )
 COMMON_EPS = tuple(f"eps_{name}" for name in ("type", "nev", "ncv", "tol", "max_it", "monitor"))

@@ -25,6 +25,8 @@ MODE_SPINORS = 2  # a mode, its copy in single precision, and its share of the o
 KERNEL_SEARCH_SPINORS = 3  # for each mode of Q: two in SLEPc's basis, and our copy
 COMPARISON_SPINORS = 2 * HEAVY_SOLVE_SPINORS  # a method and its reference solve
 STENCIL_TIMING_SPINORS = 60  # the links in three precisions, and one multishift CG: fitted
+RECYCLING_SPARE = 8  # products that wait for the next compression of the recycled vectors
+RECYCLING_SHARE = 0.4  # of the memory that a propagator leaves
 AUTOMATIC_MODES_SHARE, GROUPS_SHARE = 0.4, 0.5  # of the memory, that automatic choices may fill
 
 
@@ -40,6 +42,11 @@ def propagator_spinors(
     """`rho` is the lightest mass, and the twelve solutions of `held` masses stay in memory."""
     each = solve_spinors(sites, rho) + MASS_SPINORS * masses + 2 * MOST_DIRECTIONS * (masses > 1)
     return each * columns + 12 * held + SOURCE_SPINORS
+
+
+def recycling_spinors(count: int) -> float:
+    """The vectors and two for each spare product, in single precision."""
+    return count / 2 + RECYCLING_SPARE
 
 
 def contraction_spinors(mixed_masses: bool, held: int) -> float:

@@ -5,19 +5,26 @@ number is that of |Q| beyond its projected modes.
 """
 
 import math
+from typing import Any
 
-from petsc_overlap.costs.memory import GROUPS_SHARE, LIGHT_LIMIT, SPINOR_BYTES
+from petsc_overlap.costs.memory import (
+    GROUPS_SHARE,
+    LIGHT_LIMIT,
+    RECYCLING_SHARE,
+    RECYCLING_SPARE,
+    SPINOR_BYTES,
+    propagator_spinors,
+)
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.memory import memory_per_rank
-from petsc_overlap.runtime.vectors import Array
 
 # CG on Q^2 takes ln(2 / eps) / 2 iterations for each unit of the condition number, each of two
 # applications. A solve's products have eps near 1e-4 on average.
 STEPS_PER_CONDITION = 10
 PROJECTION_STEPS = 0.3  # a mode is read twice, against the stencil's 6 to 7 spinors of traffic
-SEARCH_STEPS, SEARCH_OVERHEAD = 32, 4  # for a mode of Q and unit of the condition: scaling.py
+SEARCH_STEPS, SEARCH_OVERHEAD = 28, 4  # for a mode of Q and unit of the condition: scaling.py
 # A solve to 1e-8 in sign applications at full accuracy: methods.py
-SIGNS_PER_SOLVE = {"preconditioned": 9, "relaxed": 65, "plain": 190}
+SIGNS_PER_SOLVE = {"preconditioned": 14, "relaxed": 65, "plain": 190}
 SIGNS_PER_MODE_AND_DIGIT = 1.5  # of the overlap operator: light.py
 
 # A preconditioned solve costs about the same for any least |eigenvalue| of D_u above EASY_MODULUS,
@@ -30,18 +37,57 @@ MASS_POWER, LIGHTEST, HEAVIEST = 0.55, 0.001, 0.3  # the steps grow as mu^-0.55 
 OVERHEAD = 1.4  # a solve's time over that of its stencils alone: whole_process.py
 UNSMEARED_FACTOR = 3  # for a field whose Q has near-zero modes: scaling.py
 
+# Recycling saves time up to this rho - 1, for one solve and for several: light.py
+RECYCLING_LIMITS = 0.035, 0.1
+# The vectors that are worth their time: for a moderate mass, and for a light one on 16^4. The low
+# modes grow in number with the volume, but the higher ones among them matter less: light.py
+FEW_RECYCLED, LIGHT_RECYCLED = 24, 48
+LEAST_RECYCLING_VOLUME = 2**11  # on fewer sites, its small dense algebra costs more than it saves
+
+# A clover term in WilsonPC repays its set-up up to this rho, from so many sites on: light.py
+CLOVER_RHO, LEAST_CLOVER_VOLUME = 1.07, 8**4
+
 # A group's block should stay in the cache; a larger one's halos count little: whole_process.py
 LARGEST_GROUP_BLOCK, LEAST_BUSY_SHARE = 2**15, 0.85
 
 
-def kernel_search_steps(counts: Array | int, conditions: Array | float) -> Array | float:
+def kernel_search_steps(counts: Any, conditions: Any) -> Any:
     """Of finding so many modes of Q."""
     return SEARCH_STEPS * (counts + SEARCH_OVERHEAD) * conditions
 
 
-def sign_steps(counts: Array, conditions: Array) -> Array:
+def sign_steps(counts: Any, conditions: Any) -> Any:
     """Of one sign application with so many modes projected."""
     return STEPS_PER_CONDITION * conditions + PROJECTION_STEPS * counts
+
+
+def _effort(mu: float) -> float:
+    """Of a solve without low modes, relative to one at mu 0.03."""
+    return float((0.03 / min(max(mu, LIGHTEST), HEAVIEST)) ** MASS_POWER)
+
+
+def preconditioned_signs(rho: float, solves: float, learns: bool) -> float:
+    """With a method that `learns` the low modes, only the first solve feels a light mass."""
+    first = _effort((rho - 1) / (rho + 1))
+    later = min(first, 1.0) if learns else first
+    return SIGNS_PER_SOLVE["preconditioned"] * (first + (solves - 1) * later)
+
+
+def best_recycled_count(lattice: Lattice, rho: float, solves: float) -> int:
+    """The most vectors worth recycling, within the memory that the solve leaves."""
+    limit = RECYCLING_LIMITS[solves > 1]
+    if rho - 1 > limit or lattice.volume < LEAST_RECYCLING_VOLUME:
+        return 0
+    spinors = memory_per_rank(lattice.comm) / (SPINOR_BYTES * lattice.local_volume)
+    room = RECYCLING_SHARE * (spinors - propagator_spinors(lattice.local_volume, rho))
+    wanted = FEW_RECYCLED if rho - 1 > LIGHT_LIMIT else LIGHT_RECYCLED
+    wanted = int(wanted * max(lattice.volume / 16**4, 1) ** 0.5)
+    count = min(wanted, int(2 * (room - RECYCLING_SPARE)))
+    return count if count >= 2 * RECYCLING_SPARE else 0
+
+
+def clover_saves_time(lattice: Lattice, rho: float) -> bool:
+    return lattice.volume >= LEAST_CLOVER_VOLUME and rho <= CLOVER_RHO
 
 
 def mode_search_signs(vectors: int, tolerance: float) -> float:
@@ -73,6 +119,5 @@ def best_group_count(lattice: Lattice, columns: int, spinors: float) -> int:
 
 def solve_seconds(step_seconds: dict[str, float], mu: float) -> tuple[float, float]:
     """Of the set-up and of one solve, from the time of a stencil step in each precision."""
-    effort = (0.03 / min(max(mu, LIGHTEST), HEAVIEST)) ** MASS_POWER
-    solve = effort * sum(count * step_seconds[name] for name, count in SOLVE_STEPS.items())
+    solve = _effort(mu) * sum(count * step_seconds[name] for name, count in SOLVE_STEPS.items())
     return OVERHEAD * SET_UP_STEPS * step_seconds["single"], OVERHEAD * solve

@@ -61,7 +61,10 @@ class Stencil:
         self._frames[:] = in_lanes(frames, self.layout.sites)
 
     def with_clover(self, blocks: Array) -> "Stencil":
-        """This stencil with the clover term of `pack_clover`'s `blocks`, in the same gauge."""
+        """This stencil with the clover term of `pack_clover`'s `blocks`, in the same gauge.
+
+        The two share their links and their work fields.
+        """
         twin = copy.copy(self)
         twin._clover = pack_clover(self.layout, blocks, self.dtype)
         return twin
@@ -94,7 +97,7 @@ class Stencil:
     def work_fields(self, columns: int) -> list[Array]:
         """Three fields for a short recurrence. All callers share them, and so the cache."""
         if not self._work or self._work[0].shape != self.shape(columns):
-            self._work = [aligned_zeros(self.shape(columns), self.dtype) for _ in range(3)]
+            self._work[:] = [aligned_zeros(self.shape(columns), self.dtype) for _ in range(3)]
         return self._work
 
     def pack(self, out: Array, spinors: Array, scale: float = 1.0) -> None:

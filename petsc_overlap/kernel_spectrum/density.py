@@ -49,19 +49,26 @@ class Density:
             (gap for gap in gaps if self.optimal_mode_count(gap, high, signs_ahead, most)), 0
         )
 
-    def optimal_mode_count(self, lowest: float, high: float, signs_ahead: float, most: int) -> int:
-        """The count that makes the search and `signs_ahead` sign applications cheapest."""
-        counts = np.arange(most + 1)
-        ratios = high / np.where(counts, self.level(counts), lowest)
-        search = kernel_search_steps(counts, ratios) * (counts > 0)
-        signs = signs_ahead * sign_steps(counts, ratios)
-        best = int(np.argmin(search + signs))
-        few = min(SEARCH_OVERHEAD, most)  # so few cost hardly more than one
-        if best:
-            return max(best, few)
+    def optimal_mode_count(
+        self, lowest: float, high: float, signs_ahead: float, most: int, known: int = 0
+    ) -> int:
+        """The count that makes the search and `signs_ahead` sign applications cheapest.
+
+        `known` modes have been found already, and the rest of the spectrum starts at `lowest`.
+        """
+        few = min(SEARCH_OVERHEAD, most - known)  # so few cost hardly more than one
+        if few <= 0:
+            return known
+        counts = np.arange(known + few, most + 1)
+        # The counts scatter by their root, and a level that is too high costs more than a low one.
+        levels = np.maximum(self.level(counts - np.sqrt(counts) / 2), lowest)
+        signs = signs_ahead * sign_steps(counts, high / levels)
+        costs = kernel_search_steps(counts - known, high / levels) + signs
         # Modes that lie apart from the rest are found at the pace of the rest.
-        apart = kernel_search_steps(few, high / self.cutoff(few))
-        return few if apart + signs[few] < signs[0] else 0
+        apart = kernel_search_steps(few, high / self.cutoff(known + few)) + signs[0]
+        without = signs_ahead * sign_steps(known, high / lowest)
+        is_worthwhile = min(costs.min(), math.inf if known else apart) < without
+        return int(counts[costs.argmin()]) if is_worthwhile else known
 
 
 class Survey:

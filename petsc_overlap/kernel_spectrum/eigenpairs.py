@@ -35,12 +35,17 @@ class KernelEigenpairs:
         """The vectors in single precision, for a preconditioner that reads them often."""
         return self.vectors.astype(np.complex64)
 
-    def split(self, x: Array) -> tuple[Array, Array]:
-        """The amplitudes of the modes in each row of x, and what is left of x."""
+    def split(self, x: Array, single: bool = False) -> tuple[Array, Array]:
+        """The amplitudes of the modes in each row of x, and what is left of x.
+
+        With `single`, both have errors of about 1e-7 |x|, and take half the time.
+        """
         if not len(self):
             return np.zeros((len(x), 0), x.dtype), x
-        amplitudes = overlaps(self.comm, self.vectors, x)
-        return amplitudes, x - amplitudes @ self.vectors
+        vectors = self.single_vectors if single else self.vectors
+        amplitudes = overlaps(self.comm, vectors, x.astype(vectors.dtype, copy=False))
+        amplitudes = amplitudes.astype(vectors.dtype, copy=False)
+        return amplitudes, x - amplitudes @ vectors
 
     def complement(self, x: Array) -> Array:
         return self.split(x)[1]
@@ -48,7 +53,8 @@ class KernelEigenpairs:
     def add_signs(self, result: Array, amplitudes: Array) -> None:
         """Add the modes' exact part of sign(Q) x to `result`."""
         if len(self):
-            result += (amplitudes * np.sign(self.values)) @ self.vectors
+            vectors = self.vectors if amplitudes.dtype == result.dtype else self.single_vectors
+            result += np.where(self.values > 0, amplitudes, -amplitudes) @ vectors
 
 
 def rayleigh_ritz(q: Shell, vectors: Array, most: int, residual_limit: float) -> KernelEigenpairs:

@@ -20,6 +20,7 @@ Which = SLEPc.EPS.Which
 MOST_RESTARTS = 1000
 DIVIDE_AND_CONQUER = 2  # among the methods of SLEPc's dense Hermitian solver
 COLUMN_BATCH = 6
+CANCELLATION = 0.1  # with `one_pass`, a second follows only if less of the norm is left
 PRECONDITIONED = ("gd", "jd", "lobpcg")
 
 
@@ -45,6 +46,7 @@ def eigenpairs(
     *,
     basis: int | None = None,
     kept_share: float | None = None,
+    one_pass: bool = False,
     absolute: bool = False,
     progress: Progress | None = None,
     precondition: Callable[[Array], Array] | None = None,
@@ -53,6 +55,7 @@ def eigenpairs(
 
     Krylov-Schur from `start`, with `basis` vectors of which a restart keeps `kept_share`, unless
     the options under `prefix` say otherwise. Raises ConvergenceError if SLEPc stops short.
+    `one_pass` of Gram-Schmidt is stable for an operator whose spectrum is dense around zero.
     """
     with _solver(operator, operator.as_mat(), prefix) as (eps, size):
         count = min(count, size)
@@ -63,6 +66,11 @@ def eigenpairs(
         if kept_share:
             eps.setType(SLEPc.EPS.Type.KRYLOVSCHUR)
             eps.setKrylovSchurRestart(kept_share)
+        if one_pass:
+            basis_type = SLEPc.BV
+            eps.getBV().setOrthogonalization(
+                basis_type.OrthogType.CGS, basis_type.OrthogRefineType.IFNEEDED, CANCELLATION
+            )
         eps.setInitialSpace([vec_from(start, operator.comm)])
         eps.setFromOptions()
         if eps.getWhichEigenpairs() != which:

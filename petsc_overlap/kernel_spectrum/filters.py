@@ -44,7 +44,7 @@ class LowPass(_Polynomial):
     `cutoff` of the centre. A centre just off zero tells lambda from -lambda.
 
     A lower degree takes fewer applications of Q in all, but more orthogonalisations. So it may
-    fall to the size of the eigensolver's `basis`, if that is given.
+    fall to half the size of the eigensolver's `basis`, if that is given.
     """
 
     def __init__(
@@ -63,7 +63,7 @@ class LowPass(_Polynomial):
         high += abs(centre)
         degree_per_peak = high / (2 * cutoff)
         self._degree = math.ceil(
-            degree_per_peak * min(max(basis / degree_per_peak, LOWEST_PEAK), PEAK)
+            degree_per_peak * min(max(basis / 2 / degree_per_peak, LOWEST_PEAK), PEAK)
         )
         self._slope = 2 / (high**2 - cutoff**2)
         self._at_centre = (high**2 + cutoff**2) / (high**2 - cutoff**2)

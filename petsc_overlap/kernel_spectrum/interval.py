@@ -22,6 +22,7 @@ MODE_TOLERANCE = 1e-14
 MODE_RESIDUAL_LIMIT = 1e-12
 KEPT_SHARE = 0.8  # SLEPc tests for convergence only at a restart, so they should be frequent
 MOST_MODES = 1000  # for an automatic count
+DENSE_SPECTRUM = 2**15  # from this size on. Later rounds are for degenerate spectra, which are not
 OFF_CENTRE = 0.0213  # of the cutoff
 
 
@@ -108,7 +109,8 @@ class _Search:
         seen = float(density.level(0))
 
         def optimal_count(lowest: float) -> int:
-            return q.comm.bcast(density.optimal_mode_count(lowest, self.high, signs_ahead, most))
+            count = density.optimal_mode_count(lowest, self.high, signs_ahead, most, len(modes))
+            return q.comm.bcast(count)
 
         if not optimal_count(seen):
             # An isolated small eigenvalue may have escaped the estimated count.
@@ -124,6 +126,7 @@ class _Search:
             modes, low = self.project(modes, count)
             if low < density.level(count) / 3:  # the count was too low to clear a cluster
                 count = min(count + count // 2 + 2, most)
+            count = max(count, optimal_count(max(low, self.high / WIDEST_RATIO / 10)))
         return modes, low
 
     def lowest(self, modes: KernelEigenpairs) -> float:
@@ -182,6 +185,7 @@ class _Search:
                     low_pass, Which.LARGEST_REAL, wanted, MODE_TOLERANCE,
                     modes.complement(self._noise()), self._prefix,
                     kept_share=KEPT_SHARE if thrifty else None, progress=progress,
+                    one_pass=turn == 0 and q.global_size >= DENSE_SPECTRUM,
                 )[1]  # fmt: skip
                 found = np.concatenate([modes.vectors, found]) if len(modes) else found
                 before = len(modes)

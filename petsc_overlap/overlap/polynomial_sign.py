@@ -62,7 +62,9 @@ class PolynomialSign:
         if (key := (gap, degree, neglected)) not in self._known:
             series, values = self._q.comm.bcast(sign_series(gap, degree)), self._modes.values
             missing = np.sign(values) - chebval(values / self._high, series)
-            count = np.flatnonzero(np.abs(missing) > neglected).max(initial=-1) + 1
+            # The rest of the spectrum keeps its error, so mending a mode must gain more than that.
+            floor = neglected + abs(1 - chebval(self._gap, series)) * (neglected == NEGLECTED_ERROR)
+            count = np.flatnonzero(np.abs(missing) > floor).max(initial=-1) + 1
             self._known[key] = series.tolist(), missing[:count].astype(np.float32)
         self._series, self._missing = self._known[key]
         self._low_precision = neglected >= HALF_ERROR

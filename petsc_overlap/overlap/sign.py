@@ -3,7 +3,8 @@
 import copy
 import math
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -46,6 +47,10 @@ SIGNS_IF_SAVED = 300  # the least work ahead of modes that are kept for later ru
 SHAPES_SEARCH = re.compile("(eps|st|bv|ds|rg)_(?!monitor|view|converged_reason)")
 MARGIN = 0.85  # below the lowest |eigenvalue| that SLEPc found
 CHECK_MARGINS = (0.5, 1.1)  # a checking application covers more, in case SLEPc missed an end
+
+SINGLE_PROJECTION_TOLERANCE = 2e-5  # above it, the rounding of modes in single precision is lost
+
+Observer = Callable[[Array, Array, float], None]
 
 
 def sign_mat(
@@ -185,6 +190,7 @@ class Sign(Shell):
         self._modes_file = modes_file
         self._cache = None if modes_file is None else ModeCache(self.kernel, Path(modes_file))
         self.applications = 0
+        self._observer: Observer | None = None
         self._offered: tuple[Hashable, int, Callable[[int], Array]] | None = None
         self._spectrum: SpectralInterval | None = None
         self._state: Hashable = None
@@ -244,6 +250,15 @@ class Sign(Shell):
         view.tol = self.tol or tolerance
         return view
 
+    @contextmanager
+    def observed_by(self, observer: Observer | None) -> Iterator[None]:
+        """Within the block, `observer` sees the input, the result and the error of each product."""
+        before, self._observer = self._observer, observer
+        try:
+            yield
+        finally:
+            self._observer = before
+
     def rational(self, tolerance: float, checking: bool = False) -> Zolotarev:
         """The approximation for `tolerance`. A checking one ignores the user's poles."""
         spectrum = self.set_up()
@@ -287,9 +302,10 @@ class Sign(Shell):
             x_norm = norm(self.comm, x)
             if not math.isfinite(x_norm):
                 raise ConvergenceError("the sign function was applied to a vector with a NaN")
-            amplitudes, rest = spectrum.modes.split(x)
-            rest_norm = norm(self.comm, rest) if len(spectrum.modes) else x_norm
             single = allow_single and self._rounding(spectrum, np.float32) < tolerance / 4
+            is_loose = single and not checking and tolerance > SINGLE_PROJECTION_TOLERANCE
+            amplitudes, rest = spectrum.modes.split(x, is_loose and x.dtype == complex)
+            rest_norm = norm(self.comm, rest) if len(spectrum.modes) else x_norm
             if rest_norm <= tolerance * x_norm:
                 result, error = np.zeros_like(x), rest_norm
             else:
@@ -315,6 +331,8 @@ class Sign(Shell):
             error += common_norm(amplitudes * spectrum.modes.residuals) / spectrum.low
             error = error / x_norm if x_norm else 0.0
             _check_unitary(x_norm, norm(self.comm, result), error)
+        if self._observer:
+            self._observer(x, result, error)
         return result, error
 
     def apply_locally(self, x: Array, tolerance: float, widening: float = 1.0) -> Array:

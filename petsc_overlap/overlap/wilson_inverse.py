@@ -32,8 +32,11 @@ class Fit(NamedTuple):
 class WilsonInverse:
     """A `low_precision` one is linear to three digits only, which suits a flexible method."""
 
+    relaxation = 1.0  # omega of the even-odd sweeps
+
     def __init__(self, q: Kernel, sweeps: int = SWEEPS, low_precision: bool = False) -> None:
         self._q, self.sweeps, self._low_precision = q, sweeps, low_precision
+        self._is_even_odd = q.is_even_odd
 
     def apply(self, x: Array, fit: Fit) -> Array:
         """W x."""
@@ -83,8 +86,9 @@ class WilsonInverse:
     def _invert(self, stencil: Hopping, columns: int, fit: Fit) -> float:
         """Replace the first work field by W times it, times the factor that is returned."""
         source, current, spare = stencil.work_fields(columns)
-        latest, update = source, ((0, 0), (fit.kappa, fit.kappa), (1.0, source))
-        if not self._q.is_even_odd:  # a site's update then reads its own old value
+        omega = self.relaxation if stencil.has_parity else 1.0
+        latest, update = source, ((1 - omega,) * 2, (omega * fit.kappa,) * 2, (omega, source))
+        if not self._is_even_odd:  # a site's update then reads its own old value
             stencil.mix(current, (1, 1), source)
         for _ in range(self.sweeps):
             if stencil.has_parity:

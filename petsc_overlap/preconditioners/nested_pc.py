@@ -4,7 +4,8 @@ import math
 
 from petsc4py import PETSc
 
-from petsc_overlap.krylov.ksp_options import set_from_options
+from petsc_overlap.krylov.ksp_options import python_part, set_from_options
+from petsc_overlap.krylov.single_fgmres import SingleFGMRES
 from petsc_overlap.operators.shell import python_context, view_lines
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.polynomial_sign import PolynomialSign
@@ -19,13 +20,23 @@ from petsc_overlap.preconditioners.petsc_pcs import (
 )
 from petsc_overlap.preconditioners.wilson_pc import WilsonPC
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.options import SWITCH, Option, count, gmres_restart, or_automatic
+from petsc_overlap.runtime.options import (
+    SWITCH,
+    Option,
+    count,
+    gmres_restart,
+    names_under,
+    or_automatic,
+)
 from petsc_overlap.runtime.vectors import Array, scalar_count
 
 # A KSP does not record who set its tolerance. The last bit tells ours from a user's 0.05.
-INNER_RTOL = math.nextafter(0.05, 1)
+# Below LIGHT_RHO the polynomial's errors on the low modes make a closer solve a waste: light.py
+INNER_RTOL, LIGHT_RTOL, SHARED_RTOL = (math.nextafter(rtol, 1) for rtol in (0.05, 0.1, 0.12))
+LIGHT_RHO = 1.025
 INNER_MAX_IT, LONGEST_CYCLE = 8, 30
-SHARED_RTOL, DEFLATED_SWEEPS = 0.12, 7
+FINEST_SINGLE_RTOL = 1e-3
+DEFLATED_SWEEPS = 7
 
 DEGREE = Option(
     "pc_nested_degree",
@@ -57,9 +68,9 @@ class NestedPC(OverlapPC):
 
     Select it with ``-ksp_type fgmres -pc_type python -pc_python_type petsc_overlap.NestedPC``. The
     inner KSP sees D_u with a polynomial in place of sign(Q). By default it is FGMRES with a
-    `WilsonPC`, and stops at a relative residual of 0.05 or after 8 iterations. It reads the options
-    ``-nested_ksp_*`` and ``-nested_pc_*``. All options stand under the prefix of the PC. The
-    methods are those of `OverlapPC`.
+    `WilsonPC`, and stops at a relative residual of 0.05, or 0.1 for a light quark, or after 8
+    iterations. It reads the options ``-nested_ksp_*`` and ``-nested_pc_*``. All options stand under
+    the prefix of the PC. The methods are those of `OverlapPC`.
 
     Parameters
     ----------
@@ -87,6 +98,8 @@ class NestedPC(OverlapPC):
         self._matrix_kappa: float | None = None
         self._sizes: tuple[int, int] | None = None
         self._polynomial: PolynomialSign | None = None
+        self._single: SingleFGMRES | None = None
+        self._has_ksp_options = False
 
     @property
     def takes_blocks(self) -> bool:  # type: ignore[override]
@@ -126,7 +139,7 @@ class NestedPC(OverlapPC):
 
         Settings that the user has chosen stay.
         """
-        if self.ksp.rtol == INNER_RTOL:
+        if self.ksp.rtol in (INNER_RTOL, LIGHT_RTOL):
             self.ksp.setTolerances(rtol=SHARED_RTOL)
         (inner := hooks_of(self.ksp.getPC())).prepare_multimass()
         if self._basis and isinstance(inner, WilsonPC):
@@ -134,6 +147,7 @@ class NestedPC(OverlapPC):
 
     def release_memory(self) -> None:
         """Free the inner Krylov vectors, which FGMRES does when its restart changes."""
+        self._single = None
         if self.ksp.getType() == PETSc.KSP.Type.FGMRES:
             restart = gmres_restart(self.ksp)
             self.ksp.setGMRESRestart(restart + 1)
@@ -148,6 +162,8 @@ class NestedPC(OverlapPC):
         self.relax = RELAX.get(pc.getOptionsPrefix(), self.relax)
         self.ksp.setOptionsPrefix((pc.getOptionsPrefix() or "") + "nested_")
         set_from_options(self.ksp)
+        names = set(names_under(self.ksp.getOptionsPrefix() + "ksp_"))
+        self._has_ksp_options = bool(names - {"rtol", "max_it"})
         # A restart would take its residual with the relaxed polynomial.
         given = PETSc.Options(self.ksp.getOptionsPrefix()).hasName("ksp_gmres_restart")
         is_fgmres = self.ksp.getType() == PETSc.KSP.Type.FGMRES
@@ -177,7 +193,39 @@ class NestedPC(OverlapPC):
 
     def precondition(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
         self._cheap.rho = self.rho
-        self.ksp.solve(r, z)
+        if self.ksp.rtol in (INNER_RTOL, LIGHT_RTOL):
+            is_light = self.rho < LIGHT_RHO and not self._basis
+            self.ksp.setTolerances(rtol=LIGHT_RTOL if is_light else INNER_RTOL)
+        if not self._is_default():
+            self.ksp.solve(r, z)
+            return
+        rows, rtol, inner = self._overlap.rows(r), self.ksp.rtol, self.ksp.getPC()
+        single = self._single
+        if not single or (single.shape, single.max_it) != (rows.shape, self.ksp.max_it):
+            single = self._single = SingleFGMRES(self._cheap.comm, rows.shape, self.ksp.max_it)
+
+        def goes_on(iteration: int, residual: float) -> bool:
+            self._relax(self.ksp, iteration, residual)
+            self.ksp.setIterationNumber(iteration)
+            return residual > rtol
+
+        (wilson := inner.getPythonContext())._built(inner)
+        x = single.solve(self._cheap.apply, wilson._on_rows, rows, goes_on)
+        self._overlap.rows(z, write=True)[:] = x
+
+    def _is_default(self) -> bool:
+        """Whether the inner solve is one unobserved cycle of FGMRES with a plain `WilsonPC`."""
+        ksp, inner = self.ksp, python_part(self.ksp.getPC())
+        return (
+            type(inner) is WilsonPC
+            and inner._given is None
+            and not self._has_ksp_options
+            and ksp.getType() == PETSc.KSP.Type.FGMRES
+            and 0 < ksp.max_it <= gmres_restart(ksp)
+            and ksp.rtol >= FINEST_SINGLE_RTOL
+            and len(ksp.getMonitor() or ()) == 1
+            and ksp.getConvergenceTest() is None
+        )
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if self._polynomial:

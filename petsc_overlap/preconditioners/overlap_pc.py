@@ -14,6 +14,7 @@ from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.overlap_eigenpairs.planning import given_basis
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
+from petsc_overlap.preconditioners.recycling import RecycledSpace
 from petsc_overlap.runtime.errors import InputError
 
 
@@ -56,6 +57,7 @@ class OverlapPC:
     _given: OverlapModes | None = None
     _basis: OverlapEigenpairs | None = None
     _basis_for: Hashable = None
+    _recycled: RecycledSpace | None = None
     _built_for: Hashable = None
     _overlap: Overlap
     _deflated_r: PETSc.Vec | None = None
@@ -140,20 +142,32 @@ class OverlapPC:
         y : PETSc.Vec
             The Vec that receives the result.
         """
-        overlap = self._overlap = _unitary_overlap(pc, type(self).__name__)
-        if self._built_for != (state := overlap.sign.q.state):
-            self._deflated_r = None
-            self.build(pc)
-            self._built_for = state
+        overlap = self._built(pc)
+        state = overlap.sign.q.state
         if self._given:
             self._basis, self._basis_for, self._given = (
                 given_basis(overlap.sign, self._given),
                 state,
                 None,
             )
-        if not (basis := self._basis) or self._basis_for != state:
+        if self._basis and self._basis_for == state:
+            self._deflated(self._basis, x, y)
+        else:
             self.precondition(x, y)
-            return
+        if self._recycled:
+            self._recycled.correct(overlap.rows(x), overlap.rows(y, write=True), overlap.rho)
+
+    def _built(self, pc: PETSc.PC) -> Overlap:
+        """The operator of the PC, once `build` has run for its present kernel."""
+        overlap = self._overlap = _unitary_overlap(pc, type(self).__name__)
+        if self._built_for != (state := overlap.sign.q.state):
+            self._deflated_r = None
+            self.build(pc)
+            self._built_for = state
+        return overlap
+
+    def _deflated(self, basis: OverlapEigenpairs, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        overlap = self._overlap
         if self._deflated_r is None:
             self._deflated_r = x.duplicate()
         amplitudes = basis.amplitudes(overlap.rows(x), single=True)
@@ -184,10 +198,17 @@ def takes_blocks(pc: PETSc.PC) -> bool:
     return pc.getType() == PETSc.PC.Type.NONE or hooks_of(pc).takes_blocks
 
 
-def deflate_inside(pc: PETSc.PC, basis: OverlapEigenpairs | None, kernel_state: Hashable) -> bool:
-    """Hand the modes to the PC. False if it cannot take them, as when it has its own `apply`."""
+def takes_modes(pc: PETSc.PC) -> bool:
+    """Whether the PC deflates and recycles by itself, as one with its own `apply` does not."""
     context = python_part(pc)
-    if not isinstance(context, OverlapPC) or type(context).apply is not OverlapPC.apply:
-        return False
-    context._basis, context._basis_for = basis, kernel_state
-    return True
+    return isinstance(context, OverlapPC) and type(context).apply is OverlapPC.apply
+
+
+def deflate_inside(
+    pc: PETSc.PC,
+    basis: OverlapEigenpairs | None,
+    kernel_state: Hashable,
+    recycled: RecycledSpace | None,
+) -> None:
+    hooks = hooks_of(pc)
+    hooks._basis, hooks._basis_for, hooks._recycled = basis, kernel_state, recycled

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -15,8 +15,14 @@ from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.preconditioners.nested_pc import LONGEST_CYCLE
-from petsc_overlap.preconditioners.overlap_pc import deflate_inside, hooks_of, takes_blocks
+from petsc_overlap.preconditioners.overlap_pc import (
+    deflate_inside,
+    hooks_of,
+    takes_blocks,
+    takes_modes,
+)
 from petsc_overlap.preconditioners.petsc_pcs import near_critical_matrix
+from petsc_overlap.preconditioners.recycling import RecycledSpace
 from petsc_overlap.runtime.lifetime import free_dropped_objects
 from petsc_overlap.runtime.memory import return_freed_memory
 from petsc_overlap.runtime.options import gmres_restart
@@ -96,6 +102,7 @@ class Formulation:
         drifts = method.ksp_type.startswith("pipe")  # and then gains by a restart
         self.watch = Watch(sign, stop_stalls=drifts or method.preconditioner is not None)
         self.basis: OverlapEigenpairs | None = None
+        self.recycled: RecycledSpace | None = None
         self._columns: int | None = None  # of the KSP, once it has been used
         self._basis_for: Hashable = None
         self._matrix_for: Hashable = None
@@ -118,7 +125,10 @@ class Formulation:
 
     def deflate(self, basis: OverlapEigenpairs | None) -> None:
         self.basis, self._basis_for = basis, self._sign.q.state
-        deflate_inside(self.ksp.getPC(), basis, self._basis_for)
+
+    def recording(self) -> AbstractContextManager[None]:
+        """Within the block, all products with the sign function improve the recycled space."""
+        return self._sign.observed_by(None if self.recycled is None else self.recycled.record)
 
     def precondition(self, r: Array, rho: float) -> Array:
         """The KSP's own PC, for another Krylov method and any mass."""
@@ -157,10 +167,10 @@ class Formulation:
         if self._columns not in (None, columns):
             self.ksp = self._options.configure(self._sign.comm)[0]
             self._attach(columns)
-            deflate_inside(self.ksp.getPC(), self.basis, self._basis_for)
         elif self._columns is None and columns > 1:
             self.ksp.setOperators(self.operator.as_mat(columns))
         self._columns, state = columns, self._sign.q.state
+        deflate_inside(self.ksp.getPC(), self.basis, self._basis_for, self.recycled)
         if self.method.assembles and self._matrix_for != state:
             matrix = near_critical_matrix(self._sign, self.operator.rho, self.method.matrix_kappa)
             self.ksp.setOperators(self.ksp.getOperators()[0], matrix)
@@ -217,7 +227,7 @@ class Formulation:
         return adjoint.apply(z)
 
     def _run_ksp(self, b: Array, target: float) -> Array:
-        if deflate_inside(self.ksp.getPC(), self.basis, self._basis_for) or not self.basis:
+        if not self.basis or takes_modes(self.ksp.getPC()):
             return self._iterate(b, target)
         # The residual of the modes' part is computed, not assumed, so inexact ones do no harm.
         basis, operator = self.basis, self.operator

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
-from petsc_overlap.costs.work import SIGNS_PER_SOLVE
+from petsc_overlap.costs.work import SIGNS_PER_SOLVE, preconditioned_signs
 from petsc_overlap.krylov import sumr
 from petsc_overlap.krylov.ksp_options import idle_options, python_part, set_from_options
 from petsc_overlap.krylov.sumr import SUMR
 from petsc_overlap.overlap.operator import FORMS
 from petsc_overlap.preconditioners import nested_pc, petsc_pcs, wilson_pc
 from petsc_overlap.preconditioners.nested_pc import NestedPC
-from petsc_overlap.preconditioners.overlap_pc import OverlapPC
+from petsc_overlap.preconditioners.overlap_pc import OverlapPC, takes_modes
 from petsc_overlap.preconditioners.wilson_pc import WilsonPC
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import (
@@ -61,6 +61,13 @@ MIXED = Option(
     SWITCH,
     "Apply the sign function in single precision where that is accurate enough.",
     default_text="true, unless -ksp_type is given",
+)
+RECYCLE = Option(
+    "overlap_recycle",
+    or_automatic(count(0, 1000)),
+    "Keep at most this many approximate low modes from the products of earlier iterations and "
+    "solves, to speed up later ones. 0 turns recycling off.",
+    default_text="as many as lower the estimated cost; 0 with an explicit -ksp_type",
 )
 KSP_TYPE = Option(
     "ksp_type",
@@ -113,7 +120,7 @@ MODES_FILE = Option(
 )
 MODE_OPTIONS = (MODES, MODES_TOL, MODES_FILE)
 METHOD_OPTIONS = (
-    *(SYSTEM, FORM, CHIRAL, RELAX, MIXED, KSP_TYPE, PC_TYPE, RTOL, ATOL, MAX_IT),
+    *(SYSTEM, FORM, CHIRAL, RELAX, MIXED, RECYCLE, KSP_TYPE, PC_TYPE, RTOL, ATOL, MAX_IT),
     *MODE_OPTIONS,
 )
 PIECE_OPTIONS = (nested_pc.DEGREE, nested_pc.RELAX, petsc_pcs.KAPPA, wilson_pc.SWEEPS, sumr.VERIFY)
@@ -145,6 +152,7 @@ class Method:
     explicit_ksp: bool  # whether the user gave a -ksp_type
     default_cycle: bool  # whether it is the default FGMRES, with no restart given
     raises: bool  # whether a solve that does not converge is an exception
+    recycle: int | None  # the most vectors to recycle, or None to leave that to the cost model
     needs_entries: bool  # whether a PC of PETSc's needs a matrix with stored entries
     assembles: bool  # whether that is the outer PC, and the user has given it no matrix
     matrix_kappa: float | None  # the user's kappa for that matrix
@@ -163,11 +171,13 @@ class Method:
             [f"{sweeps}{self.krylov} on {name}", *(str(k) for k in extras if extras[k])]
         )
 
-    @property
-    def signs_per_solve(self) -> float:
-        """A typical solve's cost, in sign applications at full accuracy."""
-        kind = "preconditioned" if self.preconditioner else "relaxed" if self.relax else "plain"
-        return SIGNS_PER_SOLVE[kind] * (2 if self.system == "squared" else 1)
+    def signs_for(self, rho: float, solves: float, learns: bool) -> float:
+        """The cost of so many solves, in sign applications. One that `learns` has low modes."""
+        if self.preconditioner:
+            one_sweep = preconditioned_signs(rho, solves, learns)
+        else:
+            one_sweep = solves * SIGNS_PER_SOLVE["relaxed" if self.relax else "plain"]
+        return one_sweep * (2 if self.system == "squared" else 1)
 
 
 def configure(comm: Comm, prefix: str, has_pmat: bool = False) -> tuple[PETSc.KSP, Method]:
@@ -201,6 +211,14 @@ def configure(comm: Comm, prefix: str, has_pmat: bool = False) -> tuple[PETSc.KS
         innermost = part.ksp.getPC() if isinstance(part := python_part(pc), NestedPC) else pc
         if has_pmat and (not preconditioner or isinstance(python_part(innermost), WilsonPC)):
             raise InputError("pmat has no effect with this PC; choose one such as ilu or bjacobi")
+        can_recycle = takes_modes(pc) and ksp.getType() in FLEXIBLE
+        recycle = RECYCLE.get(prefix, None if can_recycle and not explicit_ksp else 0)
+        if recycle and not can_recycle:
+            raise InputError(
+                "-overlap_recycle needs a flexible KSP such as fgmres, with an OverlapPC such as "
+                "the default one"
+            )
+        recycle = recycle if can_recycle else 0
         system = SYSTEM.get(prefix)
         cycle_given = PETSc.Options(prefix or None).hasName("ksp_gmres_restart")
         default_cycle = preconditioner == "NestedPC" and not explicit_ksp and not cycle_given
@@ -219,6 +237,7 @@ def configure(comm: Comm, prefix: str, has_pmat: bool = False) -> tuple[PETSc.KS
         explicit_ksp,
         default_cycle,
         raises,
+        recycle,
         petsc_pcs.needs_entries(innermost),
         assembles,
         matrix_kappa,

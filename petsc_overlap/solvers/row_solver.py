@@ -8,10 +8,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.costs.error_budget import UNCERTAINTY_SHARE
+from petsc_overlap.costs.memory import recycling_spinors, require_spinors, solve_spinors
+from petsc_overlap.costs.work import best_recycled_count
 from petsc_overlap.lattice.regrouping import Regrouping
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.overlap_eigenpairs.planning import ModeChoice, modes_for_solves
+from petsc_overlap.preconditioners.recycling import RecycledSpace
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.vectors import Array, norm
@@ -58,11 +61,17 @@ class RowSolver:
         self.ksp, self.method = self._preferred.ksp, self._preferred.method
         self._rho = self._preferred.operator.rho
         self._stalled_on: Hashable = None
+        self._set_ups = 0
         self._planned_for: tuple[Hashable, bool] | None = None
 
     @property
     def basis(self) -> OverlapEigenpairs | None:
         return self._preferred.basis
+
+    @property
+    def recycled_size(self) -> int:
+        space = self._preferred.recycled
+        return 0 if space is None else space.size
 
     @property
     def rho(self) -> float:
@@ -80,6 +89,8 @@ class RowSolver:
         if basis := self.basis:
             vectors = groups.spread_spinors(basis.vectors)
             twin.formulation.deflate(replace(basis, comm=twin.sign.comm, vectors=vectors))
+        if (space := self._preferred.recycled) is not None:
+            twin.formulation.recycled = RecycledSpace(twin.sign.kernel, space.size)
         return twin
 
     def set_up(self, solves: float = 1) -> None:
@@ -93,16 +104,32 @@ class RowSolver:
         solves : float, optional
             About how many solves will follow. Default: 1.
         """
-        sign, signs_ahead = self.sign, solves * self.method.signs_per_solve
+        sign, recycles = self.sign, self._start_recycling(solves)
+        signs_ahead = self.method.signs_for(
+            self.rho, solves, recycles or self.choice != ModeChoice()
+        )
         if self._planned_for != (state := (sign.q.state, self.rho == 1)):
             if self._planned_for and self._planned_for[0] != state[0]:  # of another operator
                 self.choice = replace(self.choice, given=None, file=None)
-            automatic = 0 if self.method.explicit_ksp else solves
+            automatic = 0 if self.method.explicit_ksp or recycles else solves
             self._preferred.deflate(
                 modes_for_solves(sign, self.choice, self.rho, automatic, signs_ahead)
             )
             self._planned_for = state
         sign.set_up(signs_ahead)
+
+    def _start_recycling(self, solves: float) -> bool:
+        """Once it has started it stays, since a second solve shows that there are several."""
+        self._set_ups += 1
+        if self._preferred.recycled is None:
+            q, count = self.sign.kernel, self.method.recycle
+            if count is None and self.choice in (ModeChoice(), ModeChoice(count=0)):
+                count = best_recycled_count(q.lattice, self.rho, max(solves, self._set_ups))
+            if count:
+                spinors = solve_spinors(q.lattice.local_volume, self.rho) + recycling_spinors(count)
+                require_spinors(q.lattice, spinors, f"a solve that recycles {count} vectors")
+                self._preferred.recycled = RecycledSpace(q, count)
+        return self._preferred.recycled is not None
 
     def settings(self, method: Method, relative_target: float) -> dict[str, object]:
         """The choices that shape a result, automatic ones included, by their options' names."""
@@ -115,6 +142,7 @@ class RowSolver:
             "ksp_type": method.ksp_type,
             "preconditioner": method.preconditioner,
             "overlap_modes": len(self.basis or ()),
+            "overlap_recycle": self.recycled_size,
             "ksp_rtol": self.method.rtol,
             "ksp_atol": self.method.atol,
             "ksp_max_it": self.method.max_it,
@@ -135,12 +163,13 @@ class RowSolver:
             x = np.zeros(b.shape, b.dtype) if guess is None else guess
             return Outcome(x, known or self._check(true_residual, b, x, target))
 
-        outcome, failure = defect_correction(
-            first(),
-            lambda state: state.residual.meets(target),
-            lambda state: self._improved(state, b, target),
-            lambda before, after: self._obstacle(before.residual, after, target),
-        )
+        with self.formulation.recording():
+            outcome, failure = defect_correction(
+                first(),
+                lambda state: state.residual.meets(target),
+                lambda state: self._improved(state, b, target),
+                lambda before, after: self._obstacle(before.residual, after, target),
+            )
         return replace(outcome, failure=failure)
 
     def _improved(self, state: Outcome, b: Array, target: float) -> Outcome:

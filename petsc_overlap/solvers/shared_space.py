@@ -83,7 +83,8 @@ def solve_shared(
         return "stalled" if slow or spent or max(r.uncertainty for r in new) > target / 2 else None
 
     first = [Residual(b, row_norms(sign.comm, b), 0.0)] * len(rhos)
-    residuals, _ = defect_correction(first, lambda r: not open_masses(r), improved, obstacle)
+    with formulation.recording():
+        residuals, _ = defect_correction(first, lambda r: not open_masses(r), improved, obstacle)
     usable = [
         r.meets(target) or r.uncertainty < MULTIMASS_UNCERTAINTY_SHARE * target for r in residuals
     ]
