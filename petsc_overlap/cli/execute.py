@@ -89,7 +89,7 @@ def _run(command: Command, comm: Comm, given: GivenOptions) -> str | None:
     except (ImportError, PETSc.Error) as error:
         if not isinstance(cause := root_cause(error), ImportError):
             raise
-        raise InputError(f"a -*_python_type option names nothing that exists: {cause}") from None
+        raise InputError(f"the code that an option names cannot be imported: {cause}") from None
     review_unused_options(comm, command.options, given)
     return command.run(Call(command.name, comm, given))
 

@@ -7,9 +7,11 @@ from petsc4py import PETSc
 from petsc_overlap.krylov.sumr import SUMR
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import overriding, whole_text
+from petsc_overlap.runtime.ranks import root_cause
 
 DRAWN = ("", "_true_residual", "_error", "_solution")
 PRINTED = (*DRAWN, "_short", "_range", "_max", "_singular_value")
+PYTHON_OPTIONS = ("pc_python_type", "ksp_python_type", "ksp_monitor_python")
 
 
 def set_from_options(ksp: PETSc.KSP) -> None:
@@ -18,7 +20,7 @@ def set_from_options(ksp: PETSc.KSP) -> None:
     if PETSc.Options().hasName(name := f"{prefix}ksp_view_diagonal_scale"):
         raise InputError(f"-{name} has nothing to show: the operator has no stored diagonal")
     if PETSc.Options().hasName(name := f"{prefix}ksp_monitor_python") and not whole_text(name):
-        raise InputError(f"-{name} needs the name of a function, as module.function")
+        raise InputError(f"-{name} needs the name of a function, as file.py:function")
     for suffix in PRINTED:
         if not PETSc.Options().hasName(name := f"{prefix}ksp_monitor{suffix}"):
             continue
@@ -31,11 +33,39 @@ def set_from_options(ksp: PETSc.KSP) -> None:
             kind == "draw" and suffix in DRAWN and style in ("default", "draw_lg")
         ):
             raise InputError(f"-{name} cannot be shown as '{text}'; give nothing, or ascii:PATH")
-    with overriding(dict.fromkeys(ours)):
-        ksp.setFromOptions()
+    try:
+        with overriding(dict.fromkeys(ours)):
+            ksp.setFromOptions()
+    except (ImportError, AttributeError, FileNotFoundError, PETSc.Error) as error:
+        for name in (prefix + option for option in PYTHON_OPTIONS):
+            if cause := _missing_part(whole_text(name), root_cause(error)):
+                raise InputError(f"-{name} {whole_text(name)}: {cause}") from None
+        raise
+    if (part := python_part(ksp.getPC())) is not None and not hasattr(part, "apply"):
+        raise InputError(
+            f"-{prefix}pc_python_type must name a preconditioner as module.Class: a subclass of "
+            "OverlapPC, or a class with a method apply(pc, x, y)"
+        )
     for name, path in ours.items():
         PETSc.Options().hasName(name)  # marks it as read
         ksp.setMonitor(_write_iterate, args=(path, []))
+
+
+def _missing_part(target: str, error: BaseException) -> str | None:
+    """What is missing, if `error` arose because `module.Class` or `file.py:Class` is not there."""
+    place, _, member = target.rpartition(":" if ":" in target else ".")
+    if isinstance(error, ModuleNotFoundError) and f"{target}.".startswith(f"{error.name}."):
+        if place and error.name == target:  # petsc4py takes a missing class for a submodule
+            return f"the module {place} has no {member}"
+        return (
+            f"there is no module {error.name} on Python's path; add its folder to PYTHONPATH, or "
+            "name its file, as in folder/file.py:Class"
+        )
+    if isinstance(error, FileNotFoundError) and error.filename in (place, target):
+        return f"there is no file {error.filename}"
+    if isinstance(error, AttributeError) and place and str(error).endswith(f" '{member}'"):
+        return f"{place} has no {member}"
+    return None
 
 
 def python_part(owner: PETSc.KSP | PETSc.PC) -> object:

@@ -130,3 +130,30 @@ def test_the_users_matrix_is_the_one_that_is_used(small):
     )
     with pytest.raises(po.InputError, match="pmat has no effect"):
         po.OverlapSolver(small.sign_mat(), pmat=pmat, method="sumr")
+
+
+@pytest.mark.parametrize(
+    ("option", "target", "message"),
+    [
+        ("pc_python_type", "absent.Mine", "no module absent on Python's path"),
+        ("pc_python_type", f"{__name__}.Absent", f"the module {__name__} has no Absent"),
+        ("pc_python_type", "absent.py:Mine", "there is no file absent.py"),
+        ("pc_python_type", f"{__file__}:Absent", "has no Absent"),
+        ("pc_python_type", __name__, "must name a preconditioner"),
+        ("nested_pc_python_type", "absent.Mine", "no module absent"),
+        ("fallback_ksp_python_type", "absent.Mine", "no module absent"),
+        ("ksp_monitor_python", "absent.py", "there is no file absent.py"),
+    ],
+    ids=["module", "class", "file", "class in a file", "no class", "nested", "fallback", "monitor"],
+)
+def test_a_class_that_is_not_there_is_refused_by_its_option(option, target, message, small):
+    sign = po.sign_mat(po.wilson_mat(small.gauge, small.kappa))
+    with pytest.raises(po.InputError, match=f"^-{option} .*{message}"):
+        po.OverlapSolver(sign, options={option: target})
+
+
+def test_a_command_takes_a_preconditioner_from_a_file(small_options, command):
+    line = ["solve", *small_options, "-overlap_mu", 0.5]
+    ours = command(*line, "-pc_python_type", f"{__file__}:Scaling").report
+    assert "Scaling" in ours["method"]
+    assert ours["solution_norm"] == pytest.approx(command(*line).report["solution_norm"])
