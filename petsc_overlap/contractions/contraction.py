@@ -115,6 +115,12 @@ class Contraction:
             return self.substituted.substitutes(quark, mu, self.sources, self.position, self.grid)
         return iter([(1 / self.points, quark)])
 
+    def _inside_boundaries(self, masses: Array) -> Array:
+        """Make NaN of the masses whose time difference was taken across an open boundary."""
+        for cut in self.open_slices[3]:
+            masses[(cut - self.position[3] + np.arange(2)) % len(masses)] = np.nan
+        return masses
+
     def one_mass(
         self, quark: Array, unsubtracted: Array, mu: float, residual: float, spinor_errors: Array
     ) -> MassCorrelators:
@@ -131,9 +137,6 @@ class Contraction:
         at_rest = {name: values.real for name, values in channels(mesons[0]).items()}
         pion, stretch = at_rest["pseudoscalar"], self.smearer.norm_bound if self.smearer else 1
         error = pion_error(pion, mu, stretch * spinor_errors / self.points**0.5)
-        masses = np.array([effective_mass(pion), pcac_mass(mesons[0])])
-        for cut in self.open_slices[3]:  # no difference is taken across an open boundary
-            masses[:, (cut - self.position[3] + np.arange(2)) % len(pion)] = np.nan
         return MassCorrelators(
             mu=mu,
             rho=rho_as_given(mu),
@@ -142,8 +145,8 @@ class Contraction:
             pion_error=error,
             undecided_slices=inaccurate_slices(pion, error),
             pion_unsubtracted=unsubtracted,
-            effective_mass=masses[0],
-            ward_identity_mass=masses[1],
+            effective_mass=self._inside_boundaries(effective_mass(pion)),
+            ward_identity_mass=self._inside_boundaries(pcac_mass(mesons[0])),
             mesons=at_rest,
             nucleon=by_parity(nucleon[0]),
             momenta=[
@@ -169,7 +172,13 @@ class Contraction:
         moving = [
             AtMomentum(p, channels(s), None) for p, s in zip(self.momenta, sums[1:], strict=True)
         ]
-        return MixedMesons(mus, channels(sums[0]), moving)
+        return self.mixed_mesons(mus, channels(sums[0]), moving)
+
+    def mixed_mesons(
+        self, mus: tuple[float, float], mesons: dict[str, Array], moving: list[AtMomentum]
+    ) -> MixedMesons:
+        masses = self._inside_boundaries(effective_mass(mesons["pseudoscalar"].real))
+        return MixedMesons(mus, mesons, moving, masses)
 
     def all_pairs(self, columns: ColumnSource, mus: Sequence[float]) -> list[MixedMesons]:
         pairs, results = list(combinations(range(len(mus)), 2)), list[MixedMesons]()

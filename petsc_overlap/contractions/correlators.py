@@ -60,11 +60,15 @@ class MixedMesons(Result):
         The correlators by channel, over time from the source's slice.
     momenta : list of AtMomentum
         The same at each sink momentum that was asked for.
+    effective_mass : numpy.ndarray
+        The effective mass of the real part of the pseudoscalar at rest, such as the kaon, in
+        lattice units. An undefined value is NaN.
     """
 
     mus: tuple[float, float]
     mesons: dict[str, Array]
     momenta: list[AtMomentum]
+    effective_mass: Array
 
 
 @dataclass(frozen=True)

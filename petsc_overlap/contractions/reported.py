@@ -62,7 +62,9 @@ def reported_pairs(saved: Mapping[str, Any], contraction: Contraction) -> list[M
     if not saved["mixed_masses"]:
         raise InputError(NEEDS_MODES)
     return [
-        MixedMesons(tuple(pair["mus"]), _restored(pair["mesons"]), _momenta(pair, contraction))
+        contraction.mixed_mesons(
+            tuple(pair["mus"]), _restored(pair["mesons"]), _momenta(pair, contraction)
+        )
         for pair in saved["mixed_masses"]
     ]
 

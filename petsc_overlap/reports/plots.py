@@ -13,6 +13,7 @@ Report = Mapping[str, Any]
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "os^Dv<>"
 GUIDE = "0.45"
+DRAWN_PAIRS = 3  # n masses have n (n - 1) / 2 pairs, which would hide the pions
 SYMBOLS = {"M": "$M$", "Q": "$Q$", "D_u": "$D_u$", "D_h": "$D_h$", "D_n": "$D_n$"}
 
 
@@ -157,9 +158,15 @@ def propagator_figure(figure: Any, report: Report) -> None:
             left.plot(mass["pion_averaged"], **style | hollow)
         right.plot(np.array(mass["effective_mass"], float), **style)
         third.plot(np.abs(np.array(mass["nucleon"]["positive"], float)[:, 0]), **style)
-    left.set(xlabel="$t$", ylabel="pion correlator", yscale="log")
+    for index, pair in enumerate(report["mixed_masses"][:DRAWN_PAIRS], len(report["masses"])):
+        label = r"$\mu = {:.4g}, {:.4g}$".format(*pair["mus"])
+        style = {"label": label, "lw": 0.8, "ls": ":", **_style(index)}
+        left.plot(np.array(pair["mesons"]["pseudoscalar"], float)[:, 0], **style)
+        right.plot(np.array(pair["effective_mass"], float), **style)
+    meson = "pseudoscalar" if report["mixed_masses"] else "pion"
+    left.set(xlabel="$t$", ylabel=f"{meson} correlator", yscale="log")
     third.set(xlabel="$t$", ylabel="|Re nucleon|, positive parity", yscale="log")
-    right.set(xlabel="$t$", ylabel="the pion's effective mass")
+    right.set(xlabel="$t$", ylabel=f"the {meson}'s effective mass")
     left.xaxis.get_major_locator().set_params(integer=True)
     left.legend(fontsize="small")
     for axes in left, right, third:

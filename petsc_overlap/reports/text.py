@@ -122,24 +122,34 @@ def propagator_text(report: Report) -> str:
         texts["method"] += f" in each of {report['propagator_groups']} groups"
     if report["low_mode_substitution"]:
         texts["low modes"] = "substituted for each point of the grid"
-    tables = "".join(map(_mass_table, report["masses"])) + _other_pions(report)
+    tables = "".join(map(_mass_table, report["masses"]))
+    tables += "".join(map(_mixed_table, report["mixed_masses"])) + _momentum_tables(report)
     return rows(_sign_row(report) | texts) + tables
 
 
-def _other_pions(report: Report) -> str:
-    """The real parts at momenta and for two masses."""
+def _mixed_table(pair: Report) -> str:
+    values = zip(pair["mesons"]["pseudoscalar"], pair["effective_mass"], strict=True)
+    body = [
+        [f"t = {t}", _number(real, ".8e"), _number(mass, ".5f")]
+        for t, ((real, _), mass) in enumerate(values)
+    ]
+    return table([_masses_label(pair), "Re pseudoscalar", "effective mass"], body)
+
+
+def _masses_label(entry: Report) -> str:
+    return "mu " + ",".join(f"{mu:g}" for mu in entry.get("mus") or [entry["mu"]])
+
+
+def _momentum_tables(report: Report) -> str:
     columns = {}
     for entry in report["masses"] + report["mixed_masses"]:
-        label = ",".join(f"{mu:g}" for mu in entry.get("mus") or [entry["mu"]])
-        if "mus" in entry:
-            columns[f"mu {label}"] = entry["mesons"]["pseudoscalar"]
         for moving in entry["momenta"]:
             momentum = ",".join(map(str, moving["momentum"]))
-            columns[f"mu {label}; p {momentum}"] = moving["mesons"]["pseudoscalar"]
+            columns[f"{_masses_label(entry)}; p {momentum}"] = moving["mesons"]["pseudoscalar"]
     names = list(columns)
     return "".join(
         table(
-            ["Re pion", *some],
+            ["Re pseudoscalar", *some],
             [
                 [f"t = {t}", *(_number(columns[name][t][0], ".8e") for name in some)]
                 for t in range(report["lattice_dims"][3])

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 from dense import free_propagator
+from matplotlib.figure import Figure
 
 import petsc_overlap as po
+from petsc_overlap.reports.plots import propagator_figure
 
 
 def free_pion(extent, mu):
@@ -79,3 +81,21 @@ def test_no_difference_is_taken_across_an_open_boundary(tmp_path):
     for (mass,) in solved.masses, po.read_propagator(path).masses:
         assert np.flatnonzero(np.isnan(mass.ward_identity_mass)).tolist() == [3, 4]
         assert np.isnan(mass.effective_mass[[3, 4]]).all()
+    both = po.solve_propagator(sign, [0.3, 0.6], position=(0, 0, 0, 2), mixed_masses=True)
+    assert np.isnan(both.mixed_masses[0].effective_mass[[3, 4]]).all()
+
+
+def test_the_kaon_has_an_effective_mass_in_the_report_the_text_and_the_plot(command):
+    line = ["propagator", "-gauge_type", "unit", "-lattice_dims", "2,2,2,6", "-wilson_mass", -1]
+    line += ["-lattice_bc", "antiperiodic", "-overlap_mu", "0.2,0.5", "-propagator_mixed_masses"]
+    run, quarks = command(*line), []
+    for mu in 0.2, 0.5:
+        s = 2 / (1 - mu) * free_propagator((2, 2, 2, 6), 1 / 6, po.rho_from_mu(mu), "antiperiodic")
+        s[0, 0, 0, 0] -= np.eye(4)
+        quarks.append(s)
+    kaon = (quarks[0] * quarks[1].conj()).real.reshape(6, -1).sum(axis=1)
+    exact = np.arccosh((kaon[2] + kaon[4]) / (2 * kaon[3]))
+    assert run.report["mixed_masses"][0]["effective_mass"][3] == pytest.approx(exact, rel=1e-6)
+    assert f"{exact:.5f}" in run.out.partition("mu 0.2,0.5  Re pseudoscalar  effective mass")[2]
+    propagator_figure(figure := Figure(), run.report)
+    assert figure.axes[1].lines[-1].get_ydata()[3] == pytest.approx(exact, rel=1e-6)
