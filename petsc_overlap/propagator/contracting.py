@@ -84,8 +84,13 @@ def contract_propagator(
 
 
 def require_averageable(contraction: Contraction, kind: str | None) -> None:
-    if kind != "point" or any(contraction.open_slices):
-        raise InputError("low-mode averaging needs a point source, and no open boundary")
+    if kind != "point":
+        raise InputError("low-mode averaging needs a point source, which may be smeared")
+    if axes := [axis for axis, cuts in zip("xyzt", contraction.open_slices, strict=True) if cuts]:
+        raise InputError(
+            f"low-mode averaging needs a field with no open boundary; this one is open in "
+            f"{' and '.join(axes)}, so its source positions are not equivalent"
+        )
 
 
 def _with_modes(

@@ -70,7 +70,7 @@ def test_substitution_is_never_dropped_in_silence(tmp_path):
 def test_an_open_boundary_in_any_direction_forbids_averaging(mu):
     links = model.rough_links(DIMS, 1)
     np.moveaxis(links, 3 - mu, 0)[0, ..., mu, :, :] = 0
-    with pytest.raises(po.InputError, match="no open boundary"):
+    with pytest.raises(po.InputError, match=f"no open boundary.* open in {'xyzt'[mu]},"):
         po.solve_propagator(sign_of(links, "periodic"), MU, low_mode_average=True)
 
 
