@@ -75,7 +75,7 @@ def preconditioned_signs(rho: float, solves: float, learns: bool) -> float:
 
 def best_recycled_count(lattice: Lattice, rho: float, solves: float) -> int:
     """The most vectors worth recycling, within the memory that the solve leaves."""
-    limit = RECYCLING_LIMITS[solves > 1]
+    limit = RECYCLING_LIMITS[int(solves > 1)]
     if rho - 1 > limit or lattice.volume < LEAST_RECYCLING_VOLUME:
         return 0
     spinors = memory_per_rank(lattice.comm) / (SPINOR_BYTES * lattice.local_volume)

@@ -153,7 +153,7 @@ class OverlapPC:
         if self._basis and self._basis_for == state:
             self._deflated(self._basis, x, y)
         else:
-            self.precondition(x, y)
+            self._precondition_in_place(x, y)
         if self._recycled:
             self._recycled.correct(overlap.rows(x), overlap.rows(y, write=True), overlap.rho)
 
@@ -166,6 +166,14 @@ class OverlapPC:
             self._built_for = state
         return overlap
 
+    def _precondition_in_place(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
+        returned = self.precondition(r, z)  # type: ignore[func-returns-value]
+        if returned is not None and returned is not z:
+            raise InputError(
+                f"{type(self).__name__}.precondition returned a value, which would be ignored; "
+                "it must write its result into z"
+            )
+
     def _deflated(self, basis: OverlapEigenpairs, x: PETSc.Vec, y: PETSc.Vec) -> None:
         overlap = self._overlap
         if self._deflated_r is None:
@@ -173,7 +181,7 @@ class OverlapPC:
         amplitudes = basis.amplitudes(overlap.rows(x), single=True)
         low = basis.expand(amplitudes, single=True)
         np.subtract(overlap.rows(x), low, out=overlap.rows(self._deflated_r, write=True))
-        self.precondition(self._deflated_r, y)
+        self._precondition_in_place(self._deflated_r, y)
         inverses = basis.inverses(overlap.rho)
         wanted = amplitudes * np.array([inverses, inverses.conj()])[:, None]
         missing = wanted - basis.amplitudes(overlap.rows(y), single=True)

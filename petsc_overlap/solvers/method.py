@@ -123,7 +123,10 @@ METHOD_OPTIONS = (
     *(SYSTEM, FORM, CHIRAL, RELAX, MIXED, RECYCLE, KSP_TYPE, PC_TYPE, RTOL, ATOL, MAX_IT),
     *MODE_OPTIONS,
 )
-PIECE_OPTIONS = (nested_pc.DEGREE, nested_pc.RELAX, petsc_pcs.KAPPA, wilson_pc.SWEEPS, sumr.VERIFY)
+PIECE_OPTIONS = (
+    *(nested_pc.DEGREE, nested_pc.RELAX, petsc_pcs.KAPPA, wilson_pc.SWEEPS, wilson_pc.CSW),
+    sumr.VERIFY,
+)
 
 NEEDS_DEFINITE = (
     *("cg", "fcg", "groppcg", "pipecg", "pipecg2", "pipecgrr", "pipefcg", "pipelcg", "pipeprcg"),

@@ -79,7 +79,8 @@ class SolverOptions:
             k.removeprefix(FALLBACK): v for k, v in self.chosen.items() if k.startswith(FALLBACK)
         }
         given = tuple(k.removeprefix(FALLBACK) for k in self.given if k.startswith(FALLBACK))
-        chosen = {"pc_type": "none", "overlap_system": method.system}
+        pc_type = "python" if "pc_python_type" in given else "none"
+        chosen = {"pc_type": pc_type, "overlap_system": method.system}
         chosen |= {name: str(value) for name, value in accuracy.items() if name in self.given}
         return SolverOptions(self.prefix + FALLBACK, chosen | own, given=given)
 

@@ -45,6 +45,11 @@ class Applying(Plain, po.OverlapPC):
     """It overrides PETSc's apply, so the solver deflates for it."""
 
 
+class Idle(po.OverlapPC):
+    def precondition(self, r, z):
+        z.set(0)
+
+
 def options(kind, prefix=""):
     return {f"{prefix}pc_python_type": f"{__name__}.{kind.__name__}"}
 
@@ -74,6 +79,25 @@ def test_a_pc_of_the_users_is_deflated(small, kind):
     )
     assert (plain.converged, deflated.converged) == (True, True)
     assert deflated.iterations < plain.iterations / 4
+
+
+class Returning(po.OverlapPC):
+    def precondition(self, r, z):
+        return r / self.rho
+
+
+def test_a_pc_that_returns_its_result_is_refused(small):
+    solver = po.OverlapSolver(small.sign_mat(), options=options(Returning))
+    with pytest.raises(po.InputError, match="must write its result into z"):
+        solver.solve(po.make_source(small.gauge.lattice))
+
+
+def test_the_fallback_takes_a_pc_by_its_class_alone(small):
+    stalling = options(Idle) | options(Scaling, "fallback_") | {"fallback_ksp_type": "fgmres"}
+    solver = po.OverlapSolver(small.sign_mat(), 1.5, options=stalling)
+    solution = solver.solve(po.make_source(small.gauge.lattice))
+    assert solution.converged
+    assert "Scaling" in solution.method
 
 
 def test_the_pc_and_its_matrix_follow_kappa(small):

@@ -88,6 +88,8 @@ CHOICES = {
     "solver": {
         "default": {},
         "tuned": {"pc_nested_degree": 21, "pc_nested_relax": False, "ksp_atol": 1e-9},
+        "recycling": {"overlap_recycle": 20, "nested_pc_wilson_csw": 1.1},
+        "clover": {"pc_python_type": "petsc_overlap.WilsonPC", "pc_wilson_csw": 1},
         "wilson": {
             "ksp_type": "fgmres",
             "pc_type": "python",
@@ -210,7 +212,7 @@ def _sign(gauge, options):
 
 def _by_api(combination, options):
     gauge = kernel_field(combination)[0]
-    sign, solver_keys = _sign(gauge, options), ("ksp_", "pc_", "overlap_")
+    sign, solver_keys = _sign(gauge, options), ("ksp_", "pc_", "nested_", "overlap_")
     solver = {k: v for k, v in options.items() if k.startswith(solver_keys) and k != "overlap_mu"}
     modes = solver.pop("overlap_modes", None)
     return po.solve_propagator(
