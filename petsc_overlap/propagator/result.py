@@ -43,7 +43,8 @@ class Propagator(Result):
     resumed_columns : int
         The number of the twelve right-hand sides that an earlier run had finished.
     iterations : int
-        The total number of Krylov iterations.
+        The total number of Krylov iterations. One that serves several right-hand sides or masses
+        at once counts as one.
     sign_applications : int
         The number of applications of sign(Q), with those that verify the residual and without the
         set-up. The polynomials inside a preconditioner do not count.

@@ -127,8 +127,8 @@ class OverlapSolver(RowSolver):
         The prefix under which the solver reads PETSc's options database. Default: none.
     modes : OverlapModes or int, optional
         Low modes of the overlap operator to deflate, or the number to find. Default: all in
-        `modes_file`, or else the number that minimises the estimated cost, which for a single solve
-        or an explicit ``ksp_type`` is usually 0.
+        `modes_file`, or else the number that minimises the estimated cost. That is usually 0, since
+        the default method recycles approximate modes from one solve to the next.
     modes_file : str or os.PathLike, optional
         The HDF5 file from which those modes are read, or in which they are saved. Default: None.
     pmat : PETSc.Mat, optional
