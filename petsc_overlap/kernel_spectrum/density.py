@@ -55,15 +55,17 @@ class Density:
         """The count that makes the search and `signs_ahead` sign applications cheapest.
 
         `known` modes have been found already, and the rest of the spectrum starts at `lowest`.
+        They do not shorten a further search, which must resolve the denser spectrum above them.
         """
-        few = min(SEARCH_OVERHEAD, most - known)  # so few cost hardly more than one
+        # Fewer cost hardly less, and would let a series of searches creep on.
+        few = min(max(SEARCH_OVERHEAD, known // 2), most - known)
         if few <= 0:
             return known
         counts = np.arange(known + few, most + 1)
         # The counts scatter by their root, and a level that is too high costs more than a low one.
         levels = np.maximum(self.level(counts - np.sqrt(counts) / 2), lowest)
         signs = signs_ahead * sign_steps(counts, high / levels)
-        costs = kernel_search_steps(counts - known, high / levels) + signs
+        costs = kernel_search_steps(counts, high / levels) + signs
         # Modes that lie apart from the rest are found at the pace of the rest.
         apart = kernel_search_steps(few, high / self.cutoff(known + few)) + signs[0]
         without = signs_ahead * sign_steps(known, high / lowest)
