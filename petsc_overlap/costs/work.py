@@ -44,8 +44,9 @@ RECYCLING_LIMITS = 0.035, 0.1
 FEW_RECYCLED, LIGHT_RECYCLED = 24, 48
 LEAST_RECYCLING_VOLUME = 2**11  # on fewer sites, its small dense algebra costs more than it saves
 
-# A clover term in WilsonPC repays its set-up up to this rho, from so many sites on: light.py
-CLOVER_RHO, LEAST_CLOVER_VOLUME = 1.07, 8**4
+# A clover term in WilsonPC saves time from so many sites on, and up to this rho, with its set-up
+# and without: light.py
+CLOVER_RHOS, LEAST_CLOVER_VOLUME = (1.07, 1.25), 8**4
 
 # A group's block should stay in the cache; a larger one's halos count little: whole_process.py
 LARGEST_GROUP_BLOCK, LEAST_BUSY_SHARE = 2**15, 0.85
@@ -86,8 +87,8 @@ def best_recycled_count(lattice: Lattice, rho: float, solves: float) -> int:
     return count if count >= 2 * RECYCLING_SPARE else 0
 
 
-def clover_saves_time(lattice: Lattice, rho: float) -> bool:
-    return lattice.volume >= LEAST_CLOVER_VOLUME and rho <= CLOVER_RHO
+def clover_saves_time(lattice: Lattice, rho: float, is_built: bool = False) -> bool:
+    return lattice.volume >= LEAST_CLOVER_VOLUME and rho <= CLOVER_RHOS[is_built]
 
 
 def mode_search_signs(vectors: int, tolerance: float) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_overlap.costs.memory import LIGHT_LIMIT
 from petsc_overlap.krylov.ksp_options import python_part
 from petsc_overlap.lattice.boundary import Boundary
 from petsc_overlap.lattice.gauge import GaugeField
@@ -61,6 +62,7 @@ class OverlapPC:
     _built_for: Hashable = None
     _overlap: Overlap
     _deflated_r: PETSc.Vec | None = None
+    _remainder: PETSc.Vec | None = None
 
     def __init__(self, modes: OverlapModes | None = None) -> None:
         self._given = modes
@@ -150,18 +152,22 @@ class OverlapPC:
                 state,
                 None,
             )
+        space, rho, removed = self._recycled, overlap.rho, None
+        if space and rho - 1 <= LIGHT_LIMIT:
+            x = self._remainder = x.copy(self._remainder)
+            removed = space.remove_low_part(overlap.rows(x, write=True), rho)
         if self._basis and self._basis_for == state:
             self._deflated(self._basis, x, y)
         else:
             self._precondition_in_place(x, y)
-        if self._recycled:
-            self._recycled.correct(overlap.rows(x), overlap.rows(y, write=True), overlap.rho)
+        if space:
+            space.correct(overlap.rows(x), overlap.rows(y, write=True), rho, removed)
 
     def _built(self, pc: PETSc.PC) -> Overlap:
         """The operator of the PC, once `build` has run for its present kernel."""
         overlap = self._overlap = _unitary_overlap(pc, type(self).__name__)
         if self._built_for != (state := overlap.sign.q.state):
-            self._deflated_r = None
+            self._deflated_r = self._remainder = None
             self.build(pc)
             self._built_for = state
         return overlap

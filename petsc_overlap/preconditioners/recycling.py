@@ -8,7 +8,9 @@ smallest, whatever the mass.
 With those as the columns of Z, and the Hermitian D_h = rho gamma5 + sign(Q), any approximation y
 of D_u^-1 r gets the Galerkin correction
     y += Z (Z^H D_h Z)^-1 Z^H (gamma5 r - D_h y),   where Z^H D_h = Z^H (rho gamma5 + s).
-It is part of a preconditioner, so errors in Z cost speed and never accuracy.
+For a light quark the same step comes first too, with y = 0, or the preconditioner would spend its
+effort on the low modes. All this is part of a preconditioner, so errors in Z cost speed and never
+accuracy.
 """
 
 from collections.abc import Hashable
@@ -68,7 +70,7 @@ class RecycledSpace:
     def _add(self, z: Array, image: Array, length: float, error: float) -> None:
         slot, count, new = self._count, self._count + 1, self._halves[:, :, self._count]
         for half in 0, 1:
-            own, other = (_single(halves(v)[:, half], 1 / length).ravel() for v in (z, image))
+            own, other = (_half(v[None], half, 1 / length)[0] for v in (z, image))
             np.add(own, other, out=new[0, half])
             np.subtract(own, other, out=new[1, half])
         local = [[_dots(self._halves[s, h, :count], new[:, h]) for s in (0, 1)] for h in (0, 1)]
@@ -120,29 +122,49 @@ class RecycledSpace:
         self._pause = 0 if has_improved else max(2 * self._pause, SPARE)
         self._merit, self._skipping = merit, self._pause
 
-    def correct(self, r: Array, y: Array, rho: float) -> None:
-        """Add the Galerkin correction to the rows of y, which approximate D_u^-1 r."""
+    def remove_low_part(self, r: Array, rho: float) -> Array:
+        """Take D_u y from the rows of r, for their Galerkin solution y, and return y's weights."""
         with event("Recycling"):
-            if self._modes is None:
-                pairs = self._ritz_pairs()
-                self._modes = _joined(*(z[:, moduli < LARGEST_MODULUS] for moduli, z in pairs))
-            if not self._modes[0].size:
-                return
-            count = len(self._modes[0]) // 2
-            vectors, local = self._halves[:, :, :count], np.zeros((2, count, len(r)), complex)
-            for half, chirality in enumerate(SIGNS):
-                r_half, y_half = (
-                    _single(halves(v)[:, :, half]).reshape(len(r), -1) for v in (r, y)
-                )
-                for s, sign in enumerate(SIGNS):
-                    tested = r_half - np.float32(rho + chirality * sign) * y_half
-                    local[s] += chirality * _dots(vectors[s, half], tested)
-            loads = total(self._q.comm, local).reshape(2 * count, -1)
-            weights = (self._inverse(*self._modes, rho) @ loads).T.astype(np.complex64)
-            for half in 0, 1:
-                step = weights[:, :count] @ vectors[0, half]
-                step += weights[:, count:] @ vectors[1, half]
-                halves(y)[:, :, half] += step.reshape(len(y), -1, 6)
+            weights = self._galerkin(r, None, rho)
+            self._add_to(r, weights, -(rho + np.outer(SIGNS, SIGNS)))
+            return weights
+
+    def correct(self, r: Array, y: Array, rho: float, removed: Array | None = None) -> None:
+        """Add the Galerkin correction to the rows of y, which approximate D_u^-1 r.
+
+        If r is what `remove_low_part` has left, the part with the weights `removed` is added too.
+        """
+        with event("Recycling"):
+            weights = self._galerkin(r, y, rho)
+            self._add_to(y, weights if removed is None else weights + removed, np.ones((2, 2)))
+
+    def _galerkin(self, r: Array, y: Array | None, rho: float) -> Array:
+        """The weights [row, s, slot] of the correction to y, which is zero if not given."""
+        if self._modes is None:
+            pairs = self._ritz_pairs()
+            self._modes = _joined(*(z[:, moduli < LARGEST_MODULUS] for moduli, z in pairs))
+        if not self._modes[0].size:
+            return np.zeros((len(r), 2, 0))
+        count = len(self._modes[0]) // 2
+        local = np.zeros((2, count, len(r)), complex)
+        for half, chirality in enumerate(SIGNS):
+            r_half, y_half = _half(r, half), None if y is None else _half(y, half)
+            for s, sign in enumerate(SIGNS):
+                shift = np.float32(rho + chirality * sign)
+                tested = r_half if y_half is None else r_half - shift * y_half
+                local[s] += chirality * _dots(self._halves[s, half, :count], tested)
+        loads = total(self._q.comm, local).reshape(2 * count, -1)
+        return (self._inverse(*self._modes, rho) @ loads).T.reshape(len(r), 2, count)
+
+    def _add_to(self, x: Array, weights: Array, factors: Array) -> None:
+        """Add the vectors with these weights to the rows of x, times factors[half, s]."""
+        if not (count := weights.shape[2]):
+            return
+        for half in 0, 1:
+            scaled = (weights * factors[half, :, None]).astype(np.complex64)
+            step = scaled[:, 0] @ self._halves[0, half, :count]
+            step += scaled[:, 1] @ self._halves[1, half, :count]
+            halves(x)[:, :, half] += step.reshape(len(x), -1, 6)
 
     def _inverse(self, z: Array, signs: Array, rho: float) -> Array:
         """z G^-1 z^H with G = Z^H D_h Z, damped, for the modes Z that have the coefficients z.
@@ -168,8 +190,11 @@ def _joined(plus: Array, minus: Array) -> tuple[Array, Array]:
     return coefficients, np.repeat(SIGNS, [plus.shape[1], minus.shape[1]])
 
 
-def _single(values: Array, factor: float = 1.0) -> Array:
-    return np.multiply(values, factor, out=np.empty(values.shape, np.complex64), casting="unsafe")
+def _half(rows: Array, half: int, factor: float = 1.0) -> Array:
+    """One chiral half of each row, in single precision."""
+    values = halves(rows)[:, :, half]
+    single = np.multiply(values, factor, out=np.empty(values.shape, np.complex64), casting="unsafe")
+    return single.reshape(len(rows), -1)
 
 
 def _dots(vectors: Array, rows: Array) -> Array:

@@ -137,8 +137,8 @@ class WilsonPC(OverlapPC):
             return None
         if (csw := self.csw) is None:
             # A kappa that the user has chosen is that of the kernel's own operator.
-            is_wanted = not self.kappa and clover_saves_time(q.lattice, self.rho)
-            csw = TREE_LEVEL_CSW if is_wanted else None
+            saves_time = clover_saves_time(q.lattice, self.rho, is_built=bool(self._clover))
+            csw = TREE_LEVEL_CSW if saves_time and not self.kappa else None
         if csw is None or csw == q.csw == 0:
             return None
         require_between("WilsonPC's clover coefficient", csw, 0, LARGEST_CSW, or_equal=True)

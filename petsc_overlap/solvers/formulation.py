@@ -108,7 +108,7 @@ class Formulation:
         self._matrix_for: Hashable = None
         self.corrections = 0
         self._large = sign.size >= 12 * LARGE_VOLUME
-        self._longest_solve = 0
+        self._latest_iterations: list[int] = []  # of the last two KSP solves
         self._attach(1)
 
     def _attach(self, columns: int) -> None:
@@ -256,13 +256,14 @@ class Formulation:
             rtol=KSP_SHARE * rtol, atol=0.0, max_it=max(step.max_it - step.iterations, 0)
         )
         if self._large:
-            few = self.operator.rho - 1 > LIGHT_LIMIT and self._longest_solve <= SHORT_CYCLE
+            unknown = LONGEST_CYCLE if self.operator.rho - 1 <= LIGHT_LIMIT else 0
+            few = max(self._latest_iterations, default=unknown) <= SHORT_CYCLE
             self._choose_cycle(SHORT_CYCLE if few else LONGEST_CYCLE)
         free_dropped_objects(comm)
         solution = vec_from(np.zeros_like(b), comm)
         ksp.solve(vec_from(b, comm), solution)
         step.iterations += ksp.its
-        self._longest_solve = max(self._longest_solve, ksp.its)
+        self._latest_iterations = [*self._latest_iterations[-1:], ksp.its]
         if ksp.reason < 0:
             step.ksp_reason = ksp.reason
         return self.operator.rows(solution).copy()

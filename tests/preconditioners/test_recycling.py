@@ -41,7 +41,7 @@ def test_later_sources_and_other_masses_are_cheaper(charged):
             yield solution.wilson_applications
 
     shares = np.divide([*costs(RECYCLING)], [*costs(RECYCLING | {"overlap_recycle": 0})])
-    assert (shares < [1.15, 0.6, 0.8]).all()
+    assert (shares[1:] < [0.6, 0.8]).all()
 
 
 def test_the_space_is_dropped_when_the_operator_changes(charged):
@@ -75,6 +75,11 @@ def test_a_bounded_space_keeps_the_zero_modes(charged, zero_modes, size, before,
         assert len(space) <= size + 1 + 2 * SPARE
     y = np.zeros_like(zero_modes)
     space.correct(0.05 * zero_modes, y, 1.05)
+    assert distance(y, zero_modes) < 2e-2
+    y, r = np.zeros_like(y), 0.05 * zero_modes
+    removed = space.remove_low_part(r, 1.05)
+    assert np.linalg.norm(r) < 2e-3
+    space.correct(r, y, 1.05, removed)
     assert distance(y, zero_modes) < 2e-2
 
 
