@@ -25,6 +25,7 @@ if __name__ == "__main__":
         sites, rho = math.prod(report["lattice_dims"]), rho_from_mu(min(mus))
         peak = (report["peak_memory_bytes"] - memory.PROCESS_BYTES) / memory.SPINOR_BYTES / sites
         if command == "solve":
-            row(command, mus, peak, memory.solve_spinors(sites, rho))
+            model = memory.solve_spinors(sites, rho)
         else:
-            row(command, mus, peak, memory.propagator_spinors(sites, rho, len(mus)))
+            model = memory.propagator_spinors(sites, rho, len(mus))
+        row(command, mus, peak, model + memory.recycling_spinors(report["overlap_recycle"]))

@@ -46,7 +46,7 @@ def propagator_spinors(
 
 def recycling_spinors(count: int) -> float:
     """The vectors and two for each spare product, in single precision."""
-    return count / 2 + RECYCLING_SPARE
+    return count / 2 + RECYCLING_SPARE if count else 0
 
 
 def contraction_spinors(mixed_masses: bool, held: int) -> float:
@@ -76,6 +76,6 @@ def require_spinors(lattice: Lattice, spinors: float, purpose: str) -> None:
 def require_room(lattice: Lattice, spinors: float, kernel_modes: int | None) -> None:
     """Refuse a lattice on which `spinors` work fields and so many modes of Q do not fit."""
     modes = min(kernel_modes or 0, 3 * lattice.volume)
-    needed = max(spinors + modes, KERNEL_SEARCH_SPINORS * modes)
+    needed = max(spinors + 1.5 * modes, KERNEL_SEARCH_SPINORS * modes)
     require_spinors(lattice, needed, f"this run on a {format_dims(lattice.dims)} lattice")
     lattice.require_indexable()

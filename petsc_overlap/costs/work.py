@@ -33,7 +33,8 @@ EASY_MODULUS, MODES_PER_SOLVE_AND_LOG = 0.27, 0.16  # light.py
 
 # The default solve to 1e-8 at mu 0.03 where the condition number is 28, and its set-up: volume.py
 SOLVE_STEPS, SET_UP_STEPS = {"double": 250, "single": 1500, "half": 2200}, 900
-MASS_POWER, LIGHTEST, HEAVIEST = 0.55, 0.001, 0.3  # the steps grow as mu^-0.55 between: light.py
+# A share of its steps grows as mu^-0.55 down to the lightest mass, and the rest is fixed: light.py
+MASS_SHARE, MASS_POWER, LIGHTEST = 0.6, 0.55, 0.001
 OVERHEAD = 1.4  # a solve's time over that of its stencils alone: whole_process.py
 UNSMEARED_FACTOR = 3  # for a field whose Q has near-zero modes: scaling.py
 
@@ -64,7 +65,7 @@ def sign_steps(counts: Any, conditions: Any) -> Any:
 
 def _effort(mu: float) -> float:
     """Of a solve without low modes, relative to one at mu 0.03."""
-    return float((0.03 / min(max(mu, LIGHTEST), HEAVIEST)) ** MASS_POWER)
+    return float(1 - MASS_SHARE + MASS_SHARE * (0.03 / max(mu, LIGHTEST)) ** MASS_POWER)
 
 
 def preconditioned_signs(rho: float, solves: float, learns: bool) -> float:
@@ -74,15 +75,14 @@ def preconditioned_signs(rho: float, solves: float, learns: bool) -> float:
     return SIGNS_PER_SOLVE["preconditioned"] * (first + (solves - 1) * later)
 
 
-def best_recycled_count(lattice: Lattice, rho: float, solves: float) -> int:
-    """The most vectors worth recycling, within the memory that the solve leaves."""
-    limit = RECYCLING_LIMITS[int(solves > 1)]
-    if rho - 1 > limit or lattice.volume < LEAST_RECYCLING_VOLUME:
+def best_recycled_count(volume: int, ranks: int, memory: float, rho: float, solves: float) -> int:
+    """The most vectors worth recycling, within what a propagator leaves of a rank's `memory`."""
+    if rho - 1 > RECYCLING_LIMITS[int(solves > 1)] or volume < LEAST_RECYCLING_VOLUME:
         return 0
-    spinors = memory_per_rank(lattice.comm) / (SPINOR_BYTES * lattice.local_volume)
-    room = RECYCLING_SHARE * (spinors - propagator_spinors(lattice.local_volume, rho))
+    sites = volume / ranks
+    room = RECYCLING_SHARE * (memory / (SPINOR_BYTES * sites) - propagator_spinors(sites, rho))
     wanted = FEW_RECYCLED if rho - 1 > LIGHT_LIMIT else LIGHT_RECYCLED
-    wanted = int(wanted * max(lattice.volume / 16**4, 1) ** 0.5)
+    wanted = int(wanted * max(volume / 16**4, 1) ** 0.5)
     count = min(wanted, int(2 * (room - RECYCLING_SPARE)))
     return count if count >= 2 * RECYCLING_SPARE else 0
 
@@ -118,7 +118,8 @@ def best_group_count(lattice: Lattice, columns: int, spinors: float) -> int:
     )
 
 
-def solve_seconds(step_seconds: dict[str, float], mu: float) -> tuple[float, float]:
-    """Of the set-up and of one solve, from the time of a stencil step in each precision."""
-    solve = _effort(mu) * sum(count * step_seconds[name] for name, count in SOLVE_STEPS.items())
-    return OVERHEAD * SET_UP_STEPS * step_seconds["single"], OVERHEAD * solve
+def solve_seconds(step_seconds: dict[str, float], rho: float, solves: int) -> float:
+    """Of the set-up and so many solves, from the time of a stencil step in each precision."""
+    one = sum(count * step_seconds[name] for name, count in SOLVE_STEPS.items())
+    effort = preconditioned_signs(rho, solves, learns=True) / SIGNS_PER_SOLVE["preconditioned"]
+    return OVERHEAD * (SET_UP_STEPS * step_seconds["single"] + effort * one)

@@ -45,7 +45,7 @@ def with_groups(plan: Plan, solver: RowSolver, masses: int, columns: int) -> Pla
     """The plan with its number of groups, for so many open columns, once the modes are known."""
     lattice, modes = solver.sign.kernel.lattice, len(solver.sign.set_up().modes)
     spinors = plan.spinors(lattice, solver.rho, masses)
-    spinors += recycling_spinors(size) if (size := solver.recycled_size) else 0
+    spinors += recycling_spinors(solver.recycled_size)
     spinors += MODE_SPINORS * (modes + len(solver.basis or ()))
     require_room_for_groups(lattice, plan.groups, spinors)
     if plan.groups or why_no_groups(solver) or solver.options.watch_a_ksp:

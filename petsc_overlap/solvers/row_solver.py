@@ -16,6 +16,7 @@ from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.overlap_eigenpairs.planning import ModeChoice, modes_for_solves
 from petsc_overlap.preconditioners.recycling import RecycledSpace
 from petsc_overlap.runtime.events import event
+from petsc_overlap.runtime.memory import memory_per_rank
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.vectors import Array, norm
 from petsc_overlap.solvers.check import Residual, true_residual, updated_residual
@@ -124,7 +125,8 @@ class RowSolver:
         if self._preferred.recycled is None:
             q, count = self.sign.kernel, self.method.recycle
             if count is None and self.choice in (ModeChoice(), ModeChoice(count=0)):
-                count = best_recycled_count(q.lattice, self.rho, max(solves, self._set_ups))
+                machine = q.lattice.volume, q.comm.size, memory_per_rank(q.comm)
+                count = best_recycled_count(*machine, self.rho, max(solves, self._set_ups))
             if count:
                 spinors = solve_spinors(q.lattice.local_volume, self.rho) + recycling_spinors(count)
                 require_spinors(q.lattice, spinors, f"a solve that recycles {count} vectors")

@@ -9,9 +9,10 @@ from petsc_overlap.costs.memory import (
     PROCESS_BYTES,
     SPINOR_BYTES,
     propagator_spinors,
+    recycling_spinors,
     solve_spinors,
 )
-from petsc_overlap.costs.work import UNSMEARED_FACTOR, solve_seconds
+from petsc_overlap.costs.work import UNSMEARED_FACTOR, best_recycled_count, solve_seconds
 from petsc_overlap.kernel.clover import CLOVER_BYTES
 from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
 from petsc_overlap.lattice.gauge import GaugeField
@@ -133,10 +134,13 @@ def _from_rates(
     """`rates` are a rank's flops a second in each precision."""
     sites = math.prod(dims) / ranks
     step = {name: FLOPS_PER_SITE * sites / rate for name, rate in rates.items()}
-    (set_up, solve), rho = solve_seconds(step, mu), rho_from_mu(mu)
-    solve_bytes, propagator_bytes = (
-        PROCESS_BYTES + sites * (SPINOR_BYTES * spinors(sites, rho) + CLOVER_BYTES * has_clover)
-        for spinors in (solve_spinors, propagator_spinors)
-    )
-    seconds = set_up + solve, set_up + 12 * solve
-    return Forecast(dims, ranks, mu, solve_bytes, propagator_bytes, available, *seconds)
+    rho = rho_from_mu(mu)
+
+    def memory(spinors: float, solves: int) -> float:
+        recycled = best_recycled_count(math.prod(dims), ranks, available, rho, solves)
+        site_bytes = SPINOR_BYTES * (spinors + recycling_spinors(recycled))
+        return PROCESS_BYTES + sites * (site_bytes + CLOVER_BYTES * has_clover)
+
+    sizes = memory(solve_spinors(sites, rho), 1), memory(propagator_spinors(sites, rho), 12)
+    seconds = solve_seconds(step, rho, 1), solve_seconds(step, rho, 12)
+    return Forecast(dims, ranks, mu, *sizes, available, *seconds)

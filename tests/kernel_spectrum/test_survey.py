@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 from petsc4py import PETSc
 
 import petsc_overlap as po
-from petsc_overlap.kernel_spectrum.density import Survey
+from petsc_overlap.kernel_spectrum.density import Density, Survey
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs
+from petsc_overlap.kernel_spectrum.interval import find_interval
 from petsc_overlap.operators.hermitian import AnyHermitian
 
 
@@ -60,3 +61,24 @@ def test_an_interval_must_reach_the_true_ends(small):
     for interval in (1.02 * least, largest), (0.9 * least, 0.99 * largest):
         with pytest.raises(po.InputError, match="misses part"):
             small.sign_mat(deflate=0, interval=interval).getPythonContext().set_up()
+
+
+@given(
+    known=st.integers(1, 200),
+    lag=st.floats(0.5, 1),
+    signs_ahead=st.sampled_from([14, 500, 1e4, 1e6]),
+)
+def test_a_search_goes_on_in_large_steps_or_not_at_all(known, lag, signs_ahead):
+    """The bound that a search proves lags behind the estimate, however many modes it adds."""
+    counts = np.geomspace(0.5, 1e5, 80)
+    density = Density(0.1 * counts**0.25, counts)
+    lowest = lag * float(density.level(known))
+    count = density.optimal_mode_count(lowest, 2.5, signs_ahead, 1000, known)
+    assert count == known or count >= known + max(known // 2, 4)
+
+
+def test_a_search_that_ends_inside_a_cluster_goes_on_beyond_it():
+    values = np.r_[np.linspace(0.004, 0.006, 14), np.linspace(0.3, 2, 286)] * (-1) ** np.arange(300)
+    window = find_interval(diagonal(values), None, 14, "sign_")
+    assert len(window.modes) >= 14
+    assert window.low > 0.25

@@ -99,10 +99,10 @@ def test_a_method_that_cannot_recycle_refuses(small, method):
         po.OverlapSolver(small.sign_mat(), method=method, options=RECYCLING)
 
 
-def test_the_automatic_size_follows_the_mass_and_the_memory(monkeypatch):
+def test_the_automatic_size_follows_the_mass_and_the_memory():
     def size(mu, kilobytes_per_site, solves=12):
-        monkeypatch.setattr(work, "memory_per_rank", lambda _: 1e3 * kilobytes_per_site * 16**4)
-        return work.best_recycled_count(po.Lattice((16,) * 4), po.rho_from_mu(mu), solves)
+        memory = 1e3 * kilobytes_per_site * 16**4
+        return work.best_recycled_count(16**4, 1, memory, po.rho_from_mu(mu), solves)
 
     assert size(0.003, 1000) == size(0.003, 50) > size(0.003, 40) > size(0.003, 25) == 0
     assert size(0.003, 1000) > size(0.03, 1000) > size(0.03, 1000, solves=1) == size(0.2, 1000) == 0
