@@ -24,7 +24,7 @@ STEPS_PER_CONDITION = 10
 PROJECTION_STEPS = 0.3  # a mode is read twice, against the stencil's 6 to 7 spinors of traffic
 SEARCH_STEPS, SEARCH_OVERHEAD = 28, 4  # for a mode of Q and unit of the condition: scaling.py
 # A solve to 1e-8 in sign applications at full accuracy: methods.py
-SIGNS_PER_SOLVE = {"preconditioned": 14, "relaxed": 65, "plain": 190}
+SIGNS_PER_SOLVE = {"preconditioned": 14, "relaxed": 105, "plain": 200}
 SIGNS_PER_MODE_AND_DIGIT = 1.5  # of the overlap operator: light.py
 
 # A preconditioned solve costs about the same for any least |eigenvalue| of D_u above EASY_MODULUS,
