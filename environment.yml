@@ -14,4 +14,5 @@ dependencies:
   - h5py
   - matplotlib-base
   - pyyaml
+  - threadpoolctl
   - pip

@@ -103,11 +103,13 @@ from_debian() {
 
 # conda-forge's packages go into a folder of their own, and the environment is made on top.
 from_conda() {
-  local tool packages prefix=$env/conda
+  local tool package packages=() prefix=$env/conda
   tool=$(type -P micromamba || type -P mamba || type -P conda) || return 1
   say "installing conda-forge's PETSc with ${tool##*/}, about a minute"
   clear_environment
-  mapfile -t packages < <(sed -n '/^dependencies:/,$s/^  - //p' "$root/environment.yml")
+  while read -r package; do
+    packages+=("$package")
+  done < <(sed -n '/^dependencies:/,$s/^  - //p' "$root/environment.yml")
   command -v c++ >/dev/null || packages+=(cxx-compiler)
   logged "$tool" create -y -p "$prefix" --override-channels -c conda-forge "${packages[@]}" &&
     logged "$prefix/bin/python" -m venv --system-site-packages "$env" || return 1
@@ -116,6 +118,9 @@ from_conda() {
 }
 
 from_pypi() {
+  command -v python3 >/dev/null || apt_install python3 || true
+  python3 -c 'import sys; sys.exit(sys.version_info < (3, 10))' 2>/dev/null ||
+    fail "building PETSc needs a python3 of version 3.10 or newer on the path"
   apt_install python3-venv python3-dev g++ make mpi-default-bin mpi-default-dev libopenblas-dev ||
     true
   command -v mpicc >/dev/null ||
@@ -169,9 +174,9 @@ install_project() {
 set_up() {
   log=$env.log
   mkdir -p "$(dirname "$env")"
-  # Ranks or shells that start together wait for the first.
+  # Ranks or shells that start together wait for the first, where the file system has locks.
   exec 9>>"$log"
-  ! command -v flock >/dev/null || flock 9
+  flock 9 2>/dev/null || is_ready || say "there are no file locks here, so start no second ./run yet"
   is_ready && return
   say "setting up $env (once); details go to $log"
   [[ -x $env/bin/python && -e $env/.petsc && $(<"$env/.petsc") == "$env" ]] || find_petsc

@@ -125,14 +125,15 @@ def released(tmp_path):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--exhaustive", action="store_true", help="also run the exhaustive tests")
+    for name in "exhaustive", "cluster":
+        parser.addoption(f"--{name}", action="store_true", help=f"also run the {name} tests")
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--exhaustive"):
-        slow = [item for item in items if item.get_closest_marker("exhaustive")]
-        config.hook.pytest_deselected(items=slow)
-        items[:] = [item for item in items if item not in slow]
+    for name in "exhaustive", "cluster":
+        if not config.getoption(f"--{name}"):
+            config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker(name)])
+            items[:] = [item for item in items if not item.get_closest_marker(name)]
 
 
 def pytest_configure(config):

@@ -21,7 +21,8 @@ LIGHT_LIMIT, LIGHT_SPINORS = 0.035, 35  # fitted
 MOST_DIRECTIONS = 32  # of the search space that many masses share, each with its image
 MASS_SPINORS = 6  # a solution, its copy, the residual before and after, a step and its remainder
 SOURCE_SPINORS = 4  # the pattern, and three smeared colours
-MODE_SPINORS = 2  # a mode, its copy in single precision, and its share of the original in a group
+HELD_MODE_SPINORS = 1.5  # a mode of either operator, and its copy in single precision
+MODE_SPINORS = 2  # the same in a group of ranks, with its share of the original
 KERNEL_SEARCH_SPINORS = 3  # for each mode of Q: two in SLEPc's basis, and our copy
 COMPARISON_SPINORS = 2 * HEAVY_SOLVE_SPINORS  # a method and its reference solve
 STENCIL_TIMING_SPINORS = 60  # the links in three precisions, and one multishift CG: fitted
@@ -54,6 +55,11 @@ def contraction_spinors(mixed_masses: bool, held: int) -> float:
     return 12 * (2 + mixed_masses + held)
 
 
+def low_part_spinors(modes: int, smeared_ends: int) -> float:
+    """Of averaging or substitution: the smeared modes, and the matrices between the modes."""
+    return modes * (smeared_ends + 0.5)
+
+
 def mode_search_spinors(vectors: int, block: int) -> float:
     """Half spinors: each vector with two images and a single copy, and the block's directions."""
     return HEAVY_SOLVE_SPINORS / 2 + 2.3 * vectors + 8 * min(vectors, block)  # fitted
@@ -61,7 +67,7 @@ def mode_search_spinors(vectors: int, block: int) -> float:
 
 def stored_modes_spinors(count: int) -> float:
     """The modes in double and in single precision, beside a sign function."""
-    return HEAVY_SOLVE_SPINORS / 2 + 1.5 * count
+    return HEAVY_SOLVE_SPINORS / 2 + HELD_MODE_SPINORS * count
 
 
 def spectrum_spinors(count: int) -> float:
@@ -76,6 +82,6 @@ def require_spinors(lattice: Lattice, spinors: float, purpose: str) -> None:
 def require_room(lattice: Lattice, spinors: float, kernel_modes: int | None) -> None:
     """Refuse a lattice on which `spinors` work fields and so many modes of Q do not fit."""
     modes = min(kernel_modes or 0, 3 * lattice.volume)
-    needed = max(spinors + 1.5 * modes, KERNEL_SEARCH_SPINORS * modes)
+    needed = max(spinors + HELD_MODE_SPINORS * modes, KERNEL_SEARCH_SPINORS * modes)
     require_spinors(lattice, needed, f"this run on a {format_dims(lattice.dims)} lattice")
     lattice.require_indexable()

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib import format as npy_format
 
-from petsc_overlap.formats.records import Records, write_records
-from petsc_overlap.formats.source import PathLike, Source, open_source
+from petsc_overlap.formats.records import Records, SharedFile, write_records
+from petsc_overlap.formats.source import PathLike, Source
 from petsc_overlap.lattice.geometry import Lattice, site_numbers
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.ranks import together
 from petsc_overlap.runtime.vectors import Array
 
 
@@ -25,17 +24,17 @@ class StoredArray:
     def load(self, path: PathLike, lattice: Lattice, values: Array) -> None:
         """Fill `values`, of shape (local sites, *site shape). Collective."""
         site_shape = self.shape[4:]
-        with together(lattice.comm), open_source(path) as source:
+        with SharedFile(lattice.comm, path) as file:
             if not self.fortran_order:
                 records = Records(self.offset, self.dtype, math.prod(site_shape))
-                for sites, chunk in records.read(source, lattice.global_sites):
+                for sites, chunk in records.read(file, lattice.global_sites):
                     values[sites] = chunk.reshape(-1, *site_shape)
                 return
             # Each component is a whole field of its own, with t fastest.
             places = site_numbers(lattice.coordinates()[::-1], lattice.dims[::-1])
-            records = Records(self.offset, self.dtype, 1)
             for number, component in enumerate(np.ndindex(site_shape[::-1])):
-                for sites, chunk in records.read(source, places + number * lattice.volume):
+                records = Records(self.offset, self.dtype, 1).after(number * lattice.volume)
+                for sites, chunk in records.read(file, places):
                     values.T[component][sites] = chunk[:, 0]
 
 

@@ -1,15 +1,18 @@
-"""Files as arrays of equal records, of which each rank reads its own and rank 0 writes all."""
+"""Files as arrays of equal records, which rank 0 reads and writes in contiguous chunks.
+
+A rank's own records are scattered, and a parallel file system is slow on small pieces.
+"""
 
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 from petsc_overlap.formats.output import CHUNK_BYTES, require_read_back, whole_file, writing_to
-from petsc_overlap.formats.source import PathLike, Source
+from petsc_overlap.formats.source import PathLike, open_source, reading
 from petsc_overlap.runtime.ranks import Comm, together
 from petsc_overlap.runtime.vectors import Array
 
@@ -32,22 +35,20 @@ class Records:
     def start_of(self, place: int) -> int:
         return self.offset + int(place) * self.record_bytes
 
-    def chunks(self, places: Array) -> Iterator[tuple[Array, list[tuple[int, slice]]]]:
-        """Items in the file's order, with the byte and the slice of each unbroken run."""
-        order = np.argsort(places, kind="stable")
-        step = max(1, CHUNK_BYTES // self.record_bytes)
-        for start in range(0, len(order), step):
-            items = order[start : start + step]
-            wanted = places[items]
-            edges = [0, *map(int, np.flatnonzero(np.diff(wanted) != 1) + 1), len(items)]
-            yield items, [(self.start_of(wanted[a]), slice(a, b)) for a, b in pairwise(edges)]
+    def after(self, count: int) -> "Records":
+        return replace(self, offset=self.start_of(count))
 
-    def read(self, source: Source, places: Array) -> Iterator[tuple[Array, Array]]:
-        """Chunks of items and their records, one a row, in the file's byte order."""
-        size = self.record_bytes
-        for items, runs in self.chunks(places):
-            data = b"".join(source.read(byte, (run.stop - run.start) * size) for byte, run in runs)
-            yield items, np.frombuffer(data, self.dtype).reshape(len(items), self.length)
+    def read(self, file: "SharedFile", places: Array) -> Iterator[tuple[Array, Array]]:
+        """Chunks of items and their records, one a row, in the file's byte order. Collective."""
+        size, count = self.record_bytes, file.comm.size * len(places)
+        edges = [*range(0, count, max(1, CHUNK_BYTES // size)), count]
+
+        def fetch(start: int, stop: int) -> Array:
+            data = file.read(self.start_of(start), (stop - start) * size)
+            return np.frombuffer(data, np.uint8).reshape(-1, size)  # MPI would swap the bytes
+
+        for items, rows in deal(file.comm, places, pairwise(edges), fetch):
+            yield items, rows.view(self.dtype)
 
     def funnel(
         self,
@@ -71,6 +72,52 @@ class Records:
                     for rows, records in filter(None, shares):
                         chunk[rows] = records
                     put(chunk.view(np.uint8).ravel().data)
+
+
+class SharedFile:
+    """An input that rank 0 reads for all ranks. Entering it is collective."""
+
+    def __init__(self, comm: Comm, path: PathLike) -> None:
+        self.comm, self._path, self._stack = comm, path, ExitStack()
+
+    def __enter__(self) -> "SharedFile":
+        with together(self.comm):
+            if self.comm.rank == 0:
+                self._source = self._stack.enter_context(open_source(self._path))
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stack.close()
+
+    def read(self, offset: int, count: int) -> bytes:
+        """On rank 0."""
+        with reading():
+            return self._source.read(offset, count)
+
+
+def deal(
+    comm: Comm,
+    places: Array,
+    spans: Iterable[tuple[int, int]],
+    fetch: Callable[[int, int], Array],
+) -> Iterator[tuple[Array, Array]]:
+    """This rank's items and their rows, from the spans of places that rank 0 fetches in turn.
+
+    Every rank must run it to its end.
+    """
+    order = np.argsort(places, kind="stable")
+    rising = places[order]
+    for start, stop in spans:
+        first, last = np.searchsorted(rising, (start, stop))
+        wanted, shares = comm.gather(rising[first:last] - start if last > first else None), None
+        with together(comm):
+            if wanted:
+                chunk = fetch(start, stop)
+                shares = [None if rows is None else chunk[rows] for rows in wanted]
+                own_share, shares[0] = shares[0], None  # spares rank 0 two copies
+        share = comm.scatter(shares)
+        if last > first:
+            yield order[first:last], own_share if wanted else share
 
 
 def encode(values: Array, dtype: str) -> Array:

@@ -68,14 +68,26 @@ class Source:
 
 
 @contextmanager
-def open_source(path: PathLike) -> Iterator[Source]:
+def reading() -> Iterator[None]:
+    """Turn the failures of a file or of its gzip stream into an InputError."""
     try:
+        yield
+    except EOFError:
+        raise InputError("the gzip stream is cut short") from None
+    except (gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(f"the gzip stream is corrupt ({error})") from None
+    except OSError as error:
+        raise InputError(error.strerror or str(error)) from None
+
+
+@contextmanager
+def open_source(path: PathLike) -> Iterator[Source]:
+    with reading():
         mode = os.stat(as_path(path)).st_mode
         if not stat.S_ISREG(mode):  # opening a pipe could wait for ever
             kind = "a directory" if stat.S_ISDIR(mode) else "a pipe or a device"
             raise InputError(f"this is {kind}, not a file")
         with ExitStack() as stack:
-            # Unbuffered, so that a rank reads nothing beyond its own part.
             stream: Any = stack.enter_context(open(path, "rb", buffering=0))
             start = stream.read(64)
             stream.seek(0)
@@ -86,9 +98,3 @@ def open_source(path: PathLike) -> Iterator[Source]:
             if start.startswith(GZIP_MAGIC):
                 stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
             yield Source(stream)
-    except EOFError:
-        raise InputError("the gzip stream is cut short") from None
-    except (gzip.BadGzipFile, zlib.error) as error:
-        raise InputError(f"the gzip stream is corrupt ({error})") from None
-    except OSError as error:
-        raise InputError(error.strerror or str(error)) from None

@@ -11,6 +11,10 @@
 #include "links.hpp"
 #include "loops.hpp"
 
+#ifdef HAS_ASSEMBLY
+#include <cpuid.h>
+#endif
+
 namespace {
 
 struct Refusal { std::string message; };
@@ -67,7 +71,12 @@ int widest_vector() {
 
 bool converts_half() {
 #ifdef HAS_ASSEMBLY
-  return widest_vector() >= 32 && __builtin_cpu_supports("f16c");
+  // Before GCC 11, __builtin_cpu_supports does not know F16C. A virtual machine traps CPUID.
+  static const bool has_f16c = [] {
+    unsigned a, b, c, d;
+    return __get_cpuid(1, &a, &b, &c, &d) && (c & bit_F16C);
+  }();
+  return widest_vector() >= 32 && has_f16c;
 #endif
   return false;
 }

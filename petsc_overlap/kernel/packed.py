@@ -8,8 +8,6 @@ from numpy.typing import DTypeLike
 from petsc_overlap.kernel import _loops
 from petsc_overlap.runtime.errors import InputError, require_choice
 from petsc_overlap.runtime.events import log_flops
-from petsc_overlap.runtime.progress import warn
-from petsc_overlap.runtime.ranks import Comm, together
 from petsc_overlap.runtime.vectors import Array
 
 ALIGNMENT = 64
@@ -27,20 +25,6 @@ def vector_bytes(simd: str) -> int:
     if simd != "auto" and simd not in simd_paths():
         raise InputError(f"this CPU cannot run {simd}; it offers {', '.join(simd_paths())}")
     return SIMD_BYTES[simd_paths()[0] if simd == "auto" else simd]
-
-
-def common_simd(comm: Comm, simd: str) -> str:
-    """The narrowest of the paths that the ranks would take. Collective.
-
-    The order of a halo's numbers depends on the vector width, so all must take the same.
-    """
-    with together(comm):
-        own = vector_bytes(simd)
-    widths, wishes = zip(*comm.allgather((own, simd)), strict=True)
-    common = next(name for name, width in SIMD_BYTES.items() if width == min(widths))
-    if unmet := sorted(set(wishes) - {"auto", common}):
-        warn(comm, f"all ranks must use one SIMD path, so they use {common}, not {unmet[0]}")
-    return common
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:

@@ -10,7 +10,7 @@ from petsc_overlap.kernel import _loops
 from petsc_overlap.kernel.clover import pack_clover
 from petsc_overlap.kernel.layout import Dims, Layout
 from petsc_overlap.kernel.links import LinkSource, in_lanes, pack_links
-from petsc_overlap.kernel.packed import SIMD_BYTES, aligned_copy, aligned_zeros, common_simd
+from petsc_overlap.kernel.packed import SIMD_BYTES, aligned_copy, aligned_zeros
 from petsc_overlap.kernel.sweep import Sweep
 from petsc_overlap.runtime.events import event, log_flops
 from petsc_overlap.runtime.ranks import Comm
@@ -34,6 +34,7 @@ class Stencil:
 
     Packed fields are g(x) psi(x), with the unitary `frames` g, and `links` must be in that gauge.
     A field may have several columns, which share one pass over the links.
+    All ranks must give the same `simd`, as `common_simd` does.
     After `with_clover`, D_W stands for the sum of the hopping term and the clover term.
     """
 
@@ -45,10 +46,10 @@ class Stencil:
         comm: Comm,
         peers: Sequence[int],
         dtype: DTypeLike,
-        simd: str = "auto",
+        simd: str,
     ) -> None:
         self.dtype = np.dtype(dtype)
-        self.vector_bytes = SIMD_BYTES[common_simd(comm, simd)]
+        self.vector_bytes = SIMD_BYTES[simd]
         split = tuple(peer != comm.rank for peer in peers[:4])
         self.layout = Layout(dims, split, self.vector_bytes // max(self.dtype.itemsize, 4))
         self._comm, self._peers = comm, peers

@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.runtime.errors import InputError, require_count
-from petsc_overlap.runtime.launcher import warn_of_copies
+from petsc_overlap.runtime.launcher import share_cores, warn_of_copies
 from petsc_overlap.runtime.ranks import as_comm
 from petsc_overlap.runtime.vectors import Array, require_indexable, vec_from
 
@@ -100,6 +100,7 @@ class Lattice:
             require_count("a lattice extent", extent, 2, LARGEST_EXTENT)
         self.comm = as_comm(comm)
         warn_of_copies(self.comm)
+        share_cores()
         self.dims: Dims = tuple(map(int, dims))
         if rank_grid is None:
             rank_grid = choose_rank_grid(self.dims, self.comm.size)

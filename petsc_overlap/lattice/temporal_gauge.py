@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from petsc_overlap.kernel.simd import common_simd
 from petsc_overlap.kernel.stencil import Stencil
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.boundary import Boundary, boundary_factors
@@ -54,4 +55,5 @@ def stencil_on(
         return rotated, ghosts.moved(rotated, mu, -1)
 
     peers = [lattice.neighbour_rank(mu, step) for step in (1, -1) for mu in range(4)]
-    return Stencil(links, frames, lattice.local_dims, lattice.comm, peers, dtype, simd)
+    path = common_simd(lattice.comm, simd)
+    return Stencil(links, frames, lattice.local_dims, lattice.comm, peers, dtype, path)

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 from petsc4py import PETSc
 
-from petsc_overlap.kernel.packed import vector_bytes
+from petsc_overlap.kernel.packed import SIMD_BYTES
+from petsc_overlap.kernel.simd import common_simd
 from petsc_overlap.kernel.stencil import NO_TERM, Term
 from petsc_overlap.lattice.noise import gaussian
 from petsc_overlap.operators.shell import Shell
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.ranks import as_comm
+from petsc_overlap.runtime.ranks import MPI, as_comm
 from petsc_overlap.runtime.vectors import Array, inner, norm, scalar_count
 
 HERMITIAN_TOLERANCE = 1e-10
@@ -131,7 +132,7 @@ class PlainPacking:
 
     def __init__(self, size: int, scalar: DTypeLike) -> None:
         self.dtype: np.dtype = np.dtype(float)
-        self.vector_bytes = vector_bytes("auto")
+        self.vector_bytes = SIMD_BYTES[common_simd(MPI.COMM_SELF, "auto")]
         self._size, self._scalar = size, np.dtype(scalar)
 
     def shape(self, columns: int) -> tuple[int, ...]:

@@ -8,7 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.kernel import _loops
-from petsc_overlap.kernel.packed import aligned_zeros, common_simd
+from petsc_overlap.kernel.packed import aligned_zeros
+from petsc_overlap.kernel.simd import common_simd
 from petsc_overlap.kernel.stencil import NO_TERM, Stencil, Term
 from petsc_overlap.lattice.boundary import (
     Boundary,

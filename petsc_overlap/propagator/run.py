@@ -8,6 +8,12 @@ import numpy as np
 
 from petsc_overlap.contractions.slice_errors import local_errors
 from petsc_overlap.contractions.sources import occupied_slices
+from petsc_overlap.costs.memory import (
+    HELD_MODE_SPINORS,
+    low_part_spinors,
+    recycling_spinors,
+    require_spinors,
+)
 from petsc_overlap.formats.stored.resuming import PropagatorFile
 from petsc_overlap.propagator.column_store import ORDER, ColumnStore
 from petsc_overlap.propagator.columns import ColumnSolver
@@ -37,6 +43,7 @@ def solve_columns(
     plan: Plan,
     store: ColumnStore,
     file: PropagatorFile | None,
+    smears_sink: bool,
 ) -> Solutions:
     """Fill `store` from the file, and solve for what that lacks."""
     sign, method, q = solver.sign, solver.method, solver.sign.kernel
@@ -57,6 +64,7 @@ def solve_columns(
     started, signs = time.perf_counter(), sign.applications
     if not finished:
         columns.set_up(open_solves)
+        _require_room_with_modes(solver, plan, len(mus), bool(origin.smearer) + smears_sink)
     ready, products = time.perf_counter(), q.applications
     plan = with_groups(plan, solver, len(mus), len(missing)) if missing else plan
     if missing and (plan.groups or 1) > 1:
@@ -101,6 +109,16 @@ def solve_columns(
         source_smearer=origin.smearer,
         reported=reported,
     )
+
+
+def _require_room_with_modes(solver: RowSolver, plan: Plan, masses: int, smeared_ends: int) -> None:
+    """Only now is their number known, and the contractions need their memory after all solves."""
+    lattice, modes = solver.sign.kernel.lattice, len(solver.basis or ())
+    spinors = plan.spinors(lattice, solver.rho, masses) + recycling_spinors(solver.recycled_size)
+    spinors += HELD_MODE_SPINORS * (modes + len(solver.sign.set_up().modes))
+    spinors += low_part_spinors(modes, smeared_ends) if solver.choice.whole else 0
+    if modes:
+        require_spinors(lattice, spinors, f"a propagator with {modes} overlap modes")
 
 
 def _solver_settings(saved: dict[str, Any]) -> dict[str, Any]:

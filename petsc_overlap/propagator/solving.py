@@ -212,7 +212,7 @@ def _solved(
         file = PropagatorFile(Path(path), q.lattice, q.identity() | origin.identity, mus)
         folder = None if on_root(q.comm, lambda: is_stream(Path(path))) else Path(path).parent
     with closing(ColumnStore(contraction.sources, len(mus), plan.keep, folder)) as store:
-        solutions = solve_columns(solver, mus, origin, plan, store, file)
+        solutions = solve_columns(solver, mus, origin, plan, store, file, bool(contraction.smearer))
         propagator = _judged(contracted(solutions, sinks, contraction), plan.every_slice)
         if not propagator.converged and solver.method.raises:
             raise ConvergenceError(f"not converged: {propagator.reason}")

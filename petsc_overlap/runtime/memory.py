@@ -7,9 +7,8 @@ import resource
 import sys
 from pathlib import Path
 
-from mpi4py import MPI
-
 from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.launcher import ranks_on_node
 from petsc_overlap.runtime.ranks import Comm
 
 GIB = 2**30
@@ -40,9 +39,7 @@ def group_limit() -> float:
 def memory_per_rank(comm: Comm) -> float:
     """The bytes of the rank that has the fewest: its share of the node, or its own limit."""
     node_bytes = min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), group_limit())
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = node_bytes / node.size
-    node.Free()
+    share = node_bytes / ranks_on_node(comm)
     own_limit, _ = resource.getrlimit(resource.RLIMIT_AS)
     if own_limit != resource.RLIM_INFINITY:
         share = min(share, own_limit)

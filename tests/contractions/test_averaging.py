@@ -1,8 +1,11 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from dense import G5, GAMMAS, Dense
 
 import petsc_overlap as po
+from petsc_overlap.runtime import memory
 
 MATRICES = {
     "pseudoscalar": [G5],
@@ -47,3 +50,28 @@ def test_the_average_matches_dense(command, kind, count, on):
         expected = whole.mean(axis=0) if count == 288 else (whole - part)[17] + part.mean(axis=0)
         found = run.report["masses"][0]["mesons_averaged"][name]
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-7)
+
+
+@pytest.fixture(scope="module")
+def all_modes(small):
+    return po.overlap_modes(small.sign_mat(), 288)
+
+
+def test_the_matrices_between_modes_are_never_whole(small, all_modes):
+    """All 288 modes of this field would need 4 x 576 x 576 numbers for each matrix."""
+    quarks = po.solve_propagator(small.sign_mat(), 0.5, contract=False)
+    tracemalloc.start()
+    po.contract_propagator(quarks, modes=all_modes, low_mode_average=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 16 * 4 * 576**2
+
+
+def test_averaging_that_cannot_fit_is_refused_before_the_solves(small, all_modes, monkeypatch):
+    sign, smearing = small.sign_mat(), po.GaussianSmearing(1.0, links=small.gauge)
+    monkeypatch.setattr(memory, "memory_per_rank", lambda comm: 800 * 192 * 48)
+    with pytest.raises(po.InputError, match="a propagator with 288 overlap modes needs"):
+        po.solve_propagator(
+            sign, 0.5, modes=all_modes, low_mode_average=True, sink_smearing=smearing
+        )
+    assert sign.getPythonContext().applications == 0

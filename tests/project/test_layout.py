@@ -58,4 +58,4 @@ def test_folders_are_small_documented_and_mirrored():
         assert f"`{folder}/`" in architecture
         assert f'"petsc_overlap.{folder.replace("/", ".")}"' in project.read_text()
     tested = {path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/**/test_*.py")}
-    assert {folder.as_posix() for folder in tested} <= {*LAYERS, "project"}
+    assert {folder.as_posix() for folder in tested} <= {*LAYERS, "project", "cluster"}

@@ -7,7 +7,8 @@ from typing import Any
 from petsc4py import PETSc
 
 from petsc_overlap.cli.common.field import FIELD_OPTIONS, Field, load_field
-from petsc_overlap.kernel.packed import SIMD_BYTES, common_simd
+from petsc_overlap.kernel.packed import SIMD_BYTES
+from petsc_overlap.kernel.simd import common_simd
 from petsc_overlap.kernel_spectrum.eigensolver import rehearse_eigensolver
 from petsc_overlap.lattice.boundary import BOUNDARIES, Boundary
 from petsc_overlap.lattice.gauge import GaugeField

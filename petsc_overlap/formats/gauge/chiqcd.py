@@ -7,11 +7,10 @@ import numpy as np
 
 from petsc_overlap.formats.links.header import Header
 from petsc_overlap.formats.links.order import Order
-from petsc_overlap.formats.records import Records
-from petsc_overlap.formats.source import PathLike, Source, open_source
+from petsc_overlap.formats.records import Records, SharedFile
+from petsc_overlap.formats.source import PathLike, Source
 from petsc_overlap.lattice.geometry import Dims, Lattice, format_dims
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.ranks import together
 from petsc_overlap.runtime.vectors import Array
 
 SAMPLE, SITE_BYTES = 16, 72 * 8
@@ -27,10 +26,10 @@ def recognises(head: bytes) -> bool:
 
 def _load(path: PathLike, lattice: Lattice, links: Array) -> None:
     planes = itertools.product(range(4), range(3), range(3), (links.real, links.imag))
-    with together(lattice.comm), open_source(path) as source:
+    with SharedFile(lattice.comm, path) as file:
         for plane, (mu, column, row, part) in enumerate(planes):
             records = Records(8 * plane * lattice.volume, ">f8", 1)
-            for sites, numbers in records.read(source, lattice.global_sites):
+            for sites, numbers in records.read(file, lattice.global_sites):
                 part[sites, mu, row, column] = numbers[:, 0]
 
 

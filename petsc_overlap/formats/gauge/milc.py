@@ -10,11 +10,11 @@ import numpy as np
 from petsc_overlap.formats.links.binary import BinaryLinks
 from petsc_overlap.formats.links.checksums import MILC
 from petsc_overlap.formats.links.header import Header, checked_dims
-from petsc_overlap.formats.records import CHUNK_BYTES
-from petsc_overlap.formats.source import PathLike, Source, open_source
+from petsc_overlap.formats.records import CHUNK_BYTES, SharedFile
+from petsc_overlap.formats.source import PathLike, Source
 from petsc_overlap.lattice.geometry import Dims, Lattice, site_coordinates
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.ranks import together
+from petsc_overlap.runtime.ranks import on_root, total
 from petsc_overlap.runtime.vectors import Array
 
 VERSION_5, OLD_VERSION = 20103, 59354
@@ -31,25 +31,26 @@ def recognises(head: bytes) -> bool:
     return head[:4] in MAGICS
 
 
-def _listed_places(source: Source, order: str, lattice: Lattice) -> Array:
+def _listed_places(file: SharedFile, order: str, lattice: Lattice) -> Array:
     """Where this rank's sites are, in a file that lists the site of each record."""
     places = np.full(lattice.local_volume, -1)
     step = CHUNK_BYTES // 32
     for start in range(0, lattice.volume, step):
-        data = source.read(SITE_LIST + 4 * start, 4 * min(step, lattice.volume - start))
+        size = 4 * min(step, lattice.volume - start)
+        data = on_root(lattice.comm, partial(file.read, SITE_LIST + 4 * start, size))
         listed = np.frombuffer(data, order + "u4").astype(int)
         valid = np.flatnonzero(listed < lattice.volume)
         ranks, sites = lattice.owners(site_coordinates(listed[valid], lattice.dims))
         own = ranks == lattice.comm.rank
         places[sites[own]] = start + valid[own]
-    if (places < 0).any():
+    if total(lattice.comm, (places < 0).sum()):
         raise InputError("the MILC site list is corrupt: it does not name every site")
     return places
 
 
 def _load_listed(body: BinaryLinks, path: PathLike, lattice: Lattice, links: Array) -> bool | None:
-    with together(lattice.comm), open_source(path) as source:
-        places = _listed_places(source, body.dtype[0], lattice)
+    with SharedFile(lattice.comm, path) as file:
+        places = _listed_places(file, body.dtype[0], lattice)
     return body.load(path, lattice, links, places)
 
 

@@ -9,12 +9,11 @@ from petsc_overlap.formats import npy
 from petsc_overlap.formats.links.binary import SU2_REFUSAL
 from petsc_overlap.formats.links.header import Header, Loader, checked_dims
 from petsc_overlap.formats.links.order import Order
-from petsc_overlap.formats.records import Records
-from petsc_overlap.formats.source import PathLike, Source, open_source
+from petsc_overlap.formats.records import Records, SharedFile
+from petsc_overlap.formats.source import PathLike, Source
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Dims, Lattice, site_numbers
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.ranks import together
 from petsc_overlap.runtime.vectors import Array
 
 recognises = npy.recognises
@@ -26,17 +25,17 @@ OURS, DIRECTION_FIRST = "npy", "npy_direction_first"
 def _load_direction_first(
     array: npy.StoredArray, path: PathLike, lattice: Lattice, links: Array
 ) -> None:
-    with together(lattice.comm), open_source(path) as source:
+    with SharedFile(lattice.comm, path) as file:
         if array.fortran_order:  # then it is the transpose: (3, 3, X, Y, Z, T, 4)
             places = site_numbers(lattice.coordinates()[::-1], lattice.dims[::-1])
             records = Records(array.offset, array.dtype, 4)
             for number, (column, row) in enumerate(np.ndindex(3, 3)):
-                for sites, chunk in records.read(source, places + number * lattice.volume):
+                for sites, chunk in records.after(number * lattice.volume).read(file, places):
                     links[sites, :, row, column] = chunk
             return
         records = Records(array.offset, array.dtype, 9)
         for mu in range(4):
-            for sites, chunk in records.read(source, lattice.global_sites + mu * lattice.volume):
+            for sites, chunk in records.after(mu * lattice.volume).read(file, lattice.global_sites):
                 links[sites, mu] = chunk.reshape(-1, 3, 3)
 
 

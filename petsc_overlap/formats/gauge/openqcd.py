@@ -8,12 +8,11 @@ import numpy as np
 from petsc_overlap.formats.links.averages import exact_plaquette
 from petsc_overlap.formats.links.binary import BinaryLinks
 from petsc_overlap.formats.links.header import Header, Stated
-from petsc_overlap.formats.records import Records, write_records
-from petsc_overlap.formats.source import PathLike, Source, naming, open_source
+from petsc_overlap.formats.records import Records, SharedFile, write_records
+from petsc_overlap.formats.source import PathLike, Source, naming
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Dims, Lattice, format_dims, site_numbers
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.ranks import together
 from petsc_overlap.runtime.vectors import Array
 
 HEADER = "4id"
@@ -66,8 +65,8 @@ def _link_places(lattice: Lattice) -> Array:
 
 def _load(dtype: str, path: PathLike, lattice: Lattice, links: Array) -> None:
     flat = links.reshape(-1, 9)
-    with together(lattice.comm), open_source(path) as source:
-        for items, records in Records(HEADER_BYTES, dtype, 18).read(source, _link_places(lattice)):
+    with SharedFile(lattice.comm, path) as file:
+        for items, records in Records(HEADER_BYTES, dtype, 18).read(file, _link_places(lattice)):
             flat[items] = records.astype(float).view(complex)
 
 

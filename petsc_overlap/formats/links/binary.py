@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from petsc_overlap.formats.links.checksums import Checksum, Sums
-from petsc_overlap.formats.records import Records
-from petsc_overlap.formats.source import PathLike, Source, open_source
+from petsc_overlap.formats.records import Records, SharedFile
+from petsc_overlap.formats.source import PathLike, Source
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.geometry import Dims, Lattice
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.ranks import together
 from petsc_overlap.runtime.vectors import Array
 
 SAMPLE_BYTES = 96  # two rows of a link in double precision
@@ -76,8 +75,8 @@ class BinaryLinks:
     ) -> bool | None:
         places = lattice.global_sites if places is None else places
         parts = []
-        with together(lattice.comm), open_source(path) as source:
-            for sites, records in self.records.read(source, places):
+        with SharedFile(lattice.comm, path) as file:
+            for sites, records in self.records.read(file, places):
                 links[sites] = self._decode(records)
                 if self.checksum:
                     parts.append(self.checksum.part(records, places[sites]))

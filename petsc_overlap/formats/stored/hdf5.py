@@ -15,6 +15,7 @@ import weakref
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -27,7 +28,7 @@ from petsc_overlap.formats.output import (
     whole_file,
     writing_to,
 )
-from petsc_overlap.formats.records import Records
+from petsc_overlap.formats.records import Records, deal
 from petsc_overlap.formats.rivals import Contest
 from petsc_overlap.formats.source import naming, open_source
 from petsc_overlap.lattice.geometry import Lattice
@@ -245,20 +246,16 @@ class Reader:
                     dataset = stack.enter_context(self._opened())[name]
                     if any(dataset.shape[len(index) :] != shape for index in indices):
                         raise InputError("the file is damaged: a dataset has a wrong shape")
+            boxes = dict(_chunks(lattice, 48 * spins))
+
+            def fetch(index: tuple[int, ...], start: int, stop: int) -> Array:
+                with self._failures():
+                    chunk = np.asarray(dataset[(*index, *boxes[start, stop])], complex)
+                return chunk.reshape(stop - start, -1)
+
             for index, row in zip(indices, values, strict=True):
-                for box, start, stop in _chunks(lattice, 48 * spins):
-                    own = slice(*np.searchsorted(sites, (start, stop)))
-                    wanted = comm.gather(sites[own] - start if own.stop > own.start else None)
-                    shares = None
-                    with together(comm), self._failures():
-                        if wanted:
-                            chunk = np.asarray(dataset[(*index, *box)], complex)
-                            chunk = chunk.reshape(stop - start, -1)
-                            shares = [None if each is None else chunk[each] for each in wanted]
-                            own_share, shares[0] = shares[0], None  # spares rank 0 two copies
-                    share = comm.scatter(shares)
-                    if own.stop > own.start:
-                        row[own] = own_share if wanted else share
+                for items, share in deal(comm, sites, boxes, partial(fetch, index)):
+                    row[items] = share
         return values.reshape(len(indices), 3 * spins * lattice.local_volume)
 
     @contextmanager
@@ -286,14 +283,17 @@ def _close_all(descriptors: list[int]) -> None:
         os.close(descriptors.pop())
 
 
-def _chunks(lattice: Lattice, site_bytes: int) -> Iterator[tuple[tuple[slice, slice], int, int]]:
-    """Whole time slices or whole planes of one: their range in t and z, and in site numbers."""
+def _chunks(
+    lattice: Lattice, site_bytes: int
+) -> Iterator[tuple[tuple[int, int], tuple[slice, slice]]]:
+    """Whole time slices or whole planes of one: their range in site numbers, and in t and z."""
     x, y, z, t = lattice.dims
     planes = max(1, CHUNK_BYTES // (site_bytes * x * y))
     slices = max(1, planes // z)
     for t0, z0 in itertools.product(range(0, t, slices), range(0, z, planes)):
         t1, z1 = min(t0 + slices, t), min(z0 + planes, z)
-        yield (slice(t0, t1), slice(z0, z1)), x * y * (z * t0 + z0), x * y * (z * (t1 - 1) + z1)
+        sites = x * y * (z * t0 + z0), x * y * (z * (t1 - 1) + z1)
+        yield sites, (slice(t0, t1), slice(z0, z1))
 
 
 def fingerprints(lattice: Lattice, spinors: Iterable[Array]) -> list[str]:

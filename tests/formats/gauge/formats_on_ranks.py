@@ -20,13 +20,13 @@ def own_part(path, lattice):
 
 
 def read_counting(path, **options):
-    """Also gives the bytes that this rank read."""
+    """Also gives the size of each piece that this rank read."""
     counts, read = [], Source.read
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
             Source, "read", lambda s, at, count: counts.append(count) or read(s, at, count)
         )
-        return read_gauge(path, **options)[0], sum(counts)
+        return read_gauge(path, **options)[0], counts
 
 
 def check_grid(inputs, outputs, grid):
@@ -37,8 +37,8 @@ def check_grid(inputs, outputs, grid):
             gauge.links.ravel(), own_part(inputs / "links.npy", gauge.lattice), atol=1e-6
         )
     for name in ("nersc", "openqcd", "npy"):
-        gauge, count = read_counting(inputs / f"good-{name}", format=name, rank_grid=grid)
-        assert count == gauge.links.nbytes
+        gauge, counts = read_counting(inputs / f"good-{name}", format=name, rank_grid=grid)
+        assert counts == ([] if COMM.rank else [COMM.size * gauge.links.nbytes])
     gauge, _ = read_gauge(inputs / "good-milc", rank_grid=grid)
     label = "".join(map(str, grid))
     for format in WRITE_FORMATS:
