@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -109,7 +110,8 @@ def deal(
     rising = places[order]
     for start, stop in spans:
         first, last = np.searchsorted(rising, (start, stop))
-        wanted, shares = comm.gather(rising[first:last] - start if last > first else None), None
+        wanted = comm.gather(rising[first:last] - start if last > first else None)
+        shares: list[Any] | None = None
         with together(comm):
             if wanted:
                 chunk = fetch(start, stop)

@@ -68,7 +68,7 @@ def agrees_with_portable(simd: str) -> bool:
 
 
 def _allowed(stencil: Stencil) -> float:
-    return min(ROUNDINGS * float(np.finfo(stencil.dtype).eps), 0.01)
+    return min(ROUNDINGS * float(np.finfo(stencil.dtype.name).eps), 0.01)
 
 
 def _exercise(stencil: Stencil, spinor: Array) -> Array:
