@@ -11,12 +11,13 @@ from petsc_overlap.kernel.packed import (
     simd_paths,
     vector_bytes,
 )
-from petsc_overlap.kernel.stencil import Stencil
+from petsc_overlap.kernel.stencil import EVENTS, Stencil
+from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import MPI, Comm, together
 from petsc_overlap.runtime.vectors import Array
 
-PORTABLE = "portable"
+PORTABLE, CHECK_EVENT = "portable", "SimdCheck"
 DIMS = 4, 2, 2, 4  # enough to fill sixteen lanes
 SITES = math.prod(DIMS)
 ROUNDINGS = 200  # by which two paths may differ, in units of the stored type's precision
@@ -27,6 +28,8 @@ def common_simd(comm: Comm, simd: str) -> str:
 
     The order of a halo's numbers depends on the vector width, so all must take the same.
     """
+    for name in *EVENTS.values(), CHECK_EVENT:  # in one order, also on a rank that checks nothing
+        event(name)
     with together(comm):
         wished = vector_bytes(simd)
     paths = [name for name in simd_paths() if SIMD_BYTES[name] <= wished]
@@ -76,6 +79,7 @@ def _exercise(stencil: Stencil, spinor: Array) -> Array:
     shape, result = stencil.shape(1), np.empty_like(spinor)
     space = Workspace(2, shape, stencil.dtype, stencil.vector_bytes)
     field, image = space.fields
+    stencil.event = event(CHECK_EVENT)  # which keeps it out of the counts of -log_view
     stencil.pack(field, spinor)
     square = stencil.hop(image, field, (0.9, -0.7), (0.3, 0.2), (0.5, field), measure=True)
     if stencil.dtype.itemsize > 2:  # the fused update has no 16-bit form

@@ -55,7 +55,7 @@ class Stencil:
         self._comm, self._peers = comm, peers
         self._sweeps: dict[tuple[int, int | None], Sweep] = {}
         self._work: list[Array] = []
-        self._event = event(EVENTS[self.dtype.itemsize])
+        self.event = event(EVENTS[self.dtype.itemsize])
         self._links, self._link_numbers = pack_links(self.layout, links, self.dtype)
         self._clover: Array | None = None
         self._frames = aligned_zeros((len(self.layout.sites), 18, self.layout.lanes), dtype)
@@ -75,7 +75,7 @@ class Stencil:
         if not all(self._comm.allgather(_loops.has_half())) or self.layout.lanes < 8:
             return self
         half = copy.copy(self)
-        half.dtype, half._event, half._sweeps = np.dtype(np.float16), event(EVENTS[2]), {}
+        half.dtype, half.event, half._sweeps = np.dtype(np.float16), event(EVENTS[2]), {}
         half._work = []
         half._links = aligned_copy(self._links, half.dtype)
         if self._clover is not None:
@@ -142,7 +142,7 @@ class Stencil:
         links, crossings = self._links, self.layout.crossings
         terms = (diagonal, hopping, *x, *y)
         rest = (crossings, sweep.received, sweep.lookahead, *terms, measure, self._clover)
-        with self._event:
+        with self.event:
             if len(sweep.faces):
                 _loops.faces(sweep.sent, field, sweep.faces, crossings)
                 sweep.begin_exchange()
