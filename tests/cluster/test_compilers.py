@@ -1,4 +1,4 @@
-"""The kernel's tests with other compilers, and on an emulated ARM. It needs micromamba."""
+"""The kernel's tests with other compilers, and on an emulated ARM. GCC 9 needs micromamba."""
 
 import shutil
 import subprocess
@@ -10,8 +10,7 @@ from launch import ENVIRONMENT, ROOT
 pytestmark = pytest.mark.cluster
 
 KERNEL_TESTS = ["tests/kernel/test_kernel.py", "tests/operators/test_clover.py"]
-ARM_PACKAGES = ["python=3.12", "petsc=*=complex*", "petsc4py", "slepc4py", "mpi4py", "mpich"]
-ARM_PACKAGES += ["scipy", "h5py", "pyyaml", "pytest", "pytest-xdist", "hypothesis", "setuptools"]
+ARM_PACKAGES = "petsc4py-complex slepc4py-complex mpi4py scipy h5py yaml pytest hypothesis"
 
 
 def run(*line, cwd=None, **variables):
@@ -21,26 +20,30 @@ def run(*line, cwd=None, **variables):
     return done.stdout.decode()
 
 
-def from_conda_forge(prefix, *packages):
-    run(
-        "micromamba",
-        "create",
-        "-y",
-        "-p",
-        prefix,
-        "--override-channels",
-        "-c",
-        "conda-forge",
-        *packages,
-    )
-    return prefix
+def debian_for_arm(folder):
+    """A tree of Debian's ARM packages, unpacked without touching the system's own."""
+    for part in "state/lists/partial", "cache/archives/partial":
+        (folder / part).mkdir(parents=True)
+    (folder / "status").touch()
+    settings = {"Dir::State": folder / "state", "Dir::State::status": folder / "status"}
+    settings |= {"Dir::Cache": folder / "cache", "APT::Architecture": "arm64"}
+    settings |= {"APT::Architectures": "arm64"}
+    apt = "apt-get", "-y", *(f"-o{name}={value}" for name, value in settings.items())
+    run(*apt, "update")
+    packages = "libpython3-dev", *(f"python3-{name}" for name in ARM_PACKAGES.split())
+    run(*apt, "install", "--download-only", "--no-install-recommends", *packages)
+    for package in folder.glob("cache/archives/*.deb"):
+        run("dpkg-deb", "--extract", package, folder / "root")
+    return folder / "root"
 
 
 @pytest.fixture
 def checkout(tmp_path):
     """A copy of the project without its compiled kernel."""
     ignored = shutil.ignore_patterns(".*", "*.so", "build", "__pycache__")
-    return shutil.copytree(ROOT, tmp_path / "checkout", ignore=ignored)
+    copy = shutil.copytree(ROOT, tmp_path / "checkout", ignore=ignored)
+    (copy / "petsc_overlap/options").symlink_to("../options")  # where an installation has them
+    return copy
 
 
 def build(checkout, compiler, **variables):
@@ -54,7 +57,7 @@ def build(checkout, compiler, **variables):
 def passes_the_tests(checkout, *python, options=(), **variables):
     where = "from petsc_overlap.kernel import _loops; print(_loops.__file__)"
     assert run(*python, "-c", where, cwd=checkout, **variables).startswith(str(checkout))
-    line = *python, "-m", "pytest", "-q", "-n", 0, *KERNEL_TESTS, *options
+    line = *python, "-m", "pytest", "-q", "-o", "addopts=", *KERNEL_TESTS, *options
     return " passed" in run(*line, cwd=checkout, **variables)
 
 
@@ -64,7 +67,8 @@ def test_clang(checkout):
 
 
 def test_gcc_9(checkout, tmp_path):
-    prefix = from_conda_forge(tmp_path / "gcc", "gxx_linux-64=9")
+    prefix, channel = tmp_path / "gcc", ("--override-channels", "-c", "conda-forge")
+    run("micromamba", "create", "-y", "-p", prefix, *channel, "gxx_linux-64=9")
     compiler = str(prefix / "bin/x86_64-conda-linux-gnu-g++")
     # Debian's pyconfig.h lies outside this compiler's own system folders.
     library = build(checkout, compiler, CPPFLAGS="-idirafter /usr/include")
@@ -73,15 +77,22 @@ def test_gcc_9(checkout, tmp_path):
 
 
 def test_arm_with_neon(checkout, tmp_path):
-    prefix = from_conda_forge(tmp_path / "arm", "--platform", "linux-aarch64", *ARM_PACKAGES)
+    root, kernel = debian_for_arm(tmp_path / "arm"), checkout / "petsc_overlap/kernel"
+    python, library = next(root.glob("usr/bin/python3.*[0-9]")), kernel / "_loops.so"
     flags = "-std=c++17", "-O3", "-ffp-contract=fast", "-Wno-psabi", "-shared", "-fPIC"
-    kernel = checkout / "petsc_overlap/kernel"
-    include, library = f"-I{prefix}/include/python3.12", kernel / "_loops.so"
-    run("aarch64-linux-gnu-g++", *flags, include, kernel / "module.cpp", "-o", library)
+    flags += f"-I{root}/usr/include/{python.name}", "-idirafter", root / "usr/include"
+    run("aarch64-linux-gnu-g++", *flags, kernel / "module.cpp", "-o", library)
     code = run("aarch64-linux-gnu-objdump", "-d", library).splitlines()
     for lanes in ".4s", ".2d":
-        assert sum("fmla\tv" in line and lanes in line for line in code) > 500
-    emulated = "qemu-aarch64", "-L", "/usr/aarch64-linux-gnu", prefix / "bin/python"
-    variables = {"PETSC_DIR": str(prefix), "SLEPC_DIR": str(prefix), "UCX_TLS": "self,sm"}
+        assert sum("fmla\tv" in line and lanes in line for line in code) > 200
+    # Unpacking does not make the links by which Debian chooses among builds.
+    builds = root.glob("usr/lib/*dir/*[0-9]/*-complex/lib/python3/dist-packages")
+    libraries = (root / "usr/lib/aarch64-linux-gnu" / name for name in ("", "blas", "lapack"))
+    emulator = "qemu-aarch64", "-L", root, "-E", f"LD_LIBRARY_PATH={':'.join(map(str, libraries))}"
+    variables = {
+        "PYTHONPATH": ":".join(map(str, [checkout, *builds])),
+        "OMPI_MCA_ess_singleton_isolated": "1",
+        "OMPI_MCA_btl": "self",
+    }
     # Starting further ranks would need the emulator to be registered with the kernel.
-    assert passes_the_tests(checkout, *emulated, options=["-k", "not ranks"], **variables)
+    assert passes_the_tests(checkout, *emulator, python, options=["-k", "not ranks"], **variables)

@@ -20,7 +20,7 @@ MTU = 65000
 def device_in(namespace):
     descriptor, name = os.open("/dev/net/tun", os.O_RDWR), "link"
     fcntl.ioctl(descriptor, TUNSETIFF, struct.pack("16sH22x", name.encode(), TUN_WITHOUT_HEADER))
-    ip("link", "set", name, "mtu", str(MTU), "netns", namespace)
+    ip("link", "set", "dev", name, "mtu", str(MTU), "netns", namespace)
     return descriptor
 
 
