@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 import pytest
 from petsc4py import PETSc
 
@@ -29,7 +30,7 @@ def test_a_value_that_equals_the_default_stays(small, way):
         pc.ksp.rtol, wilson.sweeps = values.values()
     pc._basis = ["a mode"]
     pc.prepare_multimass()
-    assert (pc.ksp.rtol, wilson.sweeps) == pytest.approx((0.05, 12) if way else (0.12, 7))
+    assert (pc.ksp.rtol, wilson.sweeps) == ((0.05, 12) if way else (np.nextafter(0.12, 1), 7))
 
 
 def test_attributes_hold_between_solves_and_on_large_lattices(small, monkeypatch):
