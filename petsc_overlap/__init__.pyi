@@ -20,6 +20,14 @@ from petsc_overlap.lattice.gauge import GaugeField as GaugeField
 from petsc_overlap.lattice.gaussian import GaussianSmearing as GaussianSmearing
 from petsc_overlap.lattice.geometry import Lattice as Lattice
 from petsc_overlap.lattice.sources import make_source as make_source
+from petsc_overlap.observables.density import ModeNumber as ModeNumber
+from petsc_overlap.observables.density import mode_number as mode_number
+from petsc_overlap.observables.index_density import IndexDensity as IndexDensity
+from petsc_overlap.observables.index_density import index_density as index_density
+from petsc_overlap.observables.loops import QuarkLoops as QuarkLoops
+from petsc_overlap.observables.loops import quark_loops as quark_loops
+from petsc_overlap.observables.three_point import ThreePoint as ThreePoint
+from petsc_overlap.observables.three_point import three_point_correlators as three_point_correlators
 from petsc_overlap.operators.assembled import wilson_matrix as wilson_matrix
 from petsc_overlap.operators.masses import kappa_from_wilson_mass as kappa_from_wilson_mass
 from petsc_overlap.operators.masses import mu_from_rho as mu_from_rho

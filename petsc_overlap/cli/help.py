@@ -20,10 +20,13 @@ TOPICS = {
     "Solver": "ksp_|overlap_(system|form|chiral|relax|mixed|recycle)|propagator_(?!file|mixed)",
     "Preconditioner": "pc_",
     "Low modes of the overlap operator": "overlap_modes",
+    "Three-point functions": "three_point_",
+    "Noise and its estimates": "noise_|density_|(loops|index)_(?!file)",
     "Comparison": "compare_",
     "Spectrum": "spectrum_(?!vectors)|eps_",
     "Benchmark and forecast": "bench_",
-    "Output": "(gauge|matrix)_output|(solution|propagator|spectrum_vectors|report|plot)_file",
+    "Output": "(gauge|matrix)_output|"
+    "(solution|propagator|loops|index|spectrum_vectors|report|plot)_file",
 }
 OPTIONS_FILE = "Read options from this file, or from a shipped one such as sumr.opts."
 

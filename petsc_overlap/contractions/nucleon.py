@@ -5,6 +5,7 @@ With D = K S K^T, the diquark Q^cC_MJ = eps_abc eps_ABC sum over m of D^bB_mM S^
 """
 
 from collections.abc import Sequence
+from itertools import permutations, product
 
 import numpy as np
 
@@ -55,3 +56,33 @@ def _diquark(s: Array) -> Array:
 
 def by_parity(sums: Array) -> dict[str, Array]:
     return {name: np.einsum("tij,ji->t", sums, matrix) for name, matrix in PARITIES.items()}
+
+
+def polarised_projector(axis: str | None) -> Array:
+    """On positive parity. With an axis, it takes the difference of the two spin states along it."""
+    if axis is None:
+        return PARITIES["positive"]
+    k = "xyz".index(axis)
+    return -1j * GAMMA[(k + 1) % 3] @ GAMMA[(k + 2) % 3] @ PARITIES["positive"]
+
+
+def nucleon_derivatives(quark: Array, projector: Array) -> Array:
+    """Of tr(N projector) at each site, by the u and by the d propagator.
+
+    Those and the two results are indexed [source spin and colour, site, sink spin and colour].
+    """
+    s = quark.reshape(4, 3, quark.shape[1], 4, 3).transpose(4, 1, 2, 3, 0)  # [a, A, site, m, M]
+    s = np.ascontiguousarray(s)
+    d, (by_u, by_d) = K @ s @ K.T, np.zeros((2, *s.shape), complex)
+    orders = [(order, np.linalg.det(np.eye(3)[[*order]])) for order in permutations(range(3))]
+    for (sink, sink_sign), (source, source_sign) in product(orders, orders):
+        (a, b, c), (big_a, big_b, big_c), sign = sink, source, round(sink_sign * source_sign)
+        diquark, first, left = sign * d[b, big_b], s[a, big_a], s[a, big_c] @ projector
+        trace = np.einsum("xij,ji->x", s[c, big_c], projector)[:, None, None]
+        by_d[b, big_b] += sign * (first * trace - left @ s[c, big_a])
+        by_u[a, big_a] += diquark * trace
+        by_u[c, big_c] += (diquark * first).sum(axis=(1, 2), keepdims=True) * projector.T
+        by_u[a, big_c] -= diquark @ (projector @ s[c, big_a]).swapaxes(1, 2)
+        by_u[c, big_a] -= left.swapaxes(1, 2) @ diquark
+    both = np.array([by_u, K.T @ by_d @ K])
+    return both.transpose(0, 5, 2, 3, 4, 1).reshape(2, *quark.shape)

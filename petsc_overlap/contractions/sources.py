@@ -18,6 +18,7 @@ from petsc_overlap.runtime.vectors import Array, entries, norm, scalar_count
 from petsc_overlap.solvers.every_slice import slice_norms
 
 WIDEST = 1e100  # beyond it a correlator overflows or underflows
+SITE_SHAPES = [(4, 3), (), (4, 3, 4, 3)]
 Source: TypeAlias = str | Array | PETSc.Vec
 
 
@@ -25,10 +26,26 @@ class Sources:
     """Column 3 spin + colour keeps that component of `pattern`, and is then smeared.
 
     Smearing does not touch the spin, so the three spinors of `smeared`, one a colour, hold all.
+    If the sources are general, `smeared` holds all twelve, and `pattern` only marks where they lie.
     """
 
     def __init__(self, lattice: Lattice, pattern: Array, smeared: Array | None = None) -> None:
         self.lattice, self.pattern, self.smeared = lattice, pattern, smeared
+
+    @classmethod
+    def of(cls, lattice: Lattice, pattern: Array) -> "Sources":
+        """From the result of `propagator_pattern`."""
+        if pattern.shape[1] == 12:
+            return cls(lattice, pattern)
+        return cls.general(lattice, np.ascontiguousarray(pattern.reshape(-1, 12).T))
+
+    @classmethod
+    def general(cls, lattice: Lattice, rows: Array) -> "Sources":
+        return cls(lattice, rows.any(axis=0).reshape(-1, 12).astype(complex), rows)
+
+    @property
+    def is_general(self) -> bool:
+        return self.smeared is not None and len(self.smeared) == 12
 
     def smeared_by(self, smearer: Smearer | None) -> "Sources":
         if smearer is None:
@@ -41,6 +58,8 @@ class Sources:
     def rows(self, columns: Sequence[int]) -> Array:
         if self.smeared is None:
             return diluted(self.pattern, columns)
+        if self.is_general:
+            return self.smeared[list(columns)]
         rows = np.zeros((len(columns), len(self.pattern), 4, 3), complex)
         for row, (spin, colour) in zip(rows, (divmod(c, 3) for c in columns), strict=True):
             row[:, spin] = self.smeared[colour].reshape(-1, 4, 3)[:, spin]
@@ -58,18 +77,24 @@ def propagator_pattern(
     seed: int | None,
     grid: Sequence[int] | None = None,
 ) -> Array:
-    """Shape (local sites, 12). An array or a file holds a spinor, or one number a site for all."""
+    """Shape (local sites, 12), or (local sites, 144) for general sources.
+
+    An array or a file holds one number a site for all, a spinor, or twelve spinors.
+    """
     named = isinstance(source, str)
     if file is not None and not (named and source == "point"):
         raise InputError("give a source or a source file, not both")
     position = ORIGIN if position is None else position
     pattern = source_pattern(lattice, str(source) if named else "point", position, seed, grid)
     if file is not None:
-        pattern[:] = read_field(file, lattice, [(4, 3), ()]).reshape(lattice.local_volume, -1)
+        pattern = read_field(file, lattice, SITE_SHAPES).reshape(lattice.local_volume, -1)
     elif not named:
         with together(lattice.comm):
-            pattern[:] = _own_block(lattice, source)
-    for column in np.abs(pattern).max(axis=0):
+            pattern = np.array(_own_block(lattice, source), complex, order="C")
+    if len(set(lattice.comm.allgather(pattern.shape))) > 1:
+        raise InputError("the source array must have the same shape on all ranks")
+    pattern = np.repeat(pattern, 12, axis=1) if pattern.shape[1] == 1 else pattern
+    for column in np.abs(pattern).reshape(-1, 12).max(axis=0):
         if (peak := largest(lattice.comm, column)) and not 1 / WIDEST < peak < WIDEST:
             name = file or "the source"
             raise InputError(f"{name}: entries of size {peak:.0e} are out of range; scale them")
@@ -92,8 +117,9 @@ def _own_block(lattice: Lattice, source: Source) -> Array:
             raise InputError("the source must be a spinor Vec of this lattice")
         return entries(source).reshape(-1, 12)
     values: Array = np.asarray(source)
-    if values.shape not in (block, (*block, 4, 3)) or values.dtype.kind not in "biufc":
-        raise InputError(f"a source array holds numbers of shape {block} or {(*block, 4, 3)}")
+    shapes = [(*block, *shape) for shape in SITE_SHAPES]
+    if values.shape not in shapes or values.dtype.kind not in "biufc":
+        raise InputError(f"a source array holds numbers of shape {' or '.join(map(str, shapes))}")
     return values.reshape(lattice.local_volume, -1)
 
 
@@ -102,7 +128,11 @@ def occupied_slices(lattice: Lattice, pattern: Array) -> list[int]:
 
 
 def source_position(
-    lattice: Lattice, pattern: Array, position: Sequence[int] | None, generated: bool
+    lattice: Lattice,
+    pattern: Array,
+    position: Sequence[int] | None,
+    generated: bool,
+    contracts: bool = True,
 ) -> tuple[int, ...]:
     """From where times count. A source of the user's own shows that itself, if it has one slice."""
     slices = [] if generated else occupied_slices(lattice, pattern)
@@ -113,9 +143,9 @@ def source_position(
                 f"the source lies at t = {slices[0]}, and times count from {position[3]}",
             )
         return tuple(map(int, position))
-    if len(slices) > 1:
+    if len(slices) > 1 and contracts:
         raise InputError(
             f"the source lies on {len(slices)} time slices; give -source_position (in Python, "
             "position) to say from which one times count"
         )
-    return 0, 0, 0, slices[0] if slices else 0
+    return 0, 0, 0, slices[0] if len(slices) == 1 else 0

@@ -21,14 +21,18 @@ LIGHT_LIMIT, LIGHT_SPINORS = 0.035, 35  # fitted
 MOST_DIRECTIONS = 32  # of the search space that many masses share, each with its image
 MASS_SPINORS = 6  # a solution, its copy, the residual before and after, a step and its remainder
 SOURCE_SPINORS = 4  # the pattern, and three smeared colours
+SEQUENTIAL_SPINORS = (
+    5 * 12
+)  # a propagator, its subtracted copy, a source twice, and the last result
 HELD_MODE_SPINORS = 1.5  # a mode of either operator, and its copy in single precision
 MODE_SPINORS = 2  # the same in a group of ranks, with its share of the original
 KERNEL_SEARCH_SPINORS = 3  # for each mode of Q: two in SLEPc's basis, and our copy
+SURVEY_SPINORS = 32  # beside that search: the links in two precisions, and the filter: fitted
 COMPARISON_SPINORS = 2 * HEAVY_SOLVE_SPINORS  # a method and its reference solve
 STENCIL_TIMING_SPINORS = 60  # the links in three precisions, and one multishift CG: fitted
 RECYCLING_SPARE = 8  # products that wait for the next compression of the recycled vectors
-RECYCLING_SHARE = 0.4  # of the memory that a propagator leaves
-AUTOMATIC_MODES_SHARE, GROUPS_SHARE = 0.4, 0.5  # of the memory, that automatic choices may fill
+USABLE_SHARE, GROUPS_SHARE = 0.85, 0.5  # of the memory, that automatic choices may fill
+RECYCLING_SHARE = 0.4  # of what the work fields leave of it; modes of Q may have the rest
 
 
 def solve_spinors(sites: float, rho: float) -> float:
@@ -48,6 +52,22 @@ def propagator_spinors(
 def recycling_spinors(count: int) -> float:
     """The vectors and two for each spare product, in single precision."""
     return count / 2 + RECYCLING_SPARE if count else 0
+
+
+def usable_spinors(memory: float, sites: float) -> float:
+    """What automatic choices may fill of a rank's `memory`, if that rank has so many sites."""
+    return USABLE_SHARE * (memory - PROCESS_BYTES) / (SPINOR_BYTES * sites)
+
+
+def most_kernel_modes(usable: float, beside: float) -> float:
+    """The modes of Q whose search fits, and which then fit `beside` so many other fields."""
+    found = (usable - SURVEY_SPINORS) / KERNEL_SEARCH_SPINORS
+    return min(found, (usable - beside) / HELD_MODE_SPINORS)
+
+
+def with_kernel_modes(spinors: float, modes: int) -> float:
+    """The peak of a run that searches for so many modes of Q, and then holds them."""
+    return max(spinors + HELD_MODE_SPINORS * modes, SURVEY_SPINORS + KERNEL_SEARCH_SPINORS * modes)
 
 
 def contraction_spinors(mixed_masses: bool, held: int) -> float:
@@ -70,6 +90,11 @@ def stored_modes_spinors(count: int) -> float:
     return HEAVY_SOLVE_SPINORS / 2 + HELD_MODE_SPINORS * count
 
 
+def quadrature_spinors(modes: int) -> float:
+    """A sign function, the noise, a short recurrence, and the overlap modes that are left out."""
+    return HEAVY_SOLVE_SPINORS * 2 / 3 + modes
+
+
 def spectrum_spinors(count: int) -> float:
     """A mode gives two eigenvectors for each of three operators, and each block holds it twice."""
     return 130 + 10 * count
@@ -81,7 +106,6 @@ def require_spinors(lattice: Lattice, spinors: float, purpose: str) -> None:
 
 def require_room(lattice: Lattice, spinors: float, kernel_modes: int | None) -> None:
     """Refuse a lattice on which `spinors` work fields and so many modes of Q do not fit."""
-    modes = min(kernel_modes or 0, 3 * lattice.volume)
-    needed = max(spinors + HELD_MODE_SPINORS * modes, KERNEL_SEARCH_SPINORS * modes)
+    needed = with_kernel_modes(spinors, min(kernel_modes or 0, 3 * lattice.volume))
     require_spinors(lattice, needed, f"this run on a {format_dims(lattice.dims)} lattice")
     lattice.require_indexable()

@@ -13,7 +13,6 @@ from petsc_overlap.costs.memory import (
     RECYCLING_SHARE,
     RECYCLING_SPARE,
     SPINOR_BYTES,
-    propagator_spinors,
 )
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.memory import memory_per_rank
@@ -39,7 +38,7 @@ OVERHEAD = 1.4  # a solve's time over that of its stencils alone: whole_process.
 UNSMEARED_FACTOR = 3  # for a field whose Q has near-zero modes: scaling.py
 
 # Recycling saves time up to this rho - 1, for one solve and for several: light.py
-RECYCLING_LIMITS = 0.035, 0.1
+RECYCLING_LIMITS = LIGHT_LIMIT, 0.1
 # The vectors that are worth their time: for a moderate mass, and for a light one on 16^4. The low
 # modes grow in number with the volume, but the higher ones among them matter less: light.py
 FEW_RECYCLED, LIGHT_RECYCLED = 24, 48
@@ -75,12 +74,11 @@ def preconditioned_signs(rho: float, solves: float, learns: bool) -> float:
     return SIGNS_PER_SOLVE["preconditioned"] * (first + (solves - 1) * later)
 
 
-def best_recycled_count(volume: int, ranks: int, memory: float, rho: float, solves: float) -> int:
-    """The most vectors worth recycling, within what a propagator leaves of a rank's `memory`."""
+def best_recycled_count(volume: int, spare: float, rho: float, solves: float) -> int:
+    """The most vectors worth recycling, if the work fields leave room for `spare` spinors."""
     if rho - 1 > RECYCLING_LIMITS[int(solves > 1)] or volume < LEAST_RECYCLING_VOLUME:
         return 0
-    sites = volume / ranks
-    room = RECYCLING_SHARE * (memory / (SPINOR_BYTES * sites) - propagator_spinors(sites, rho))
+    room = RECYCLING_SHARE * spare
     wanted = FEW_RECYCLED if rho - 1 > LIGHT_LIMIT else LIGHT_RECYCLED
     wanted = int(wanted * max(volume / 16**4, 1) ** 0.5)
     count = min(wanted, int(2 * (room - RECYCLING_SPARE)))

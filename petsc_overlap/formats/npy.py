@@ -62,11 +62,11 @@ def describe(source: Source) -> StoredArray:
 
 
 def write_array(path: PathLike, lattice: Lattice, values: Array) -> None:
-    """Write each rank's `values`, of shape (local sites, *site shape), as complex128."""
+    """Write each rank's `values`, of shape (local sites, *site shape), in double precision."""
     shape = (*lattice.dims[::-1], *values.shape[1:])
-    stream = io.BytesIO()
+    stream, kind = io.BytesIO(), "<c16" if np.iscomplexobj(values) else "<f8"
     npy_format.write_array_header_1_0(
-        stream, {"descr": "<c16", "fortran_order": False, "shape": shape}
+        stream, {"descr": kind, "fortran_order": False, "shape": shape}
     )
     head = stream.getvalue()
     write_records(lattice.comm, path, values, lattice.global_sites, dtype="<f8", head=head)

@@ -137,8 +137,8 @@ def write_records(
     head: bytes,
     tail: bytes = b"",
 ) -> None:
-    """Write a file of `head`, every rank's complex `values`, and `tail`. Collective."""
-    records = Records(len(head), dtype, 2 * values[0].size)
+    """Write a file of `head`, every rank's `values`, and `tail`. Collective."""
+    records = Records(len(head), dtype, (1 + np.iscomplexobj(values)) * values[0].size)
     write_encoded(
         comm, path, records, places, lambda items: encode(values[items], dtype), head, tail
     )

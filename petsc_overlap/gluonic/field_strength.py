@@ -26,6 +26,13 @@ def energy_and_charge(gauge: GaugeField, ghosts: Ghosts, improved: bool) -> Arra
     return total(lattice.comm, sums) / [lattice.volume, 4 * np.pi**2]
 
 
+def charge_density(gauge: GaugeField, ghosts: Ghosts) -> Array:
+    """The terms of the unimproved charge at this rank's sites."""
+    pairs = ([_strength(gauge, ghosts, *plane, SQUARE) for plane in each] for each in DUAL_PLANES)
+    products = [(f.conj() * dual).real.sum(axis=(1, 2)) for f, dual in pairs]
+    return np.sum(products, axis=0) / (4 * np.pi**2)
+
+
 def _strength(
     gauge: GaugeField, ghosts: Ghosts, mu: int, nu: int, shapes: list[tuple[int, int]]
 ) -> Array:

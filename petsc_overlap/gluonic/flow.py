@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from petsc_overlap.gluonic.field_strength import energy_and_charge
+from petsc_overlap.gluonic.field_strength import charge_density, energy_and_charge
 from petsc_overlap.gluonic.staples import plaquettes_through
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import BYTES_PER_SITE, GaugeField
@@ -105,6 +105,11 @@ def wilson_flow(
     plaquette, energy, charge = np.array(measured).T
     settings = {"flow_time": time, "flow_step": step, "flow_improved": improved}
     return Flow(flowed, times, plaquette, energy, charge, *_scales(times, energy), settings)
+
+
+def flowed_charge_density(gauge: GaugeField, time: float, step: float) -> Array:
+    """The clover density of the topological charge at that flow time, at this rank's sites."""
+    return charge_density(wilson_flow(gauge, time, step=step).gauge, Ghosts(gauge.lattice))
 
 
 def flow_step(gauge: GaugeField, ghosts: Ghosts, size: float) -> None:

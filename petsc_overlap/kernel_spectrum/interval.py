@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petsc_overlap.costs.memory import AUTOMATIC_MODES_SHARE, KERNEL_SEARCH_SPINORS
+from petsc_overlap.costs.memory import HEAVY_SOLVE_SPINORS, most_kernel_modes, usable_spinors
 from petsc_overlap.kernel_spectrum.density import LOW_SLACK, Density, Survey
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs, rayleigh_ritz
 from petsc_overlap.kernel_spectrum.eigensolver import Which, eigenpairs, usual_basis
@@ -48,17 +48,18 @@ def find_interval(
     signs_ahead: float,
     prefix: str,
     known: KernelEigenpairs | None = None,
+    beside: float = HEAVY_SOLVE_SPINORS,
 ) -> SpectralInterval:
     """The ends of the spectrum, and from SLEPc `deflate` low modes (None: automatic).
 
-    The automatic number minimises the estimated cost.
+    The automatic number minimises the estimated cost, and leaves room for `beside` spinors.
     `known` modes are used as they are, unless `deflate` asks for more.
     """
     with event("SignSetUp"):
         search = _Search(q, prefix, f"after {len(known or ())}")
         modes = KernelEigenpairs.none(q) if known is None else known
         if deflate is None and known is None:
-            modes, low = search.optimal_modes(signs_ahead)
+            modes, low = search.optimal_modes(signs_ahead, beside)
         elif deflate and deflate > len(modes):
             modes, low = search.project(modes, deflate)
         else:
@@ -71,6 +72,11 @@ def find_interval(
         )
     reach = low / (LOW_SLACK if search.safe else 0.99), search.top
     return SpectralInterval(low, search.high, modes, search.density, search.safe, reach)
+
+
+def automatic_limit(size: int, usable: float, beside: float) -> int:
+    """The most modes that are chosen for a Q of that size. A few may go beyond `usable`."""
+    return int(min(MOST_MODES, max(most_kernel_modes(usable, beside), 4), size // 4))
 
 
 class _Search:
@@ -100,12 +106,11 @@ class _Search:
     def _cutoff(self, count: int) -> float:
         return float(np.clip(self.density.cutoff(count), 1e-3 * self.high, 0.99 * self.high))
 
-    def optimal_modes(self, signs_ahead: float) -> tuple[KernelEigenpairs, float]:
+    def optimal_modes(self, signs_ahead: float, beside: float) -> tuple[KernelEigenpairs, float]:
         """The modes that minimise the cost within the memory, and a lower bound of the rest."""
         q, density, modes = self._q, self.density, KernelEigenpairs.none(self._q)
-        mode_bytes = KERNEL_SEARCH_SPINORS * q.global_size * q.dtype.itemsize
-        room = AUTOMATIC_MODES_SHARE * memory_per_rank(q.comm) * q.comm.size / mode_bytes
-        most = int(min(MOST_MODES, max(room, 4), q.global_size // 4))
+        usable = usable_spinors(memory_per_rank(q.comm), q.global_size / 12 / q.comm.size)
+        most = automatic_limit(q.global_size, usable, beside)
         seen = float(density.level(0))
 
         def optimal_count(lowest: float) -> int:

@@ -1,5 +1,7 @@
 """The gamma matrices, in the chiral basis of Arnold et al., and chirality of spinor arrays."""
 
+from itertools import combinations
+
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -10,6 +12,14 @@ _UPPER_RIGHT = np.array(
 )
 GAMMA = np.array([np.block([[0 * b, b], [b.conj().T, 0 * b]]) for b in _UPPER_RIGHT])
 GAMMA5 = np.diag([1.0, 1.0, -1.0, -1.0])
+_BY_AXIS = dict(zip("xyzt", GAMMA, strict=True))
+SIXTEEN = {
+    "scalar": np.eye(4),
+    "pseudoscalar": GAMMA5,
+    **{f"vector_{axis}": gamma for axis, gamma in _BY_AXIS.items()},
+    **{f"axial_{axis}": gamma @ GAMMA5 for axis, gamma in _BY_AXIS.items()},
+    **{f"tensor_{a}{b}": _BY_AXIS[a] @ _BY_AXIS[b] for a, b in combinations("xyzt", 2)},
+}
 
 
 def halves(spinors: Array) -> Array:

@@ -1,6 +1,8 @@
 """Conversions among the ways to state the quark's mass and the kernel's."""
 
-from petsc_overlap.runtime.errors import require_between
+from collections.abc import Iterable
+
+from petsc_overlap.runtime.errors import InputError, require_between
 
 LARGEST_CSW = 100.0
 
@@ -126,3 +128,12 @@ def rho_as_given(mu: float) -> float:
     rho = rho_from_mu(mu)
     short = float(f"{rho:.12g}")
     return short if short > 1 and mu_from_rho(short) == mu else rho
+
+
+def mass_list(mus: float | Iterable[float]) -> tuple[float, ...]:
+    masses = list(mus) if isinstance(mus, Iterable) else [mus]
+    if not masses:
+        raise InputError("at least one mass is needed")
+    for mu in masses:
+        require_between("mu", mu, 0, 1, or_equal=True)
+    return tuple(map(float, masses))

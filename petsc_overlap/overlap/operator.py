@@ -52,7 +52,7 @@ def overlap_mat(sign: PETSc.Mat, rho: float = 1.06, form: str = "unitary") -> PE
     return Overlap(kernel_sign(sign), rho, form).as_mat()
 
 
-def kernel_sign(mat: PETSc.Mat) -> Sign:
+def kernel_sign(mat: PETSc.Mat, purpose: str = "") -> Sign:
     """The context of a `sign_mat` whose operator is a kernel on a lattice."""
     sign = context_of(mat, Sign, "the overlap operator needs a sign_mat")
     _ = sign.kernel

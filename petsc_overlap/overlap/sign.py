@@ -12,6 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.costs.error_budget import RATIONAL_SHARE
+from petsc_overlap.costs.memory import HEAVY_SOLVE_SPINORS
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs, rayleigh_ritz
 from petsc_overlap.kernel_spectrum.interval import SpectralInterval, find_interval
 from petsc_overlap.lattice.boundary import Boundary, phases_of
@@ -190,6 +191,7 @@ class Sign(Shell):
         self._modes_file = modes_file
         self._cache = None if modes_file is None else ModeCache(self.kernel, Path(modes_file))
         self.applications = 0
+        self._reserved: float = HEAVY_SOLVE_SPINORS
         self._observer: Observer | None = None
         self._offered: tuple[Hashable, int, Callable[[int], Array]] | None = None
         self._spectrum: SpectralInterval | None = None
@@ -205,6 +207,15 @@ class Sign(Shell):
             )
         return self.q
 
+    @property
+    def projected(self) -> int:
+        """The number of modes of Q that are treated exactly."""
+        return len(self.set_up().modes)
+
+    def reserve(self, spinors: float) -> None:
+        """An automatic number of modes will leave room for so many other fields."""
+        self._reserved = max(self._reserved, spinors)
+
     def set_up(self, signs_ahead: float = 100) -> SpectralInterval:
         """Find the interval, unless Q still has one. The work ahead sets the number of modes."""
         if self._spectrum is None or self._state != self.q.state:
@@ -212,7 +223,7 @@ class Sign(Shell):
             known = self._known_modes()
             signs_ahead = max(signs_ahead, SIGNS_IF_SAVED) if self._cache else signs_ahead
             spectrum = find_interval(
-                self.q, self.deflate, signs_ahead, self.prefix + "sign_", known
+                self.q, self.deflate, signs_ahead, self.prefix + "sign_", known, self._reserved
             )
             if self._cache and len(spectrum.modes):
                 self._cache.save(spectrum.modes)
@@ -358,7 +369,7 @@ class Sign(Shell):
             "sign_tol": tolerance,
             "sign_poles": len(rational.shifts),
             "sign_rational_error": rational.error,
-            "sign_deflate": len(self.set_up().modes),
+            "sign_deflate": self.projected,
             "sign_interval": [rational.low, rational.high],
         }
 

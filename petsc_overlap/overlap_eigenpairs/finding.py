@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_overlap.costs.memory import mode_search_spinors
 from petsc_overlap.costs.work import mode_search_signs
 from petsc_overlap.formats.output import require_writable
 from petsc_overlap.formats.source import PathLike
@@ -35,7 +36,7 @@ from petsc_overlap.overlap_eigenpairs.stored import (
     stored_modes,
     verified,
 )
-from petsc_overlap.overlap_eigenpairs.subspace import Subspace
+from petsc_overlap.overlap_eigenpairs.subspace import BLOCK, Subspace
 from petsc_overlap.runtime.errors import InputError, require_between
 from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.vectors import Array
@@ -156,6 +157,7 @@ def _read_or_found(
     if file and suspect:
         notice(q.comm, f"{file.path} may lack some of the lowest modes; searching for them")
     target = file if file and _may_write(sign, file, optional=suspect) else None
+    sign.reserve(mode_search_spinors(block_size(request.count), BLOCK))
     kernel = sign.set_up(signs_ahead + signs_for(request)).modes
     basis = _found(sign, request, file, target)
     if target and len(basis) and not (held and _worse(basis.residuals, held.residuals, request)):

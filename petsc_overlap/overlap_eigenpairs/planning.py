@@ -43,13 +43,15 @@ class ModeChoice:
     whole: bool = False  # whether the count must be extended to the end of an eigenspace
 
 
-def averaging_choice(choice: ModeChoice, comm: Comm) -> ModeChoice:
-    """Whole eigenspaces. Modes yet to be found are as many and as accurate as `overlap_modes`'."""
+def averaging_choice(
+    choice: ModeChoice, comm: Comm, count: int = DEFAULT_COUNT, tolerance: float = DEFAULT_TOLERANCE
+) -> ModeChoice:
+    """Whole eigenspaces. `count` and `tolerance` are the defaults for modes yet to be found."""
     if choice.count == 0:
         raise InputError("low-mode averaging needs at least one overlap mode")
     if choice.given or (choice.file and on_root(comm, Path(choice.file).exists)):
         return replace(choice, whole=True)
-    count, tolerance = choice.count or DEFAULT_COUNT, choice.tolerance or DEFAULT_TOLERANCE
+    count, tolerance = choice.count or count, choice.tolerance or tolerance
     return replace(choice, count=count, tolerance=tolerance, whole=True)
 
 

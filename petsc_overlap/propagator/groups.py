@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.contractions.sources import Sources
-from petsc_overlap.costs.memory import MODE_SPINORS, recycling_spinors, require_spinors
+from petsc_overlap.costs.memory import MODE_SPINORS, require_spinors
 from petsc_overlap.costs.work import best_group_count
 from petsc_overlap.formats.stored.resuming import PropagatorFile
 from petsc_overlap.lattice.geometry import Lattice
@@ -41,12 +41,9 @@ def why_no_groups(solver: RowSolver) -> str | None:
     return None
 
 
-def with_groups(plan: Plan, solver: RowSolver, masses: int, columns: int) -> Plan:
+def with_groups(plan: Plan, solver: RowSolver, columns: int) -> Plan:
     """The plan with its number of groups, for so many open columns, once the modes are known."""
-    lattice, modes = solver.sign.kernel.lattice, len(solver.sign.set_up().modes)
-    spinors = plan.spinors(lattice, solver.rho, masses)
-    spinors += recycling_spinors(solver.recycled_size)
-    spinors += MODE_SPINORS * (modes + len(solver.basis or ()))
+    lattice, spinors = solver.sign.kernel.lattice, solver.spinors(MODE_SPINORS)
     require_room_for_groups(lattice, plan.groups, spinors)
     if plan.groups or why_no_groups(solver) or solver.options.watch_a_ksp:
         return plan

@@ -24,7 +24,7 @@ from petsc_overlap.lattice.sources import (
     with_phases,
 )
 from petsc_overlap.operators.kernel import Kernel
-from petsc_overlap.propagator.specifications import SourceChoice
+from petsc_overlap.propagator.specifications import SinkChoice, SourceChoice
 from petsc_overlap.runtime.progress import warn
 
 
@@ -38,21 +38,22 @@ class Origin:
     settings: dict[str, Any]
 
 
-def origin_of(q: Kernel, source: SourceChoice, has_sink_momenta: bool) -> Origin:
+def origin_of(q: Kernel, source: SourceChoice, sinks: SinkChoice | None) -> Origin:
+    """With no `sinks`, nothing is contracted for now."""
     lattice, kind, bc, grid = q.lattice, source.kind, q.bc or "periodic", None
     pattern = propagator_pattern(
         lattice, source.shape, source.file, source.position, source.seed, source.grid
     )
-    position = source_position(lattice, pattern, source.position, generated=kind is not None)
+    position = source_position(lattice, pattern, source.position, kind is not None, bool(sinks))
     if kind == "z3grid":
         grid = tuple(map(int, DEFAULT_GRID if source.grid is None else source.grid))
     twist, provenance = grid_twist(grid, phases_of(bc)), Provenance.of(q.gauge)
     pattern = with_momentum(lattice, pattern, position, source.momentum)
     pattern = with_phases(lattice, pattern, position, twist)
     smearer = smearer_for(source.smearing, lattice, provenance, bc)
-    sources, cuts = Sources(lattice, pattern).smeared_by(smearer), q.open_slices()
+    sources, cuts = Sources.of(lattice, pattern).smeared_by(smearer), q.open_slices()
     contraction = Contraction(sources, position, bc, cuts, grid, provenance)
-    _review(contraction, source, has_sink_momenta)
+    _review(contraction, source, has_sink_momenta=not sinks or bool(sinks.momenta))
     if q.bc is None and (position[3] or smearer):
         warn(
             lattice.comm,
@@ -63,6 +64,7 @@ def origin_of(q: Kernel, source: SourceChoice, has_sink_momenta: bool) -> Origin
     seed = DEFAULT_SEED if source.seed is None else source.seed
     settings: dict[str, Any] = {"source_type": kind, "source_seed": seed} if kind else {}
     settings |= {"source_twist": twist} if grid else {}
+    settings |= {"general_source": True} if sources.is_general else {}
     settings |= smearer.settings("source") if smearer else {}
     settings |= {
         "source_position": position,

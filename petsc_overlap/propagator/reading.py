@@ -137,7 +137,12 @@ def _solutions(
 
 
 def _contraction(stored: StoredPropagator, lattice: Lattice) -> Contraction:
-    sources = Sources(lattice, stored.source(lattice), stored.smeared_source(lattice))
+    pattern, rows = stored.source(lattice), stored.smeared_source(lattice)
+    if pattern is None:
+        assert rows is not None
+        sources = Sources.general(lattice, rows)
+    else:
+        sources = Sources(lattice, pattern, rows)
     saved, (*place, time) = stored.settings, stored.settings["source_position"]
     # Release c602bcb counted from slice 0 for a source from a file, wherever that lay.
     if "source_position" not in saved.get("options", ["source_position"]):

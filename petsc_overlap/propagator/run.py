@@ -9,9 +9,7 @@ import numpy as np
 from petsc_overlap.contractions.slice_errors import local_errors
 from petsc_overlap.contractions.sources import occupied_slices
 from petsc_overlap.costs.memory import (
-    HELD_MODE_SPINORS,
     low_part_spinors,
-    recycling_spinors,
     require_spinors,
 )
 from petsc_overlap.formats.stored.resuming import PropagatorFile
@@ -64,9 +62,9 @@ def solve_columns(
     started, signs = time.perf_counter(), sign.applications
     if not finished:
         columns.set_up(open_solves)
-        _require_room_with_modes(solver, plan, len(mus), bool(origin.smearer) + smears_sink)
+        _require_room_with_modes(solver, bool(origin.smearer) + smears_sink)
     ready, products = time.perf_counter(), q.applications
-    plan = with_groups(plan, solver, len(mus), len(missing)) if missing else plan
+    plan = with_groups(plan, solver, len(missing)) if missing else plan
     if missing and (plan.groups or 1) > 1:
         width = solve_in_groups(plan, columns, store, missing, targets, file)
     else:
@@ -111,12 +109,10 @@ def solve_columns(
     )
 
 
-def _require_room_with_modes(solver: RowSolver, plan: Plan, masses: int, smeared_ends: int) -> None:
+def _require_room_with_modes(solver: RowSolver, smeared_ends: int) -> None:
     """Only now is their number known, and the contractions need their memory after all solves."""
     lattice, modes = solver.sign.kernel.lattice, len(solver.basis or ())
-    spinors = plan.spinors(lattice, solver.rho, masses) + recycling_spinors(solver.recycled_size)
-    spinors += HELD_MODE_SPINORS * (modes + len(solver.sign.set_up().modes))
-    spinors += low_part_spinors(modes, smeared_ends) if solver.choice.whole else 0
+    spinors = solver.spinors() + low_part_spinors(modes, smeared_ends) * solver.choice.whole
     if modes:
         require_spinors(lattice, spinors, f"a propagator with {modes} overlap modes")
 

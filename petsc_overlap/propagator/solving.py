@@ -15,7 +15,7 @@ from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.resuming import PropagatorFile
 from petsc_overlap.lattice.gaussian import GaussianSmearing
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.operators.masses import rho_as_given
+from petsc_overlap.operators.masses import mass_list, rho_as_given
 from petsc_overlap.overlap_eigenpairs.planning import ModeChoice, averaging_choice
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
 from petsc_overlap.propagator.column_store import ColumnStore
@@ -26,7 +26,7 @@ from petsc_overlap.propagator.result import Propagator
 from petsc_overlap.propagator.run import solve_columns
 from petsc_overlap.propagator.solutions import SLICE_ERRORS_KEY, columns_in
 from petsc_overlap.propagator.specifications import Plan, SinkChoice, SourceChoice
-from petsc_overlap.runtime.errors import ConvergenceError, InputError, require_between
+from petsc_overlap.runtime.errors import ConvergenceError, InputError
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import on_root
 from petsc_overlap.runtime.results import full_report
@@ -89,12 +89,15 @@ def solve_propagator(
         The masses mu, each with 0 <= mu < 1.
     source : str, numpy.ndarray or PETSc.Vec, optional
         A kind of `make_source`, a spinor Vec, or this rank's block of shape (T, Z, Y, X) or
-        (T, Z, Y, X, 4, 3). Default: "point".
+        (T, Z, Y, X, 4, 3), whose spin and colour components are the twelve sources. A block of
+        shape (T, Z, Y, X, 4, 3, 4, 3) holds any twelve spinors, which its last two axes number.
+        Default: "point".
     source_file : str or os.PathLike, optional
         Instead of `source`, a .npy file with the whole of such an array. Default: None.
     position : sequence of four int, optional
         The site (x, y, z, t) of the source, from which times and phases count. Default: the
-        origin, or the time slice on which a source of your own lies.
+        origin, or the time slice on which a source of your own lies. To contract one that lies on
+        several, you must give it.
     seed : int, optional
         The seed of a noise source. Default: 1.
     grid : sequence of three int, optional
@@ -155,7 +158,7 @@ def solve_propagator(
         ``converged`` is False if a solution has not reached the tolerance; no exception is
         raised, and no finished file is written.
     """
-    masses, plan = _mass_list(mus), Plan(strategy, columns, groups, every_slice, keep)
+    masses, plan = mass_list(mus), Plan(strategy, columns, groups, every_slice, keep)
     sources = SourceChoice(source, source_file, position, seed, grid, momentum, source_smearing)
     sinks = SinkChoice(sink_smearing, sink_momenta, mixed_masses, low_mode_average)
     if not (contract or keep or file):
@@ -184,6 +187,7 @@ def _fitted(plan: Plan, solver: RowSolver, mus: tuple[float, ...]) -> Plan:
     require_feasible_propagator(
         sign.kernel.lattice, plan, mus, sign.deflate, solver.choice.count or 0
     )
+    solver.work_spinors = plan.spinors(sign.kernel.lattice, solver.rho, len(mus))
     automatic = "multimass" if len(mus) > 1 and not solver.method.explicit_ksp else "separate"
     return replace(plan, strategy=automatic) if plan.strategy == "auto" else plan
 
@@ -198,7 +202,7 @@ def _solved(
     record: Mapping[str, Any],
 ) -> Propagator:
     q, wanted = solver.sign.kernel, sinks or SinkChoice()
-    origin = origin_of(q, source, has_sink_momenta=bool(wanted.momenta or not sinks))
+    origin = origin_of(q, source, sinks)
     contraction = origin.contraction.with_sinks(wanted.smearing, wanted.momenta)
     if wanted.low_mode_average:
         require_averageable(contraction, source.kind)
@@ -241,12 +245,3 @@ def _judged(propagator: Propagator, every_slice: bool) -> Propagator:
                 f"slices from t = {slices[0]} to {slices[-1]}; -propagator_every_slice helps",
             )
     return propagator
-
-
-def _mass_list(mus: float | Iterable[float]) -> tuple[float, ...]:
-    masses = list(mus) if isinstance(mus, Iterable) else [mus]
-    if not masses:
-        raise InputError("a propagator needs at least one mass")
-    for mu in masses:
-        require_between("mu", mu, 0, 1, or_equal=True)
-    return tuple(map(float, masses))

@@ -21,11 +21,11 @@ def _as_report(report: Report | Result) -> Report:
     return report.report() if isinstance(report, Result) else report
 
 
-def _style(index: int) -> dict[str, Any]:
+def line_style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % 7], "marker": MARKERS[index % 7], "markersize": 4.5}
 
 
-def _caption(report: Report) -> str:
+def caption(report: Report) -> str:
     extents = report["lattice_dims"]
     dims = f"{extents[0]}^4" if len(set(extents)) == 1 else r" \times ".join(map(str, extents))
     kappa = report.get("wilson_kappa")
@@ -55,7 +55,7 @@ def draw_convergence(axes: Any, report: Report | Result) -> None:
         {"ls": "", "marker": "o", "ms": 7, "mfc": "none"} if sampled else {"ls": ":", "lw": 2.4}
     )
     for index, method in enumerate(report["methods"]):
-        style = _style(index)
+        style = line_style(index)
         for place, sweep in enumerate(s for s in method["sweeps"] if not s["correction"]):
             work, true = (
                 np.array(sweep[key], float) for key in ("wilson_applications", "true_residual")
@@ -68,7 +68,7 @@ def draw_convergence(axes: Any, report: Report | Result) -> None:
     axes.plot([], [], "--", lw=0.9, color=GUIDE, label="bound")
     _label_work(axes)
     axes.legend(fontsize="small", loc="lower left")
-    axes.set_title(rf"{_caption(report)}, $\rho = {report['overlap_rho']:.4g}$")
+    axes.set_title(rf"{caption(report)}, $\rho = {report['overlap_rho']:.4g}$")
 
 
 def draw_spectrum(axes: Any, report: Report | Result, operator: str) -> None:
@@ -119,21 +119,21 @@ def spectrum_figure(figure: Any, report: Report) -> None:
         cell = place + 1 + (operator.startswith("D")) * (6 - len(report["eigenvalues"]))
         draw_spectrum(figure.add_subplot(2, 3, cell), report, operator)
     extent = "whole spectra" if report["spectrum_range"] == "all" else "ends of the spectra"
-    figure.suptitle(rf"{_caption(report)}, $\rho = {report['overlap_rho']:.4g}$: {extent}")
+    figure.suptitle(rf"{caption(report)}, $\rho = {report['overlap_rho']:.4g}$: {extent}")
 
 
 def solve_figure(figure: Any, report: Report) -> None:
     figure.set_size_inches(7, 4.5)
     axes = figure.subplots()
     work, residual = np.array(report["history"], float).reshape(-1, 2).T
-    axes.plot(work, residual, label="the KSP's residual", **_style(0))
+    axes.plot(work, residual, label="the KSP's residual", **line_style(0))
     final = report["wilson_applications"], report["true_residual"]
-    axes.plot(*final, label="true residual", ls="", **_style(1))
+    axes.plot(*final, label="true residual", ls="", **line_style(1))
     if report["ksp_rtol"]:
         axes.axhline(report["ksp_rtol"], color=GUIDE, ls="--", lw=0.9, label="tolerance")
     _label_work(axes)
     axes.legend(fontsize="small")
-    axes.set_title(f"{report['method']}\n{_caption(report)}", fontsize="medium")
+    axes.set_title(f"{report['method']}\n{caption(report)}", fontsize="medium")
 
 
 def propagator_figure(figure: Any, report: Report) -> None:
@@ -141,7 +141,7 @@ def propagator_figure(figure: Any, report: Report) -> None:
     left, right, third = figure.subplots(1, 3, sharex=True)
     flagged = False
     for index, mass in enumerate(report["masses"]):
-        style = {"label": rf"$\mu = {mass['mu']:.4g}$", "lw": 0.8, **_style(index)}
+        style = {"label": rf"$\mu = {mass['mu']:.4g}$", "lw": 0.8, **line_style(index)}
         left.plot(mass["pion"], **style)
         for axes, key in (left, "pion"), (right, "effective_mass"):
             times = mass["undecided_slices"]
@@ -160,7 +160,7 @@ def propagator_figure(figure: Any, report: Report) -> None:
         third.plot(np.abs(np.array(mass["nucleon"]["positive"], float)[:, 0]), **style)
     for index, pair in enumerate(report["mixed_masses"][:DRAWN_PAIRS], len(report["masses"])):
         label = r"$\mu = {:.4g}, {:.4g}$".format(*pair["mus"])
-        style = {"label": label, "lw": 0.8, "ls": ":", **_style(index)}
+        style = {"label": label, "lw": 0.8, "ls": ":", **line_style(index)}
         left.plot(np.array(pair["mesons"]["pseudoscalar"], float)[:, 0], **style)
         right.plot(np.array(pair["effective_mass"], float), **style)
     meson = "pseudoscalar" if report["mixed_masses"] else "pion"
@@ -171,7 +171,7 @@ def propagator_figure(figure: Any, report: Report) -> None:
     left.legend(fontsize="small")
     for axes in left, right, third:
         axes.grid(alpha=0.25)
-    figure.suptitle(_caption(report))
+    figure.suptitle(caption(report))
 
 
 def _draw_on_circle(axes: Any, report: Report, size: float) -> None:
@@ -179,10 +179,10 @@ def _draw_on_circle(axes: Any, report: Report, size: float) -> None:
     circle = 1 + np.exp(2j * np.pi * np.linspace(0, 1, 2000))
     axes.plot(circle.real, circle.imag, color=GUIDE, lw=0.8, label=r"$|\lambda - 1| = 1$")
     paired = np.array(report["eigenvalues"])[np.array(report["chiralities"]) == 0]
-    style = _style(0) | {"ls": "", "markersize": size}
+    style = line_style(0) | {"ls": "", "markersize": size}
     axes.plot(*np.vstack([paired, paired * [1, -1]]).T, label="conjugate pairs", **style)
     if zero_modes := sum(report["zero_modes"].values()):
-        style |= _style(1) | {"markersize": 1.5 * size}
+        style |= line_style(1) | {"markersize": 1.5 * size}
         axes.plot(0, 0, label=f"{zero_modes} zero mode(s)", **style)
     axes.set(xlim=(-0.15, 2.15), ylim=(-1.15, 1.15), aspect="equal")
 
@@ -216,7 +216,7 @@ def modes_figure(figure: Any, report: Report) -> None:
         axes.locator_params(integer=True)
     right.suptitle("density, summed over $y$ and $z$", fontsize="medium")
     index = "undetermined" if report["index"] is None else report["index"]
-    figure.suptitle(f"{_caption(report)}: index {index}")
+    figure.suptitle(f"{caption(report)}: index {index}")
 
 
 def flow_figure(figure: Any, report: Report) -> None:
@@ -229,7 +229,7 @@ def flow_figure(figure: Any, report: Report) -> None:
         "topological charge": flow["charge"],
     }
     for axes, (label, values) in zip(panels, curves.items(), strict=True):
-        axes.plot(time, values, markevery=len(time) // 25 + 1, **_style(0))
+        axes.plot(time, values, markevery=len(time) // 25 + 1, **line_style(0))
         axes.set(xlabel="flow time $t$", ylabel=label)
         axes.grid(alpha=0.25)
     if flow["t0"]:
@@ -239,4 +239,4 @@ def flow_figure(figure: Any, report: Report) -> None:
         panels[1].axvline(flow["w0"] ** 2, color=COLOURS[2], ls=":", label=label)
     if flow["t0"] or flow["w0"]:
         panels[1].legend(fontsize="small")
-    figure.suptitle(f"{_caption(report)}: Wilson flow")
+    figure.suptitle(f"{caption(report)}: Wilson flow")

@@ -61,7 +61,7 @@ def problem_text(report: Report) -> str:
     return rows(field_row(report) | {"operator": ", ".join(parts)})
 
 
-def _sign_row(report: Report) -> dict[str, str]:
+def sign_row(report: Report) -> dict[str, str]:
     low, high = report["sign_interval"]
     return {
         "sign function": f"{report['sign_poles']} poles on [{low:.3g}, {high:.3g}], "
@@ -78,7 +78,7 @@ def _products(report: Report) -> str:
     return f"{report['wilson_applications']} applications of Q"
 
 
-def _work(report: Report) -> str:
+def work_text(report: Report) -> str:
     return f"{report['sign_applications']} sign applications, {_products(report)}"
 
 
@@ -86,13 +86,16 @@ def _time(report: Report) -> str:
     return f"{report['setup_seconds']:.2f} s set-up, {report['solve_seconds']:.2f} s solve"
 
 
-def _verdict(report: Report) -> str:
+def verdict(report: Report) -> str:
     atol = f" or {report['ksp_atol']:g} absolute" if report["ksp_atol"] else ""
-    verdict = "converged" if report["converged"] else "NOT CONVERGED"
-    return f"tolerance {report['ksp_rtol']:g}{atol}: {verdict}"
+    return f"tolerance {report['ksp_rtol']:g}{atol}: {_outcome(report)}"
 
 
-def _number(value: float | None, format: str) -> str:
+def _outcome(report: Report) -> str:
+    return "converged" if report["converged"] else "NOT CONVERGED"
+
+
+def number_text(value: float | None, format: str) -> str:
     return "-" if value is None else f"{value:{format}}"
 
 
@@ -101,12 +104,12 @@ def solve_text(report: Report) -> str:
     outer = f" in {report['passes']} outer iterations" if report["passes"] > 1 else ""
     texts = {
         "method": f"{system} = b by {report['method']}",
-        "work": f"{report['iterations']} iterations{outer}, {_work(report)}",
+        "work": f"{report['iterations']} iterations{outer}, {work_text(report)}",
         "time": _time(report),
-        "solution norm": _number(report["solution_norm"], ".9g"),
-        "true residual": f"{_number(report['true_residual'], '.2e')}, {_verdict(report)}",
+        "solution norm": number_text(report["solution_norm"], ".9g"),
+        "true residual": f"{number_text(report['true_residual'], '.2e')}, {verdict(report)}",
     }
-    return rows(_sign_row(report) | texts)
+    return rows(sign_row(report) | texts)
 
 
 def propagator_text(report: Report) -> str:
@@ -114,9 +117,9 @@ def propagator_text(report: Report) -> str:
     texts = {
         "method": f"{report['method']}; "
         f"{report['propagator_columns']} right-hand side(s) at a time",
-        "work": _work(report),
+        "work": work_text(report),
         "time": _time(report),
-        "true residual": f"{worst:.2e} at worst, {_verdict(report)}",
+        "true residual": f"{worst:.2e} at worst, {verdict(report)}",
     }
     if report["propagator_groups"] > 1:
         texts["method"] += f" in each of {report['propagator_groups']} groups"
@@ -124,13 +127,13 @@ def propagator_text(report: Report) -> str:
         texts["low modes"] = "substituted for each point of the grid"
     tables = "".join(map(_mass_table, report["masses"]))
     tables += "".join(map(_mixed_table, report["mixed_masses"])) + _momentum_tables(report)
-    return rows(_sign_row(report) | texts) + tables
+    return rows(sign_row(report) | texts) + tables
 
 
 def _mixed_table(pair: Report) -> str:
     values = zip(pair["mesons"]["pseudoscalar"], pair["effective_mass"], strict=True)
     body = [
-        [f"t = {t}", _number(real, ".8e"), _number(mass, ".5f")]
+        [f"t = {t}", number_text(real, ".8e"), number_text(mass, ".5f")]
         for t, ((real, _), mass) in enumerate(values)
     ]
     return table([_masses_label(pair), "Re pseudoscalar", "effective mass"], body)
@@ -151,7 +154,7 @@ def _momentum_tables(report: Report) -> str:
         table(
             ["Re pseudoscalar", *some],
             [
-                [f"t = {t}", *(_number(columns[name][t][0], ".8e") for name in some)]
+                [f"t = {t}", *(number_text(columns[name][t][0], ".8e") for name in some)]
                 for t in range(report["lattice_dims"][3])
             ],
         )
@@ -171,8 +174,8 @@ def _mass_table(mass: Report) -> str:
     body = [
         [
             f"t = {t}" + " UNDECIDED" * (t in mass["undecided_slices"]),
-            *(_number(mass[key][t], format) for key, format in columns.values()),
-            _number(mass["nucleon"]["positive"][t][0], ".6e"),
+            *(number_text(mass[key][t], format) for key, format in columns.values()),
+            number_text(mass["nucleon"]["positive"][t][0], ".6e"),
         ]
         for t in range(len(mass["pion"]))
     ]
@@ -189,21 +192,22 @@ def compare_text(report: Report) -> str:
             run["label"],
             *(run[name] for name in counts),
             f"{run['solve_seconds']:.2f}",
-            _number(run["true_residual"], ".1e") + ("" if run["converged"] else " NOT CONVERGED"),
+            number_text(run["true_residual"], ".1e")
+            + ("" if run["converged"] else " NOT CONVERGED"),
         ]
         for run in report["methods"]
     ]
     bounds = [
         [
             f"{run['label']}: {name}",
-            _number(ratio, ".2g"),
+            number_text(ratio, ".2g"),
             "holds" if ratio is not None and ratio <= 1 else "VIOLATED",
         ]
         for run in report["methods"]
         for name, ratio in run["bound_ratios"].items()
     ]
     return (
-        rows(_sign_row(report["methods"][0]))
+        rows(sign_row(report["methods"][0]))
         + table(header, runs)
         + table(["bound", "largest measured / allowed", "verdict"], bounds)
     )
@@ -218,11 +222,10 @@ def _zero_modes_row(report: Report) -> dict[str, str]:
 
 
 def modes_text(report: Report) -> str:
-    verdict = "converged" if report["converged"] else "NOT CONVERGED"
     texts = {
         "work": f"{_products(report)}, {report['seconds']:.2f} s",
         "true residual": f"{max(report['residuals']):.2e} at worst, "
-        f"tolerance {report['overlap_modes_tol']:g}: {verdict}",
+        f"tolerance {report['overlap_modes_tol']:g}: {_outcome(report)}",
     }
     columns = (report[key] for key in ("moduli", "chiralities", "residuals", "ipr"))
     body = [
@@ -236,7 +239,7 @@ def modes_text(report: Report) -> str:
         for i, (modulus, chirality, residual, ipr) in enumerate(zip(*columns, strict=True), 1)
     ]
     header = ["mode", "|lambda|", "chirality", "residual", "IPR"]
-    return rows(_sign_row(report) | _zero_modes_row(report) | texts) + table(header, body)
+    return rows(sign_row(report) | _zero_modes_row(report) | texts) + table(header, body)
 
 
 def spectrum_text(report: Report) -> str:
@@ -246,17 +249,17 @@ def spectrum_text(report: Report) -> str:
         values = values @ [1, 1j] if values.ndim == 2 else values
         size = values.real if name in ("M", "D_u") else np.abs(values)
         low, high = (
-            (f"{values[i]:.8g}", _number(residuals[i], ".0e"))
+            (f"{values[i]:.8g}", number_text(residuals[i], ".0e"))
             for i in (size.argmin(), size.argmax())
         )
         ends.append([name, len(size), *low, *high])
     statements = [
-        [s["statement"], _number(s["violation"], ".1e"), "holds" if s["holds"] else "FAILS"]
+        [s["statement"], number_text(s["violation"], ".1e"), "holds" if s["holds"] else "FAILS"]
         for s in report["statements"]
     ]
     limit = f"violation (limit {report['spectrum_tol']:g})"
     return (
-        rows(_sign_row(report) | _zero_modes_row(report))
+        rows(sign_row(report) | _zero_modes_row(report))
         + table(["operator", "found", "low end", "residual", "high end", "residual"], ends)
         + table(["statement", limit, "verdict"], statements)
     )

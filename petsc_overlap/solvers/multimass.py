@@ -1,4 +1,4 @@
-"""D_u x = b for several masses in one Krylov space, for chiral sources.
+"""D_u x = b for several masses in one Krylov space, for each chirality of the sources.
 
 With C = diag(S_11, -S_22), D_n = 2 rho (C + (rho + 1/rho) / 2): the masses are shifts of one
 Hermitian operator, which costs one sign application on a chiral vector. Multishift CG gives
@@ -11,10 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from petsc_overlap.costs.error_budget import KSP_SHARE
+from petsc_overlap.lattice.spin import chiral_part
 from petsc_overlap.overlap.multishift import Shifts
 from petsc_overlap.overlap.operator import chiral_blocks, occupied_halves
 from petsc_overlap.overlap.sign import Sign
-from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.vectors import Array, inner, norm
 from petsc_overlap.solvers.formulation import sign_tolerance
@@ -29,7 +29,9 @@ def solve_masses(
     comm = sign.comm
     occupied = occupied_halves(comm, b)
     if occupied.all(axis=1).any():
-        raise InputError("the multi-mass solver needs sources that are each of one chirality")
+        parts = np.concatenate([chiral_part(b, 1), chiral_part(b, -1)])
+        x, iterations = solve_masses(sign, rhos, parts, target / math.sqrt(2), method)
+        return x[:, : len(b)] + x[:, len(b) :], iterations
     chirality = (occupied @ np.array([1, -1]))[:, None]
     x, directions = np.zeros((2, len(rhos), *b.shape), complex)
     if (b_norm := norm(comm, b)) <= target:

@@ -8,7 +8,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.costs.error_budget import UNCERTAINTY_SHARE
-from petsc_overlap.costs.memory import recycling_spinors, require_spinors, solve_spinors
+from petsc_overlap.costs.memory import (
+    HELD_MODE_SPINORS,
+    recycling_spinors,
+    require_spinors,
+    solve_spinors,
+    usable_spinors,
+)
 from petsc_overlap.costs.work import best_recycled_count
 from petsc_overlap.lattice.regrouping import Regrouping
 from petsc_overlap.overlap.sign import Sign
@@ -52,7 +58,10 @@ class Outcome:
 
 
 class RowSolver:
-    """`formulation` is the method in use, which after a stall is the fallback."""
+    """`formulation` is the method in use, which after a stall is the fallback.
+
+    A caller that holds more than one solve does, such as a propagator, raises `work_spinors`.
+    """
 
     def __init__(
         self, sign: Sign, rho: float, options: SolverOptions, choice: ModeChoice | None = None
@@ -61,6 +70,8 @@ class RowSolver:
         self.formulation = self._preferred = Formulation(sign, rho, options)
         self.ksp, self.method = self._preferred.ksp, self._preferred.method
         self._rho = self._preferred.operator.rho
+        self.work_spinors = solve_spinors(sign.kernel.lattice.local_volume, self._rho)
+        self._memory = memory_per_rank(sign.comm)
         self._stalled_on: Hashable = None
         self._set_ups = 0
         self._planned_for: tuple[Hashable, bool] | None = None
@@ -73,6 +84,11 @@ class RowSolver:
     def recycled_size(self) -> int:
         space = self._preferred.recycled
         return 0 if space is None else space.size
+
+    def spinors(self, each_mode: float = HELD_MODE_SPINORS) -> float:
+        """The memory of the work fields, the recycled vectors and all modes, after `set_up`."""
+        modes = self.sign.projected + len(self.basis or ())
+        return self.work_spinors + recycling_spinors(self.recycled_size) + each_mode * modes
 
     @property
     def rho(self) -> float:
@@ -109,6 +125,9 @@ class RowSolver:
         signs_ahead = self.method.signs_for(
             self.rho, solves, recycles or self.choice != ModeChoice()
         )
+        deflated = self.choice.count or len(self.choice.given.moduli if self.choice.given else ())
+        held = recycling_spinors(self.recycled_size) + HELD_MODE_SPINORS * deflated
+        sign.reserve(self.work_spinors + held)
         if self._planned_for != (state := (sign.q.state, self.rho == 1)):
             if self._planned_for and self._planned_for[0] != state[0]:  # of another operator
                 self.choice = replace(self.choice, given=None, file=None)
@@ -125,10 +144,11 @@ class RowSolver:
         if self._preferred.recycled is None:
             q, count = self.sign.kernel, self.method.recycle
             if count is None and self.choice in (ModeChoice(), ModeChoice(count=0)):
-                machine = q.lattice.volume, q.comm.size, memory_per_rank(q.comm)
-                count = best_recycled_count(*machine, self.rho, max(solves, self._set_ups))
+                spare = usable_spinors(self._memory, q.lattice.local_volume) - self.work_spinors
+                ahead = max(solves, self._set_ups)
+                count = best_recycled_count(q.lattice.volume, spare, self.rho, ahead)
             if count:
-                spinors = solve_spinors(q.lattice.local_volume, self.rho) + recycling_spinors(count)
+                spinors = self.work_spinors + recycling_spinors(count)
                 require_spinors(q.lattice, spinors, f"a solve that recycles {count} vectors")
                 self._preferred.recycled = RecycledSpace(q, count)
         return self._preferred.recycled is not None

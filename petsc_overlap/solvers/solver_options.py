@@ -135,5 +135,5 @@ class SolverOptions:
                 comm,
                 f"{', '.join(f'-{self.prefix}{name}' for name in sorted(names))}: no effect on "
                 f"the solve of all masses together ({multimass.krylov}), only on any corrections "
-                "after it; -propagator_method separate uses the KSP throughout",
+                "after it; in a propagator, -propagator_method separate uses the KSP throughout",
             )

@@ -11,6 +11,7 @@ from petsc_overlap.costs.memory import (
     propagator_spinors,
     recycling_spinors,
     solve_spinors,
+    usable_spinors,
 )
 from petsc_overlap.costs.work import UNSMEARED_FACTOR, best_recycled_count, solve_seconds
 from petsc_overlap.kernel.clover import CLOVER_BYTES
@@ -137,7 +138,9 @@ def _from_rates(
     rho = rho_from_mu(mu)
 
     def memory(spinors: float, solves: int) -> float:
-        recycled = best_recycled_count(math.prod(dims), ranks, available, rho, solves)
+        recycled = best_recycled_count(
+            math.prod(dims), usable_spinors(available, sites) - spinors, rho, solves
+        )
         site_bytes = SPINOR_BYTES * (spinors + recycling_spinors(recycled))
         return PROCESS_BYTES + sites * (site_bytes + CLOVER_BYTES * has_clover)
 

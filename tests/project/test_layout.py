@@ -10,7 +10,7 @@ PACKAGE = ROOT / "petsc_overlap"
 LAYERS = [
     "runtime", "kernel", "lattice", "costs", "gluonic", "formats", "formats/links", "formats/gauge",
     "formats/stored", "operators", "kernel_spectrum", "overlap", "overlap_eigenpairs", "krylov",
-    "preconditioners", "solvers", "contractions", "propagator",
+    "preconditioners", "solvers", "contractions", "propagator", "observables",
     "paper", "timing", "reports", "cli/common", "cli/commands", "cli",
 ]  # fmt: skip
 MOST_FILES = 14

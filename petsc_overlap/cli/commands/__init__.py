@@ -13,6 +13,8 @@ COMMANDS = {
     "gauge": "Inspect, convert, generate, smear, gauge-fix or flow a gauge field.",
     "propagator": "Solve quark propagators for a list of masses; contract mesons and nucleons.",
     "modes": "Find the lowest modes of the overlap operator, its zero modes and its index.",
+    "density": "Estimate the mode number and the spectral density of the overlap operator.",
+    "loops": "Estimate the condensate, susceptibilities, quark loops and the index density.",
     "bench": "Time this machine, and forecast the memory and time of a job.",
 }
 

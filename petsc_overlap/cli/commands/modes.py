@@ -8,6 +8,7 @@ from petsc_overlap.cli.common import outputs, problem
 from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.kernel_spectrum.eigensolver import rehearse_eigensolver
 from petsc_overlap.overlap_eigenpairs import finding, room
+from petsc_overlap.overlap_eigenpairs.result import OverlapModes
 from petsc_overlap.overlap_eigenpairs.slepc_start import is_configured
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import Option, count
@@ -50,6 +51,10 @@ def _run(call: Call) -> str | None:
         kernel.sign(), COUNT.get(), tol=TOLERANCE.get(), file=MODES_FILE.get(), record=known
     )
     outputs.publish(call, modes.report(), known, text.modes_text, plots.modes_figure)
+    return failure_of(modes)
+
+
+def failure_of(modes: OverlapModes) -> str | None:
     if modes.converged:
         return None
     if modes.index is None:

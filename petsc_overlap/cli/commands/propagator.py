@@ -1,27 +1,30 @@
 """petsc-overlap propagator"""
 
 from petsc_overlap.cli.commands.solve import rehearse_solver
-from petsc_overlap.cli.common import outputs, problem, source
+from petsc_overlap.cli.common import outputs, problem, source, three_point
 from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.cli.common.smearing import GaussianOptions
 from petsc_overlap.contractions.sources import propagator_pattern, source_position
+from petsc_overlap.formats.output import is_stream
 from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.observables.three_point import three_point_correlators
 from petsc_overlap.propagator.solving import (
     require_feasible_propagator,
     solve_propagator,
 )
 from petsc_overlap.propagator.specifications import STRATEGIES, Plan
-from petsc_overlap.reports import plots, text
+from petsc_overlap.reports import observables, plots, text
 from petsc_overlap.runtime.options import (
     PATH,
     SWITCH,
-    Kind,
     Option,
     choice,
     count,
     or_automatic,
     refuse_together,
 )
+from petsc_overlap.runtime.ranks import as_comm, on_root
+from petsc_overlap.runtime.results import Report
 from petsc_overlap.solvers import method
 
 FILE = Option(
@@ -73,24 +76,33 @@ MIXED = Option(
 SINK = GaussianOptions("sink")
 
 
-def _momenta(text: str) -> tuple[tuple[int, ...], ...]:
-    """Triples between colons, or all in one list."""
-    words = text.split(",")
-    flat = [",".join(words[start : start + 3]) for start in range(0, len(words), 3)]
-    return tuple(map(source.MOMENTUM.kind.parse, text.split(":") if ":" in text else flat))
-
-
 MOMENTA = Option(
     "sink_momenta",
-    Kind("X,Y,Z[:X,Y,Z...]", "momenta of three whole numbers each, as 1,0,0:1,1,0", _momenta),
+    source.MOMENTA,
     "Also contract the correlators at these momenta, in units of 2 pi / L.",
     (),
     "none",
 )
 
 
+def _keeps() -> bool:
+    """Three-point functions need the spinors again, from the file or else from memory."""
+    return three_point.SINK_TIME.given() and not _folder()
+
+
+def _folder() -> str | None:
+    """That of the sequential propagators."""
+    is_stored = FILE.given() and on_root(as_comm(), lambda: not is_stream(FILE.get()))
+    return f"{FILE.get()}.sequential" if is_stored else None
+
+
+def _text(report: Report) -> str:
+    return text.propagator_text(report) + observables.three_point_text(report)
+
+
 def _check_lattice(lattice: Lattice) -> None:
-    plan = Plan(columns=COLUMNS.get(), groups=GROUPS.get(), keep=False)
+    three_point.check(lattice)
+    plan = Plan(columns=COLUMNS.get(), groups=GROUPS.get(), keep=_keeps())
     require_feasible_propagator(lattice, plan, problem.given_mus(), problem.DEFLATE.get())
     pattern = propagator_pattern(lattice, *(option.get() for option in source.PATTERN_OPTIONS))
     if not source.POSITION.given():
@@ -109,7 +121,7 @@ def _run(call: Call) -> str | None:
     del known[source.POSITION.name]  # the library may take it from the source
     call.print(text.problem_text(known))
     propagator = solve_propagator(
-        kernel.sign(),
+        sign := kernel.sign(),
         mus,
         source=source.TYPE.get(),
         source_file=source.FILE.get(),
@@ -122,7 +134,7 @@ def _run(call: Call) -> str | None:
         sink_momenta=MOMENTA.get(),
         mixed_masses=MIXED.get(),
         file=FILE.get(),
-        keep=False,
+        keep=_keeps(),
         strategy=STRATEGY.get(),
         columns=COLUMNS.get(),
         groups=GROUPS.get(),
@@ -130,8 +142,19 @@ def _run(call: Call) -> str | None:
         low_mode_average=AVERAGE.get(),
         record=known,
     )
-    outputs.publish(call, propagator.report(), known, text.propagator_text, plots.propagator_figure)
-    return None if propagator.converged else f"not converged: {propagator.reason}"
+    report = propagator.report()
+    if three_point.SINK_TIME.given() and propagator.converged:
+        solving = {"folder": _folder(), "columns": COLUMNS.get(), "groups": GROUPS.get()}
+        report["three_point"] = [
+            three_point_correlators(
+                sign, propagator, mu, **three_point.arguments(), **solving
+            ).report()
+            for mu in mus
+        ]
+        for failed in (entry for entry in report["three_point"] if not entry["converged"]):
+            report |= {"converged": False, "reason": f"in a sequential solve, {failed['reason']}"}
+    outputs.publish(call, report, known, _text, plots.propagator_figure)
+    return None if report["converged"] else f"not converged: {report['reason']}"
 
 
 OWN_OPTIONS = (
@@ -145,6 +168,7 @@ OWN_OPTIONS = (
     *SINK.all,
     MOMENTA,
     MIXED,
+    *three_point.OPTIONS,
     outputs.REPORT_FILE,
     outputs.PLOT_FILE,
 )

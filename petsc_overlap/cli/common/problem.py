@@ -67,7 +67,7 @@ RHO = Option(
     "overlap_rho",
     listing(number(1, LARGEST_RHO, or_equal=True), "RHO[,RHO...]"),
     "The mass parameter of D_u = rho + gamma5 sign(Q), which is massless at 1. Only the "
-    "propagator command takes a list.",
+    "commands propagator, loops and bench take a list.",
     (1.06,),
     "1.06",
 )
@@ -188,7 +188,7 @@ def given_mass() -> tuple[float, float]:
     """The rho and the mu of a command that takes one mass."""
     mu, *others = given_mus()
     if others:
-        raise InputError("only the propagator command takes a list of masses")
+        raise InputError("only propagator, loops and bench take a list of masses")
     return masses.rho_from_mu(mu) if MU.given() else RHO.get()[0], mu
 
 

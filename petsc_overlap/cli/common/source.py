@@ -9,7 +9,15 @@ from petsc_overlap.cli.common.smearing import GaussianOptions
 from petsc_overlap.formats.stored.spinor import read_spinor
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.sources import DEFAULT_SEED, SOURCE_KINDS, make_source
-from petsc_overlap.runtime.options import PATH, Option, choice, count, listing, refuse_together
+from petsc_overlap.runtime.options import (
+    PATH,
+    Kind,
+    Option,
+    choice,
+    count,
+    listing,
+    refuse_together,
+)
 
 TYPE = Option(
     "source_type",
@@ -21,7 +29,8 @@ TYPE = Option(
 FILE = Option(
     "source_file",
     PATH,
-    "Read the source from this .npy file of shape (T, Z, Y, X, 4, 3), instead of generating it.",
+    "Read the source from this .npy file of shape (T, Z, Y, X, 4, 3), instead of generating it. "
+    "A propagator also takes any twelve spinors, of shape (T, Z, Y, X, 4, 3, 4, 3).",
 )
 POSITION = Option(
     "source_position",
@@ -49,6 +58,16 @@ MOMENTUM = Option(
     listing(count(-4096, 4096), "X,Y,Z", 3),
     "Multiply the source by a plane wave of this momentum, in units of 2 pi / L.",
 )
+
+
+def _momenta(text: str) -> tuple[tuple[int, ...], ...]:
+    """Triples between colons, or all in one list."""
+    words = text.split(",")
+    flat = [",".join(words[start : start + 3]) for start in range(0, len(words), 3)]
+    return tuple(map(MOMENTUM.kind.parse, text.split(":") if ":" in text else flat))
+
+
+MOMENTA = Kind("X,Y,Z[:X,Y,Z...]", "momenta of three whole numbers each, as 1,0,0:1,1,0", _momenta)
 SMEARING = GaussianOptions("source")
 PATTERN_OPTIONS = (TYPE, FILE, POSITION, SEED, GRID)
 SHAPE_OPTIONS = (MOMENTUM, *SMEARING.all)

@@ -16,9 +16,9 @@ from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import Comm, on_root, total
 from petsc_overlap.runtime.vectors import Array
 
-# Version 3 has no correlators in its report, and version 2 has a smeared source. Any other
-# propagator is written as version 1.
-KIND, VERSION = "petsc-overlap propagator", 3
+# Version 4 has general sources, version 3 no correlators in its report, and version 2 a smeared
+# source. Any other propagator is written as version 1.
+KIND, VERSION = "petsc-overlap propagator", 4
 # The settings that name the operator and the source.
 IDENTITY = (
     "lattice_dims",
@@ -31,6 +31,7 @@ IDENTITY = (
     "source_fingerprint",
     "source_smearing",
 )
+GENERAL = "general_source"
 READ_ATTEMPTS = 2  # on NFS, a file that is replaced fails in the middle of a read
 SCATTER = 10  # between the residuals of two runs with the same tolerance
 
@@ -114,8 +115,9 @@ class StoredPropagator:
             settings = reader.settings
             mus, dims = tuple(settings["overlap_mu"]), tuple(settings["lattice_dims"])
             shape = (len(mus), 12, *dims[::-1], 4, 3)
-            shapes = [file[name].shape for name in ("propagator", "true_residual", "source", "mu")]
-            if shapes != [shape, shape[:2], shape[2:], shape[:1]] or tuple(file["mu"]) != mus:
+            source = ("sources", shape[1:]) if settings.get(GENERAL) else ("source", shape[2:])
+            shapes = [file[name].shape for name in ("propagator", "true_residual", source[0], "mu")]
+            if shapes != [shape, shape[:2], source[1], shape[:1]] or tuple(file["mu"]) != mus:
                 raise InputError("the file is damaged: its datasets do not fit its settings")
             return cls(reader.path, dims, mus, *read_claims(file, settings)[:2], settings)
 
@@ -145,7 +147,10 @@ class StoredPropagator:
         """Those of the 12 columns, and infinite for a mass that the file lacks."""
         return self.bounds[self.mus.index(mu)] if mu in self.mus else np.full(12, np.inf)
 
-    def source(self, lattice: Lattice) -> Array:
+    def source(self, lattice: Lattice) -> Array | None:
+        """The pattern, which general sources do not have."""
+        if self.settings.get(GENERAL):
+            return None
         pattern = self._read(lattice, (), lambda reader: reader.spinor("source", (), lattice))
         pattern = pattern.reshape(-1, 12)
         if fingerprint(lattice, pattern) != self.settings.get("source_fingerprint"):
@@ -153,11 +158,13 @@ class StoredPropagator:
         return pattern
 
     def smeared_source(self, lattice: Lattice) -> Array | None:
-        if not self.settings.get("source_smearing"):
+        """The three smeared colours, or the twelve general sources."""
+        if not (self.settings.get("source_smearing") or self.settings.get(GENERAL)):
             return None
+        name, count = ("sources", 12) if self.settings.get(GENERAL) else ("smeared_source", 3)
 
         def read(reader: hdf5.Reader) -> Array:
-            colours = reader.spinors("smeared_source", 3, lattice)
+            colours = reader.spinors(name, count, lattice)
             stated = reader.settings.get("smeared_source_fingerprints")
             if hdf5.fingerprints(lattice, colours) != stated:
                 raise InputError(f"{self.path}: the file is damaged: its source has changed")
@@ -243,12 +250,13 @@ def write_propagator(
     column_of: Callable[[int], Column],
     contest: Contest,
 ) -> None:
-    is_contracted = planned.settings.get("masses") != []
-    path, version = planned.path, 1 + (smeared is not None) if is_contracted else VERSION
-    with hdf5.writing(path, lattice, KIND, version, planned.settings, contest) as writer:
+    is_general, is_contracted = planned.settings.get(GENERAL), planned.settings.get("masses") != []
+    version = 4 if is_general else 1 + (smeared is not None) if is_contracted else 3
+    with hdf5.writing(planned.path, lattice, KIND, version, planned.settings, contest) as writer:
         if smeared is not None:
-            writer.spinors("smeared_source", smeared)
+            writer.spinors("sources" if is_general else "smeared_source", smeared)
         writer.array("mu", np.array(planned.mus, float))
-        writer.reserve("source", ())
-        writer.spinor("source", (), source)
+        if not is_general:
+            writer.reserve("source", ())
+            writer.spinor("source", (), source)
         write_columns(writer, lattice, (len(planned.mus), 12), column_of)

@@ -1,0 +1,265 @@
+"""The mode number and the spectral density, by stochastic Lanczos quadrature.
+
+An eigenvalue of 1 + gamma5 sign(Q) at the angle a on its circle has the modulus 2 sin(a / 2). It
+belongs to the eigenvalue sin(a / 2)^2 of H = (1 +- sign(Q)) / 2 within one chirality. Lanczos on H
+gives a Gauss rule for the noise's spectral measure, whose nodes lie about pi / steps apart in a.
+"""
+
+import math
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_overlap.costs.memory import quadrature_spinors, require_room
+from petsc_overlap.lattice.sources import DEFAULT_SEED
+from petsc_overlap.lattice.spin import chiral_part
+from petsc_overlap.observables.noise import DEFAULT_NOISE, Noise
+from petsc_overlap.overlap.operator import kernel_sign
+from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
+from petsc_overlap.overlap_eigenpairs.planning import given_basis
+from petsc_overlap.overlap_eigenpairs.result import OverlapModes
+from petsc_overlap.runtime.errors import InputError, require_between
+from petsc_overlap.runtime.progress import Progress, warn
+from petsc_overlap.runtime.results import Result
+from petsc_overlap.runtime.vectors import Array, inner, norm
+
+COARSEST, FINEST = 0.025, 5e-4  # automatic resolutions
+WIDTHS_PER_THRESHOLD = 8
+# The rule's error is about exp(-2 (steps times resolution)^2) of one node's weight.
+STEPS_TIMES_RESOLUTION = 2.2
+# An error e of sign(Q) moves an angle by at most sqrt(2 e), and by e / a away from the ends.
+TOLERANCE_PER_SQUARED_RESOLUTION = 0.02
+MOST_POINTS = 500
+Rule = tuple[Array, Array, Array]  # the angles, their weights, and how well each is known
+
+
+@dataclass(frozen=True)
+class ModeNumber(Result):
+    """The mode number and the spectral density, as `mode_number` returns them.
+
+    They count the eigenvalues of 1 + gamma5 sign(Q), with both members of each pair. Errors are
+    standard errors over the noise vectors.
+
+    Attributes
+    ----------
+    thresholds : numpy.ndarray
+        The moduli that were asked for.
+    mode_number : numpy.ndarray
+        The number of eigenvalues with a modulus below each threshold.
+    mode_number_error : numpy.ndarray
+        Its error, which is zero where the given modes hold them all.
+    resolution : float
+        The width over which eigenvalues are smoothed, as an angle on the Ginsparg-Wilson circle.
+        In the modulus m it is that times sqrt(1 - m^2 / 4).
+    moduli : numpy.ndarray
+        The moduli between 0 and 2 at which the densities are given.
+    density : numpy.ndarray
+        The number of eigenvalues for each site and unit of the modulus.
+    density_error : numpy.ndarray
+        Its error.
+    stereographic_eigenvalues : numpy.ndarray
+        The same points as 2 M0 m / sqrt(4 - m^2), where M0 is minus the Wilson mass, or 1 for a
+        kernel of your own.
+    stereographic_density : numpy.ndarray
+        The density in that variable, for each site and one sign of it. By the Banks-Casher
+        relation, pi times its limit at zero is the chiral condensate.
+    stereographic_density_error : numpy.ndarray
+        Its error.
+    sign_applications : int
+        The number of applications of sign(Q).
+    wilson_applications : int
+        The number of applications of Q, including the set-up.
+    seconds : float
+        The wall-clock time of the call.
+    settings : dict
+        The choices that shaped the result, under the names of their options.
+    """
+
+    thresholds: Array
+    mode_number: Array
+    mode_number_error: Array
+    resolution: float
+    moduli: Array
+    density: Array
+    density_error: Array
+    stereographic_eigenvalues: Array
+    stereographic_density: Array
+    stereographic_density_error: Array
+    sign_applications: int
+    wilson_applications: int
+    seconds: float
+    settings: dict[str, Any]
+
+
+def mode_number(
+    sign: PETSc.Mat,
+    thresholds: float | Iterable[float],
+    *,
+    noise: int = DEFAULT_NOISE,
+    seed: int = DEFAULT_SEED,
+    resolution: float | None = None,
+    modes: OverlapModes | None = None,
+) -> ModeNumber:
+    """Estimate the mode number and the spectral density of 1 + gamma5 sign(Q).
+
+    One run gives every threshold, and the density over the whole spectrum. A noise vector takes
+    4.4 / `resolution` applications of the sign function. The call is collective.
+
+    Parameters
+    ----------
+    sign : PETSc.Mat
+        The result of `sign_mat` for a Hermitian kernel on a lattice.
+    thresholds : float or iterable of float
+        The moduli below which the eigenvalues are counted, each between 0 and 2.
+    noise : int, optional
+        The number of Z4 noise vectors. Default: 8.
+    seed : int, optional
+        The seed of the noise. Default: 1.
+    resolution : float, optional
+        The width over which eigenvalues are smoothed, as an angle on the Ginsparg-Wilson circle,
+        which near zero equals the modulus. Default: an eighth of the lowest threshold above the
+        given modes, but from 0.0005 to 0.025.
+    modes : OverlapModes, optional
+        Low modes that are counted exactly, so that only the rest is estimated. Default: none.
+
+    Returns
+    -------
+    ModeNumber
+        The estimates and their standard errors.
+    """
+    context, started = kernel_sign(sign, "the mode number"), time.perf_counter()
+    q, limits = context.kernel, _angles(levels := checked_thresholds(thresholds))
+    source, known = Noise(q.lattice, noise, seed), _whole(context, modes)
+    # Modes that are known to be the lowest leave nothing below the last of them.
+    edge = float(_angles(abs(known.values[-1]))) if known and not known.doubt else 0.0
+    width = _resolution(context, resolution, limits[limits > edge])
+    require_room(q.lattice, quadrature_spinors(len(known or ())), context.deflate)
+    source.warn_if_errors_are_unknown()
+    steps = min(math.ceil(STEPS_TIMES_RESOLUTION / width), q.global_size)
+    tolerance = context.tol or TOLERANCE_PER_SQUARED_RESOLUTION * width**2
+    signs, products = context.applications, q.applications
+    context.set_up(2 * noise * steps)
+
+    points = min(math.ceil(2 * math.pi / width), MOST_POINTS)
+    grid = (np.arange(points) + 0.5) * math.pi / points
+    counts, densities = np.zeros((noise, len(limits))), np.zeros((noise, points))
+    with Progress(q.comm, "mode number") as progress:
+        for run, (vector, piece) in enumerate(source.batches(1)):
+            start = source.rows(vector, piece)
+            start = start - known.expand(known.amplitudes(start)) if known else start
+            runs = np.linspace(run, run + 1, steps) / (2 * noise)
+            rule = _rule(context, start, source.chirality(piece[0]), tolerance, runs, progress)
+            counts[vector] += _count(rule, np.maximum(limits, edge), edge, width)
+            densities[vector] += _density(rule, grid, width)
+    count, count_error = source.mean_and_error(counts)
+    count_error[limits <= edge] = 0
+    if known:
+        moduli, copies = np.abs(known.values), np.where(known.chiralities, 1, 2)
+        count += (moduli < levels[:, None]) @ copies
+        densities += _density((_angles(moduli), copies, known.residuals), grid, width)
+
+    settings: dict[str, Any] = q.settings() | context.settings(tolerance) | source.settings
+    per_angle, error = source.mean_and_error(densities / q.lattice.volume)
+    radius = abs(settings.get("wilson_mass", 1)) or 1
+    slope, stereographic_slope = np.cos(grid / 2), 2 * radius / np.cos(grid / 2) ** 2
+    return ModeNumber(
+        thresholds=levels,
+        mode_number=count,
+        mode_number_error=count_error,
+        resolution=width,
+        moduli=2 * np.sin(grid / 2),
+        density=per_angle / slope,
+        density_error=error / slope,
+        stereographic_eigenvalues=2 * radius * np.tan(grid / 2),
+        stereographic_density=per_angle / stereographic_slope,
+        stereographic_density_error=error / stereographic_slope,
+        sign_applications=context.applications - signs,
+        wilson_applications=round(q.applications - products),
+        seconds=time.perf_counter() - started,
+        settings=settings | {"overlap_modes": len(known or ())},
+    )
+
+
+def checked_thresholds(thresholds: float | Iterable[float]) -> Array:
+    if not (levels := list(thresholds) if isinstance(thresholds, Iterable) else [thresholds]):
+        raise InputError("the mode number needs at least one threshold")
+    for level in levels:
+        require_between("a threshold of the mode number", level, 0, 2)
+    return np.array(levels, float)
+
+
+def _whole(sign: Sign, modes: OverlapModes | None) -> OverlapEigenpairs | None:
+    """With all copies of the last eigenvalue, or the rest would depend on the number of ranks."""
+    return modes._whole if modes is not None and given_basis(sign, modes) else None
+
+
+def _resolution(sign: Sign, given: float | None, limits: Array) -> float:
+    if given is not None:
+        require_between("the resolution", given, FINEST, 1, or_equal=True)
+    lowest = float(limits.min(initial=math.pi))
+    width = given or min(max(lowest / WIDTHS_PER_THRESHOLD, FINEST), COARSEST)
+    if lowest < 3 * width:
+        warn(sign.comm, f"the resolution {width:g} blurs the lowest threshold; give modes below it")
+    if sign.tol and sign.tol > width**2 / 2:
+        warn(sign.comm, f"-sign_tol {sign.tol:g} blurs more than the resolution {width:g} does")
+    return width
+
+
+def _angles(moduli: Any) -> Array:
+    return 2 * np.arcsin(np.clip(moduli / 2, 0, 1))
+
+
+def _rule(
+    sign: Sign, start: Array, chirality: int, tolerance: float, steps: Array, progress: Progress
+) -> Rule:
+    """By Lanczos on H. `steps` holds the fraction of all work that is done after each."""
+    from scipy.linalg import eigh_tridiagonal
+
+    comm, length = sign.comm, norm(sign.comm, start)
+    v, previous, alphas, betas = chiral_part(start, chirality) / (length or 1), start, [], [0.0]
+    for done in steps:
+        signs = chiral_part(sign.apply(v, tolerance, allow_single=True), chirality)
+        w = (v + chirality * signs) / 2 - betas[-1] * previous
+        alphas.append(inner(comm, v, w).real)
+        w -= alphas[-1] * v
+        betas.append(norm(comm, w))
+        if betas[-1] <= tolerance:  # an invariant subspace, as far as the products can tell
+            break
+        previous, v = v, w / betas[-1]
+        progress.update(done)
+    nodes, vectors = eigh_tridiagonal(alphas, betas[1:-1], lapack_driver="stev")
+    residuals = 2 * betas[-1] * np.abs(vectors[-1])
+    below, at, above = (
+        _angles(2 * np.sqrt(np.maximum(nodes + k * residuals, 0))) for k in (-1, 0, 1)
+    )
+    return comm.bcast((at, (length * vectors[0]) ** 2, above - below))
+
+
+def _count(rule: Rule, limits: Array, edge: float, width: float) -> Array:
+    """With a smooth step that leaves a cubic count unchanged, and is mirrored at the ends.
+
+    A node that has converged to an eigenvalue needs no smoothing.
+    """
+    from scipy.special import ndtr
+
+    angles, weights, uncertainties = rule
+
+    def below(ends: Array) -> Array:
+        u = (ends[:, None] - angles) / np.clip(uncertainties, 1e-12, width)
+        return (ndtr(u) + u * np.exp(-(u**2) / 2) / math.sqrt(8 * math.pi)) @ weights
+
+    mirrored_top = weights.sum() - below(2 * math.pi - limits)
+    return (below(limits) - below(2 * edge - limits) + mirrored_top) * (limits > edge)
+
+
+def _density(rule: Rule, grid: Array, width: float) -> Array:
+    """For each unit of the angle, with a Gaussian that is mirrored at both ends."""
+    angles, weights, _ = rule
+    distances = np.array([grid, -grid, 2 * math.pi - grid])[:, :, None] - angles
+    gaussians = np.exp(-((distances / width) ** 2) / 2) / (math.sqrt(2 * math.pi) * width)
+    return gaussians.sum(axis=0) @ weights

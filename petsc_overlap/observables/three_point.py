@@ -1,0 +1,289 @@
+"""Three-point functions of the pion and the nucleon, by sequential sources through the sink.
+
+Let A be the derivative of the two-point function by one flavour's propagator at the sink, W the
+sink's smearing, and X the propagator with a point sink. With Y = S gamma5 W conj(A),
+    C3(tau) = sum over y in slice tau of exp(i q y) tr[Y(y)^H gamma5 G X(y)].
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_overlap.contractions.contraction import AT_REST, Contraction
+from petsc_overlap.contractions.correlators import meson_sums
+from petsc_overlap.contractions.nucleon import nucleon_derivatives, polarised_projector
+from petsc_overlap.costs.memory import SEQUENTIAL_SPINORS, propagator_spinors, require_room
+from petsc_overlap.formats.output import require_writable, writing_to
+from petsc_overlap.formats.source import PathLike, as_path
+from petsc_overlap.formats.stored import hdf5
+from petsc_overlap.lattice.boundary import phases_of
+from petsc_overlap.lattice.gaussian import GaussianSmearing
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.noise import fingerprint
+from petsc_overlap.lattice.provenance import Provenance
+from petsc_overlap.lattice.sources import checked_momentum, plane_wave
+from petsc_overlap.lattice.spin import GAMMA5, SIXTEEN, gamma5
+from petsc_overlap.operators.masses import rho_as_given
+from petsc_overlap.overlap.operator import kernel_sign
+from petsc_overlap.overlap_eigenpairs.eigenpairs import placed_identity
+from petsc_overlap.propagator.result import Propagator, place_of
+from petsc_overlap.propagator.solving import solve_propagator
+from petsc_overlap.runtime.errors import (
+    InputError,
+    require_choice,
+    require_count,
+    require_instance,
+)
+from petsc_overlap.runtime.progress import warn
+from petsc_overlap.runtime.ranks import on_root, total
+from petsc_overlap.runtime.results import Result
+from petsc_overlap.runtime.vectors import Array
+
+HADRONS, POLARISATIONS = ("nucleon", "pion"), ("x", "y", "z")
+SOLVING = ("method", "options", "prefix", "modes", "modes_file", "pmat", "columns", "groups")
+
+
+@dataclass(frozen=True)
+class ThreePoint(Result):
+    """A hadron's connected three-point functions, as `three_point_correlators` returns them.
+
+    Each is a complex array over the time of the insertion, counted from the source's slice. The
+    channels are the 16 gamma matrices, such as "scalar", "vector_t" and "axial_z".
+
+    Attributes
+    ----------
+    mu : float
+        The quark mass mu.
+    u : dict of str to numpy.ndarray
+        The insertions on both u quarks of the nucleon, or on the quark of the pion, without
+        momentum transfer.
+    d : dict of str to numpy.ndarray
+        The same on the d quark of the nucleon, or on the antiquark of the pion.
+    momenta : list of dict
+        For each momentum transfer that was asked for, its "momentum", "u" and "d".
+    two_point : complex
+        The two-point function at the sink, with the same projector, momentum and smearing.
+    converged : bool
+        Whether the propagator and the sequential solves all met their tolerance.
+    reason : str
+        Why the solves ended, in words.
+    true_residual : float
+        The largest true relative residual of the sequential solutions.
+    wilson_applications : int
+        The number of applications of Q in the sequential solves.
+    settings : dict
+        The choices that shaped the result, under the names of their options.
+    """
+
+    mu: float
+    u: dict[str, Array]
+    d: dict[str, Array]
+    momenta: list[dict[str, Any]]
+    two_point: complex
+    converged: bool
+    reason: str
+    true_residual: float
+    wilson_applications: int
+    settings: dict[str, Any]
+
+
+def require_sink(lattice: Lattice, sink_time: int, hadron: str, polarisation: str | None) -> None:
+    require_count("the sink time", sink_time, 0, lattice.dims[3] - 1)
+    require_choice("the hadron", hadron, HADRONS)
+    if polarisation is not None:
+        require_choice("the polarisation", polarisation, POLARISATIONS)
+        if hadron == "pion":
+            raise InputError("the pion has no spin, and so no polarisation")
+
+
+def three_point_correlators(
+    sign: PETSc.Mat,
+    propagator: Propagator,
+    mu: float,
+    *,
+    sink_time: int,
+    hadron: str = "nucleon",
+    polarisation: str | None = None,
+    momenta: Iterable[Sequence[int]] = (),
+    sink_momentum: Sequence[int] = AT_REST,
+    sink_smearing: GaussianSmearing | None = None,
+    folder: PathLike | None = None,
+    **solving: Any,
+) -> ThreePoint:
+    """Compute the connected three-point functions of the nucleon or the pion.
+
+    The nucleon takes two sequential propagators. The pion takes one, or two if its sink moves. All
+    insertions and momentum transfers come from those. The call is collective.
+
+    Parameters
+    ----------
+    sign : PETSc.Mat
+        The result of `sign_mat` for the kernel of the propagator.
+    propagator : Propagator
+        The propagator from the hadron's source, which may be smeared.
+    mu : float
+        The mass of all quarks, one of ``propagator.mus``.
+    sink_time : int
+        The time of the sink, counted from the source's slice.
+    hadron : {"nucleon", "pion"}, optional
+        The nucleon is that of positive parity. Default: "nucleon".
+    polarisation : {"x", "y", "z"}, optional
+        The axis along which the difference of the nucleon's two spin states is taken.
+        Default: their sum, for an unpolarised nucleon.
+    momenta : iterable of (int, int, int), optional
+        Momentum transfers q at which to contract as well, in units of 2 pi / L. The insertion gets
+        the phase exp(i q (y - position)). Default: none.
+    sink_momentum : sequence of three int, optional
+        The hadron's momentum at the sink, in units of 2 pi / L. Default: (0, 0, 0).
+    sink_smearing : GaussianSmearing, optional
+        The smearing of the sink. Default: that of the propagator.
+    folder : str or os.PathLike, optional
+        A folder in which the sequential propagators are stored, each under a hash of its source. A
+        killed run resumes from it, and other `momenta` need no new solves. Default: None.
+    **solving
+        Keywords of `solve_propagator` for the sequential solves: ``method``, ``options``,
+        ``prefix``, ``modes``, ``modes_file``, ``pmat``, ``columns`` and ``groups``.
+
+    Returns
+    -------
+    ThreePoint
+        ``converged`` is False if a solve has not reached its tolerance; no exception is raised.
+    """
+    context = kernel_sign(sign, "a sequential source")
+    require_instance("the propagator", propagator, Propagator)
+    lattice, solutions = propagator.lattice, propagator._solutions
+    theirs = solutions.identity | {"lattice_ranks": lattice.rank_grid}
+    if difference := hdf5.difference(theirs, placed_identity(context)):
+        raise InputError(f"the propagator is for {difference} than this sign function")
+    require_sink(lattice, sink_time, hadron, polarisation)
+    for name in solving.keys() - set(SOLVING):
+        raise InputError(f"three_point_correlators takes no argument '{name}'")
+    mu = propagator.mus[place := place_of(mu, propagator.mus)]
+    ends = propagator._contraction
+    if sink_smearing is not None and context.kernel.gauge:
+        ends = replace(ends, provenance=Provenance.of(context.kernel.gauge))
+    ends = ends.with_sinks(sink_smearing, momenta)
+    sink_momentum = checked_momentum(sink_momentum)
+    _review(ends, hadron)
+    spinors = propagator_spinors(lattice.local_volume, rho_as_given(mu)) + SEQUENTIAL_SPINORS
+    require_room(lattice, spinors, context.deflate)
+    folder = None if folder is None else _made_folder(lattice, folder)
+
+    forward = replace(ends, smearer=None).quark(solutions.column, place, mu)[0]
+    derivatives, two_point = _derivatives(
+        ends, forward, sink_time, hadron, polarisation, sink_momentum
+    )
+    runs, insertions = [], {}
+    for flavour, derivative in derivatives.items():
+        if flavour == "u" or hadron == "nucleon" or any(sink_momentum):
+            run, sequential = _sequential(sign, mu, ends, derivative, sink_time, folder, solving)
+            runs.append(run)
+        is_antiquark = (flavour, hadron) == ("d", "pion")
+        insertions[flavour] = _inserted(ends, *(forward, sequential)[:: -1 if is_antiquark else 1])
+    failure = next((run["reason"] for run in runs if not run["converged"]), None)
+    failure = failure if propagator.converged else f"of the propagator, {propagator.reason}"
+    at_rest, *moving = ({"u": u, "d": d} for u, d in zip(*insertions.values(), strict=True))
+    return ThreePoint(
+        mu=mu,
+        **at_rest,
+        momenta=[{"momentum": p} | each for p, each in zip(ends.momenta, moving, strict=True)],
+        two_point=two_point,
+        converged=failure is None,
+        reason=failure or runs[-1]["reason"],
+        true_residual=max(run["true_residual"] for run in runs),
+        wilson_applications=sum(run["wilson_applications"] for run in runs),
+        settings=(ends.smearer.settings("sink") if ends.smearer else {})
+        | {
+            "three_point_sink_time": sink_time,
+            "three_point_hadron": hadron,
+            "three_point_polarisation": polarisation,
+            "three_point_sink_momentum": sink_momentum,
+        },
+    )
+
+
+def _review(ends: Contraction, hadron: str) -> None:
+    if hadron == "nucleon" and not ends.has_nucleon:
+        raise InputError("this propagator's grid source lacks the phases that a nucleon needs")
+    if ends.substitutes:
+        warn(ends.sources.lattice.comm, "three-point functions go without low-mode substitution")
+
+
+def _made_folder(lattice: Lattice, folder: PathLike) -> Path:
+    def make() -> None:
+        with writing_to(path):
+            path.mkdir(exist_ok=True)
+
+    path = Path(as_path(folder))
+    on_root(lattice.comm, make)
+    require_writable(lattice.comm, path / "sequential.h5")
+    return path
+
+
+def _on_sink(ends: Contraction, sink_time: int) -> Array:
+    lattice = ends.sources.lattice
+    return (lattice.coordinates()[3] - ends.position[3]) % lattice.dims[3] == sink_time
+
+
+def _derivatives(
+    ends: Contraction,
+    forward: Array,
+    sink_time: int,
+    hadron: str,
+    polarisation: str | None,
+    momentum: Sequence[int],
+) -> tuple[dict[str, Array], complex]:
+    """For each flavour A on the sink's slice, as [source, site, 12], and the two-point function."""
+    lattice, sites, phases = ends.sources.lattice, _on_sink(ends, sink_time), phases_of(ends.bc)
+    smeared = (ends.smearer(row[None]) if ends.smearer else row for row in forward)
+    quark = np.array([row.reshape(-1, 12)[sites] for row in smeared])
+    quarks = 3 * (hadron == "nucleon")  # whose boundary phases remain, as in `nucleon_sums`
+    shifted = np.add(momentum, quarks / 2 * np.array(phases[:3])).tolist()
+    weights = plane_wave(lattice, ends.position, shifted)[sites, None].conj() / ends.points
+    if ends.position[3] + sink_time >= lattice.dims[3]:
+        weights *= np.exp(1j * np.pi * quarks * phases[3])
+    if hadron == "pion":  # the antiquark enters conjugated, and `_inserted` undoes that
+        found = {"u": weights * quark.conj(), "d": weights.conj() * quark.conj()}
+    else:
+        u, d = nucleon_derivatives(quark, polarised_projector(polarisation))
+        found = {"u": weights * u, "d": weights * d}
+    linear = found["u" if hadron == "pion" else "d"]
+    return found, complex(total(lattice.comm, (linear * quark).sum()))
+
+
+def _sequential(
+    sign: PETSc.Mat,
+    mu: float,
+    ends: Contraction,
+    derivative: Array,
+    sink_time: int,
+    folder: Path | None,
+    solving: dict[str, Any],
+) -> tuple[dict[str, Any], Array]:
+    """The account of the solves, and the twelve rows of Y."""
+    lattice = ends.sources.lattice
+    rows = np.zeros((12, lattice.local_volume, 12), complex)
+    rows[:, _on_sink(ends, sink_time)] = derivative.conj()
+    rows = gamma5(ends.smearer(rows.reshape(12, -1)) if ends.smearer else rows.reshape(12, -1))
+    source = np.ascontiguousarray(rows.T).reshape(*lattice.local_dims[::-1], 4, 3, 4, 3)
+    del rows
+    name = fingerprint(lattice, source.reshape(lattice.local_volume, -1))
+    file = folder and folder / f"sequential-{name}.h5"
+    run = solve_propagator(sign, mu, source=source, contract=False, file=file, **solving)
+    account = {key: run[key] for key in ("converged", "reason", "wilson_applications")}
+    account["true_residual"] = float(run.true_residuals.max())
+    return account, run._contraction.quark(run._solutions.column, 0, mu)[0]
+
+
+def _inserted(ends: Contraction, right: Array, left: Array) -> list[dict[str, Array]]:
+    """The sums of exp(i q y) tr[left^H gamma5 G right] for no transfer q, and then for each."""
+    opposite = [np.negative(q).tolist() for q in (AT_REST, *ends.momenta)]
+    sums = meson_sums(ends.sources.lattice, ends.position, opposite, right, left)
+    return [
+        {name: np.einsum("ca,tabcb->t", GAMMA5 @ gamma, each) for name, gamma in SIXTEEN.items()}
+        for each in sums
+    ]

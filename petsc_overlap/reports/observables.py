@@ -1,0 +1,159 @@
+"""The summaries and the pictures of spectral densities, quark loops and three-point functions."""
+
+from typing import Any
+
+import numpy as np
+
+from petsc_overlap.reports.plots import COLOURS, GUIDE, caption, line_style
+from petsc_overlap.reports.text import number_text, rows, sign_row, table, verdict, work_text
+from petsc_overlap.runtime.results import Report
+
+TOTALS = ("condensate", "chi_pi", "chi_delta")
+STEREOGRAPHIC_MODULUS = 0.8  # up to which that plot goes; the variable has its pole at 2
+
+
+def _estimate(entry: Report, key: str, place: int | None = None) -> str:
+    value, error = (entry[k] if place is None else entry[k][place] for k in (key, f"{key}_error"))
+    return f"{number_text(value, '.6g')} +- {number_text(error, '.2g')}"
+
+
+def density_text(report: Report) -> str:
+    texts = {
+        "noise": f"{report['noise_vectors']} Z4 vectors",
+        "resolution": f"{report['resolution']:.3g}, as an angle on the Ginsparg-Wilson circle",
+        "work": f"{work_text(report)}, {report['seconds']:.2f} s",
+    }
+    if count := report["overlap_modes"]:
+        texts["low modes"] = f"{count}, counted exactly"
+    body = [
+        [f"{threshold:g}", _estimate(report, "mode_number", i)]
+        for i, threshold in enumerate(report["thresholds"])
+    ]
+    return rows(sign_row(report) | texts) + table(["modulus below", "mode number"], body)
+
+
+def loops_text(report: Report) -> str:
+    texts = {
+        "method": report["method"],
+        "noise": f"{report['noise_vectors']} Z4 vectors, {report['resumed_vectors']} of them "
+        f"resumed; diluted in {report['loops_dilution'].replace('_', ' and ')}, probing distance "
+        f"{report['loops_probing']}",
+        "work": f"{work_text(report)}, {report['seconds']:.2f} s",
+        "solves": verdict(report),
+    }
+    if report["index"] is not None:
+        texts["index"] = f"{report['index']}, from the zero modes"
+    if density := report.get("index_density"):
+        texts["index density"] = (
+            f"sums to {_estimate(density, 'index')}; the gluonic one at flow time "
+            f"{density['index_flow_time']:g} to {density['gluonic_index']:.3f}"
+        )
+    body = []
+    for mass in report["masses"]:
+        body.append([f"{mass['mu']:.6g}", *(_estimate(mass, key) for key in TOTALS)])
+        if share := mass["zero_mode_share"]:
+            body.append(["  of it, zero modes", *(f"{share[key] + 0:.6g}" for key in TOTALS)])
+    return rows(sign_row(report) | texts) + table(["mu", *TOTALS], body)
+
+
+def three_point_text(report: Report) -> str:
+    """The real part of the ratios to the two-point function, for the usual insertions."""
+    text = ""
+    for entry in report.get("three_point", []):
+        axis, two_point = entry["three_point_polarisation"], complex(*entry["two_point"]) or np.nan
+        channel, factor = (f"axial_{axis}", 1j) if axis else ("vector_t", 1)
+        shown = [("scalar", 1)] * (not axis) + [(channel, factor)]
+        columns = {
+            f"{flavour}: {'i ' * (factor != 1)}{name}": (
+                factor * np.array(entry[flavour][name], float) @ [1, 1j] / two_point
+            ).real
+            for name, factor in shown
+            for flavour in "ud"
+        }
+        body = [
+            [f"t = {t}", *(f"{ratio:.6f}" for ratio in ratios)]
+            for t, ratios in enumerate(zip(*columns.values(), strict=True))
+        ]
+        title = f"mu {entry['mu']:.6g}, {entry['three_point_hadron']}: Re C3 / C2"
+        text += table([title + " NOT CONVERGED" * (not entry["converged"]), *columns], body)
+    return text
+
+
+def _band(axes: Any, x: Any, report: Report, key: str) -> None:
+    mean, error = (np.array(report[k], float)[: len(x)] for k in (key, f"{key}_error"))
+    axes.plot(x, mean, color=COLOURS[0], lw=1.2)
+    axes.fill_between(x, mean - error, mean + error, color=COLOURS[0], alpha=0.3, lw=0)
+    axes.set(xlim=(0, x[-1]), ylim=(0, None))
+    axes.grid(alpha=0.25)
+
+
+def density_figure(figure: Any, report: Report) -> None:
+    figure.set_size_inches(11, 4.2)
+    left, right = figure.subplots(1, 2)
+    moduli = np.array(report["moduli"])
+    _band(left, moduli, report, "density")
+    left.set(xlabel=r"$|\lambda|$", ylabel=r"eigenvalues for each site and unit of $|\lambda|$")
+    density = np.array(report["density"])
+    left.set(yscale="log", ylim=(max(density.min() / 2, 1e-7 * density.max()), 2 * density.max()))
+    left.set_title("the whole spectrum", fontsize="medium")
+    shown = np.array(report["stereographic_eigenvalues"])[moduli < STEREOGRAPHIC_MODULUS]
+    _band(right, shown, report, "stereographic_density")
+    right.set(xlabel=r"stereographic eigenvalue $\hat\lambda$", ylabel=r"$\rho(\hat\lambda)$")
+    right.set_title("its low end, with any zero modes", fontsize="medium")
+    figure.suptitle(
+        f"{caption(report)}: {report['noise_vectors']} noise vectors, "
+        f"resolution {report['resolution']:.3g}"
+    )
+
+
+def loops_figure(figure: Any, report: Report) -> None:
+    density = report.get("index_density")
+    figure.set_size_inches(13, 8 if density else 4.2)
+    top, *below = figure.subfigures(2, 1) if density else [figure]
+    first, *others = top.subplots(1, 3)
+    masses = sorted(report["masses"], key=lambda mass: mass["mu"])
+    mus, values, errors = (
+        np.array([mass[key] for mass in masses], float)
+        for key in ("mu", "condensate", "condensate_error")
+    )
+    first.errorbar(mus, values, errors, label="all modes", capsize=3, **line_style(0))
+    if report["zero_modes"] and any(report["zero_modes"].values()):
+        rest = values - [mass["zero_mode_share"]["condensate"] for mass in masses]
+        first.errorbar(mus, rest, errors, label="without zero modes", capsize=3, **line_style(1))
+    first.set(xlabel=r"$\mu$", ylabel=r"condensate, Tr $S$ / $V$")
+    for axes, name in zip(others, ("scalar", "pseudoscalar"), strict=True):
+        for index, mass in enumerate(masses):
+            loop, error = (np.array(mass[key][name], float) for key in ("loops", "loops_error"))
+            label, real = rf"$\mu = {mass['mu']:.4g}$", loop.reshape(len(loop), -1)[:, 0]
+            axes.errorbar(range(len(real)), real, error, label=label, lw=0.8, **line_style(index))
+        axes.set(xlabel="$t$", ylabel=f"{name} loop")
+        axes.xaxis.get_major_locator().set_params(integer=True)
+    for axes in first, *others:
+        axes.grid(alpha=0.25)
+        axes.legend(fontsize="small")
+    if density:
+        _draw_index_density(below[0], density)
+    figure.suptitle(f"{caption(report)}: {report['noise_vectors']} noise vectors")
+
+
+def _draw_index_density(figure: Any, density: Report) -> None:
+    maps = {
+        f"index density, sum {_estimate(density, 'index')}": density["density_map"],
+        f"gluonic, at flow time {density['index_flow_time']:g}, "
+        f"sum {density['gluonic_index']:.3g}": density["gluonic_map"],
+    }
+    *panels, last = figure.subplots(1, 3)
+    limit = np.abs(list(maps.values())).max() or 1
+    for axes, (title, values) in zip(panels, maps.items(), strict=True):
+        colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+        image = axes.imshow(values, origin="lower", aspect="auto", **colours)
+        axes.set(xlabel="$x$", ylabel="$t$")
+        axes.set_title(title.replace("+-", r"$\pm$"), fontsize="medium")
+        axes.locator_params(integer=True)
+    figure.colorbar(image, ax=panels, label="summed over $y$ and $z$")
+    ours, gluonic = map(np.ravel, maps.values())
+    errors = np.array(density["density_map_error"], float).ravel()
+    last.errorbar(gluonic, ours, errors, ls="", lw=0.6, **line_style(0) | {"markersize": 2.5})
+    last.axline((0, 0), slope=1, color=GUIDE, lw=0.8, ls="--")
+    last.set(xlabel="gluonic density", ylabel="index density")
+    last.grid(alpha=0.25)
