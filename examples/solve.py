@@ -12,7 +12,12 @@ def solve(problem):
     """`problem` holds the gauge field, the source and the parameters that the options chose."""
     # Q = gamma5 (1 - kappa D_W) and sign(Q) are PETSc shell Mats.
     q = po.wilson_mat(
-        problem.gauge, problem.kappa, csw=problem.csw, bc=problem.bc, simd=problem.simd
+        problem.gauge,
+        problem.kappa,
+        csw=problem.csw,
+        chemical_potential=problem.chemical_potential,
+        bc=problem.bc,
+        simd=problem.simd,
     )
     sign = po.sign_mat(q, **problem.sign_options)
 

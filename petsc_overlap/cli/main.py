@@ -51,8 +51,9 @@ def run_solve(
     Parameters
     ----------
     solve : callable
-        A function that takes a `Problem` and returns a `Solution`. If ``-wilson_csw`` is given and
-        the function does not pass ``csw=problem.csw`` to `wilson_mat`, the run is refused.
+        A function that takes a `Problem` and returns a `Solution`. If ``-wilson_csw`` or
+        ``-wilson_chemical_potential`` is given and the function does not pass it on to
+        `wilson_mat`, the run is refused.
     arguments : sequence of str, optional
         The options, as the words of a command line. Default: ``sys.argv[1:]``.
 

@@ -26,7 +26,7 @@ from petsc_overlap.lattice.gaussian import GaussianSmearing, Smearer, smearer_fo
 from petsc_overlap.lattice.provenance import Provenance
 from petsc_overlap.lattice.sources import checked_momentum
 from petsc_overlap.operators.masses import rho_as_given
-from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.errors import GAMMA5_HERMITIAN, InputError, not_hermitian
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.progress import Progress, warn
 from petsc_overlap.runtime.vectors import Array
@@ -34,6 +34,7 @@ from petsc_overlap.solvers.every_slice import slice_norms
 
 ColumnSource = Callable[[int, int], Array]  # the spinor of a mass and a column, by their numbers
 AT_REST = (0, 0, 0)
+CONTRACTION = "the contraction of mesons", f"{GAMMA5_HERMITIAN}; pass contract=False"
 NEEDS_MODES = (
     "this propagator has low-mode substitution, and its file does not hold the modes that these "
     "correlators need; pass them as contract_propagator(propagator, modes=...)"
@@ -59,6 +60,7 @@ class Contraction:
     substituted: LowPart | None = None
     lacks_modes: bool = False
     has_nucleon: bool = True
+    has_mesons: bool = True  # which need a Hermitian kernel
 
     def with_sinks(
         self, smearing: GaussianSmearing | None, momenta: Iterable[Sequence[int]]
@@ -109,6 +111,8 @@ class Contraction:
 
     def _terms(self, quark: Array, mu: float) -> Iterator[tuple[float, Array]]:
         """The propagators whose correlators, so weighted, add up to the result."""
+        if not self.has_mesons:
+            raise not_hermitian(*CONTRACTION)
         if self.lacks_modes:
             raise InputError(NEEDS_MODES)
         if self.substituted and self.grid:
@@ -154,6 +158,11 @@ class Contraction:
                 for p, momentum in enumerate(self.momenta, 1)
             ],
         )
+
+    def nucleon_alone(self, quark: Array) -> dict[str, Array]:
+        """At the one momentum of this contraction, or else at rest."""
+        where = self.sources.lattice, self.position, self.momenta or (AT_REST,)
+        return by_parity(nucleon_sums(*where, phases_of(self.bc), quark)[0] / self.points)
 
     def two_masses(
         self,

@@ -30,11 +30,12 @@ def hop(
     y: Array | None,
     measure: bool,
     clover: Array | None = None,
+    in_time: tuple[float, float] = (1, 1),
     /,
 ) -> float:
     """out = diagonal field + hopping D_W field + x_scale x + y_scale y; |out|^2 if measured.
 
-    A `clover` term is added to D_W.
+    A `clover` term is added to D_W, whose hops forward and backward in time get `in_time`.
     """
 
 def faces(out: Array, field: Array, rows: Array, crossings: Array, /) -> None:

@@ -30,6 +30,7 @@ struct Hop {
   const Crossing *crossings;
   Size count, columns, lookahead;  // rows to prefetch ahead; 0 for none
   double diagonal[2], hopping[2], x_scale, y_scale;  // [0] upper spins, [1] lower spins
+  double in_time[2] = {1, 1};  // the factors of the hops forward and backward
   bool measure;
   double norm_squared;
 };
@@ -356,7 +357,7 @@ template <class T, int W, class S = T> struct Loops {
     });
   }
 
-  struct Factors { T diagonal[2], hopping[2], x, y; bool has_diagonal; };
+  struct Factors { T diagonal[2], hopping[2], x, y, in_time[2]; bool has_diagonal, tilts; };
 
   // Adds the legs in z and t to one upper spin and the other lower spin, and writes them.
   template <bool HOPS, int SPIN>
@@ -369,7 +370,9 @@ template <class T, int W, class S = T> struct Loops {
       legs<2, SPIN>(upper, lower, psi, at, next);
       const StoredZ *ahead = opaque(psi[3]), *behind = opaque(psi[7]);
       UNROLL for (int i = 0; i < 3; i++) {
-        const Z b = project<7>(behind, SPIN, i), f = project<3>(ahead, SPIN, i);
+        Z b = project<7>(behind, SPIN, i), f = project<3>(ahead, SPIN, i);
+        if (__builtin_expect(factors.tilts, 0))
+          f = times(factors.in_time[0], f), b = times(factors.in_time[1], b);
         upper[i] = times(factors.hopping[0], add(upper[i], 0, add(b, 0, f)));
         lower[i] = times(factors.hopping[1], add(lower[i], 0, add(b, 2, f)));
         hold(upper[i], lower[i]);
@@ -403,7 +406,8 @@ template <class T, int W, class S = T> struct Loops {
       for (int l = 0; l < W; l++) masks[d][l] = a.crossings[d].source[l];
     const Factors factors = {{T(a.diagonal[0]), T(a.diagonal[1])},
                              {T(a.hopping[0]), T(a.hopping[1])}, T(a.x_scale), T(a.y_scale),
-                             a.diagonal[0] || a.diagonal[1]};
+                             {T(a.in_time[0]), T(a.in_time[1])}, a.diagonal[0] || a.diagonal[1],
+                             a.in_time[0] != 1 || a.in_time[1] != 1};
     StoredZ stand_ins[8][12] = {};
     double total[W] = {};
     for (Size r = 0; r < a.count; r++)

@@ -186,9 +186,10 @@ PyObject *hop(PyObject *args) {
   Hop job{};
   int measure;
   unsigned char lookahead;
-  if (!PyArg_ParseTuple(args, "OOOOOOb(dd)(dd)dOdOp|O", o, o + 1, o + 2, o + 3, o + 4, o + 5,
+  if (!PyArg_ParseTuple(args, "OOOOOOb(dd)(dd)dOdOp|O(dd)", o, o + 1, o + 2, o + 3, o + 4, o + 5,
                         &lookahead, job.diagonal, job.diagonal + 1, job.hopping, job.hopping + 1,
-                        &job.x_scale, o + 6, &job.y_scale, o + 7, &measure, &blocks))
+                        &job.x_scale, o + 6, &job.y_scale, o + 7, &measure, &blocks, job.in_time,
+                        job.in_time + 1))
     return nullptr;
   const Field out(o[0], "out", true), in(o[1], "in", out);
   const Size columns = out[1], lanes = out[3];

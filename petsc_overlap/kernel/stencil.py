@@ -1,6 +1,7 @@
 """The Wilson hopping term on packed fields, in one precision."""
 
 import copy
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -58,6 +59,7 @@ class Stencil:
         self.event = event(EVENTS[self.dtype.itemsize])
         self._links, self._link_numbers = pack_links(self.layout, links, self.dtype)
         self._clover: Array | None = None
+        self._in_time = 1.0, 1.0
         self._frames = aligned_zeros((len(self.layout.sites), 18, self.layout.lanes), dtype)
         self._frames[:] = in_lanes(frames, self.layout.sites)
 
@@ -68,6 +70,12 @@ class Stencil:
         """
         twin = copy.copy(self)
         twin._clover = pack_clover(self.layout, blocks, self.dtype)
+        return twin
+
+    def with_potential(self, potential: float) -> "Stencil":
+        """This stencil with exp(+-potential) on its hops in time. The two share all arrays."""
+        twin = copy.copy(self)
+        twin._in_time = math.exp(potential), math.exp(-potential)
         return twin
 
     def halved(self) -> "Stencil":
@@ -140,8 +148,8 @@ class Stencil:
         """
         sweep = self._sweep(field.shape[1], parity)
         links, crossings = self._links, self.layout.crossings
-        terms = (diagonal, hopping, *x, *y)
-        rest = (crossings, sweep.received, sweep.lookahead, *terms, measure, self._clover)
+        terms = (diagonal, hopping, *x, *y, measure, self._clover, self._in_time)
+        rest = (crossings, sweep.received, sweep.lookahead, *terms)
         with self.event:
             if len(sweep.faces):
                 _loops.faces(sweep.sent, field, sweep.faces, crossings)

@@ -14,7 +14,7 @@ from petsc_overlap.costs.work import SEARCH_OVERHEAD, kernel_search_steps, sign_
 from petsc_overlap.kernel.packed import aligned_zeros
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs
 from petsc_overlap.kernel_spectrum.lanczos import lanczos
-from petsc_overlap.operators.hermitian import Hermitian
+from petsc_overlap.operators.square import SquareOperator
 from petsc_overlap.runtime.vectors import Array, norm
 
 RISK = 1e-8
@@ -76,7 +76,7 @@ class Density:
 class Survey:
     """Lanczos in single precision, on the complement of `modes`. It goes on as questions need."""
 
-    def __init__(self, q: Hermitian, modes: KernelEigenpairs, noise: Array) -> None:
+    def __init__(self, q: SquareOperator, modes: KernelEigenpairs, noise: Array) -> None:
         self._q, self._modes, self._packing = q, modes, q.packing(single=True)
         self._fields = [
             aligned_zeros(self._packing.shape(1), self._packing.dtype) for _ in range(4)

@@ -96,6 +96,27 @@ def eigenpairs(
         return values, vectors, errors if absolute else errors * np.abs(values)
 
 
+def invariant_subspace(
+    operator: Shell, count: int, tolerance: float, start: Array, prefix: str, progress: Progress
+) -> Array:
+    """Rows that span the eigenvectors of the `count` or more largest real parts."""
+    with _solver(operator, operator.as_mat(), prefix) as (eps, size):
+        on_pairs = operator.dtype == complex and not COMPLEX_PETSC  # each beside its conjugate
+        wanted = min(count * (1 + on_pairs), size)
+        eps.setWhichEigenpairs(Which.LARGEST_REAL)
+        eps.setDimensions(wanted, min(usual_basis(wanted) + wanted // 2, size))
+        eps.setTolerances(tolerance, MOST_RESTARTS)
+        eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+        eps.setInitialSpace([vec_from(start, operator.comm)])
+        eps.setFromOptions()
+        if eps.getWhichEigenpairs() != Which.LARGEST_REAL:
+            raise InputError(f"-{prefix}eps_* may not choose another part of the spectrum")
+        eps.setMonitor(lambda _, its, found, *__: progress.update(found / wanted))
+        eps.solve()
+        _require_converged(eps, operator, wanted)
+        return np.vstack([operator.rows(vec).copy() for vec in eps.getInvariantSubspace()])
+
+
 def all_eigenpairs(operator: Shell, prefix: str) -> tuple[Array, Array]:
     """The whole spectrum, through SLEPc's dense solver: every rank holds the matrix."""
     if not COMPLEX_PETSC:  # SLEPc would see every eigenvalue beside its conjugate
@@ -162,14 +183,18 @@ def _solver(operator: Shell, mat: PETSc.Mat, prefix: str) -> Iterator[tuple[SLEP
     mat.destroy()
 
 
-def _solve(eps: SLEPc.EPS, operator: Shell, count: int) -> tuple[Array, Array]:
-    eps.solve()
+def _require_converged(eps: SLEPc.EPS, operator: Shell, count: int) -> None:
     if eps.getConverged() < count:
         raise ConvergenceError(
             f"the eigensolver (-{eps.getOptionsPrefix() or ''}eps_*) stopped after "
             f"{eps.getIterationNumber()} restarts with {eps.getConverged()} of {count} "
             f"eigenpairs of {operator.describe()[0]}"
         )
+
+
+def _solve(eps: SLEPc.EPS, operator: Shell, count: int) -> tuple[Array, Array]:
+    eps.solve()
+    _require_converged(eps, operator, count)
     values = np.array([eps.getEigenvalue(i) for i in range(count)], complex)
     vectors = np.empty((count, operator.size), operator.dtype)
     vec, imaginary = eps.getOperators()[0].createVecs()

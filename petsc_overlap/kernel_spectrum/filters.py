@@ -6,18 +6,18 @@ import numpy as np
 
 from petsc_overlap.kernel.packed import aligned_zeros
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs
-from petsc_overlap.operators.hermitian import Hermitian
 from petsc_overlap.operators.shell import Shell
+from petsc_overlap.operators.square import SquareOperator
 from petsc_overlap.runtime.vectors import Array
 
 LOWEST_PEAK, PEAK = 2.0, 4.0  # the filter rises to about cosh(peak) at zero
 
 
 class _Polynomial(Shell):
-    def __init__(self, q: Hermitian, single: bool) -> None:
-        self._q, self._packing = q, q.packing(single)
+    def __init__(self, q: SquareOperator, single: bool, columns: int = 1) -> None:
+        self._q, self._packing, self.hermitian = q, q.packing(single), q.hermitian
         self.comm, self.size, self.dtype = q.comm, q.size, q.dtype
-        shape = self._packing.shape(1)
+        shape = self._packing.shape(columns)
         self._fields = [aligned_zeros(shape, self._packing.dtype) for _ in range(3)]
 
 
@@ -49,7 +49,7 @@ class LowPass(_Polynomial):
 
     def __init__(
         self,
-        q: Hermitian,
+        q: SquareOperator,
         modes: KernelEigenpairs,
         cutoff: float,
         high: float,

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from petsc_overlap.costs.memory import HEAVY_SOLVE_SPINORS, most_kernel_modes, usable_spinors
-from petsc_overlap.kernel_spectrum.density import LOW_SLACK, Density, Survey
+from petsc_overlap.kernel_spectrum.density import LOW_SLACK, Survey
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs, rayleigh_ritz
 from petsc_overlap.kernel_spectrum.eigensolver import Which, eigenpairs, usual_basis
 from petsc_overlap.kernel_spectrum.filters import LowPass, Square
-from petsc_overlap.operators.hermitian import Hermitian
+from petsc_overlap.operators.square import SquareOperator
 from petsc_overlap.runtime.errors import ConvergenceError, InputError
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.memory import memory_per_rank, return_freed_memory
@@ -37,13 +37,12 @@ class SpectralInterval:
     low: float
     high: float
     modes: KernelEigenpairs
-    density: Density
     safe: bool
     reach: tuple[float, float]  # about where the spectrum itself ends
 
 
 def find_interval(
-    q: Hermitian,
+    q: SquareOperator,
     deflate: int | None,
     signs_ahead: float,
     prefix: str,
@@ -71,7 +70,7 @@ def find_interval(
             f"eigenvalue below {search.high / WIDEST_RATIO:.0e}; raise -sign_deflate"
         )
     reach = low / (LOW_SLACK if search.safe else 0.99), search.top
-    return SpectralInterval(low, search.high, modes, search.density, search.safe, reach)
+    return SpectralInterval(low, search.high, modes, search.safe, reach)
 
 
 def automatic_limit(size: int, usable: float, beside: float) -> int:
@@ -80,7 +79,7 @@ def automatic_limit(size: int, usable: float, beside: float) -> int:
 
 
 class _Search:
-    def __init__(self, q: Hermitian, prefix: str, name: str) -> None:
+    def __init__(self, q: SquareOperator, prefix: str, name: str) -> None:
         """Searches with another `name` draw other noise."""
         self._q, self._prefix, self._name = q, prefix, name
         self._draws = 0
@@ -216,6 +215,6 @@ class _Search:
         )
 
 
-def exact_low_modes(q: Hermitian, modes: KernelEigenpairs, prefix: str) -> KernelEigenpairs:
+def exact_low_modes(q: SquareOperator, modes: KernelEigenpairs, prefix: str) -> KernelEigenpairs:
     """As many modes, or at least one, with none left out below the last."""
     return _Search(q, prefix, "exact").project(modes, max(len(modes), 1), exact=True)[0]

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from petsc_overlap.operators.hermitian import Hermitian
+from petsc_overlap.operators.square import SquareOperator
 from petsc_overlap.runtime.errors import ConvergenceError
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array
 
 
-def lanczos(q: Hermitian, fields: Sequence[Array]) -> Iterator[tuple[float, float]]:
+def lanczos(q: SquareOperator, fields: Sequence[Array]) -> Iterator[tuple[float, float]]:
     """Yield alpha_k and beta_k+1 for k = 0, 1, ..., from a unit vector in fields[0].
 
     The last field is scratch, and the others form a ring whose entry k holds beta_k v_k. They stay

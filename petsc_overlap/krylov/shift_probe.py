@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from petsc_overlap.lattice.noise import gaussian
 from petsc_overlap.operators.shell import python_context
 from petsc_overlap.overlap.operator import FORMS, Overlap
-from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.errors import InputError, not_hermitian
 from petsc_overlap.runtime.ranks import as_comm
 from petsc_overlap.runtime.vectors import COMPLEX_PETSC, entries, norm, overlaps
 
@@ -25,6 +25,8 @@ def shift_and_scale(mat: PETSc.Mat, tolerance: float) -> tuple[complex, float]:
                 f"SUMR needs a shifted unitary operator, and {FORMS[context.form]} is not one; "
                 "use the unitary form"
             )
+        if not context.sign.hermitian:
+            raise not_hermitian("SUMR", "for which D_u is shifted unitary")
         return context.rho, 1.0
     rows, columns = mat.getSize()
     if rows != columns:

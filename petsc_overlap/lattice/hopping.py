@@ -18,7 +18,11 @@ def entries_per_row(dims: Dims) -> int:
 
 
 def hopping_rows(
-    gauge: GaugeField, bc: Boundary, sites: Array, number: Callable[[Array], Array]
+    gauge: GaugeField,
+    bc: Boundary,
+    sites: Array,
+    number: Callable[[Array], Array],
+    potential: float = 0.0,
 ) -> tuple[Array, Array]:
     """The columns and the values in the rows of local `sites`, each indexed [site, 12, entry].
 
@@ -31,6 +35,8 @@ def hopping_rows(
         if (factor := boundary_factors(bc)[mu]) != 1:
             ahead[position[mu] == dims[mu] - 1] *= factor
             behind[position[mu] == 0] *= factor.conjugate()
+        if mu == 3 and potential:
+            ahead, behind = np.exp(potential) * ahead, np.exp(-potential) * behind
         kept = np.nonzero(np.kron(np.eye(4) + GAMMA[mu], np.ones((3, 3))))
         hops = [
             np.einsum("ab,nij->naibj", np.eye(4) - way * GAMMA[mu], link).reshape(-1, 12, 12)

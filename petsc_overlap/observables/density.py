@@ -132,7 +132,10 @@ def mode_number(
     ModeNumber
         The estimates and their standard errors.
     """
-    context, started = kernel_sign(sign, "the mode number"), time.perf_counter()
+    context, started = (
+        kernel_sign(sign, "the mode number", "for which D_u is normal"),
+        time.perf_counter(),
+    )
     q, limits = context.kernel, _angles(levels := checked_thresholds(thresholds))
     source, known = Noise(q.lattice, noise, seed), _whole(context, modes)
     # Modes that are known to be the lowest leave nothing below the last of them.

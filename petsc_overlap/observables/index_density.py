@@ -120,7 +120,10 @@ def index_density(
     IndexDensity
         The densities, their sums and their standard errors.
     """
-    context, started = kernel_sign(sign, "the index density"), time.perf_counter()
+    context, started = (
+        kernel_sign(sign, "the index density", "for which it is real"),
+        time.perf_counter(),
+    )
     q, lattice = context.kernel, context.kernel.lattice
     source = Noise(lattice, noise, seed, "spin_colour", probing)
     if q.gauge is None and flow_time is not None:

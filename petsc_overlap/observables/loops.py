@@ -20,7 +20,12 @@ from petsc_overlap.operators.masses import mass_list, rho_as_given
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.overlap_eigenpairs.planning import averaging_choice
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
-from petsc_overlap.runtime.errors import ConvergenceError, InputError, require_between
+from petsc_overlap.runtime.errors import (
+    GAMMA5_HERMITIAN,
+    ConvergenceError,
+    InputError,
+    require_between,
+)
 from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array
@@ -184,7 +189,10 @@ def quark_loops(
     QuarkLoops
         ``converged`` is False if a solve has not reached its tolerance; no exception is raised.
     """
-    context, started = kernel_sign(sign, "the one-end trick of the loops"), time.perf_counter()
+    context, started = (
+        kernel_sign(sign, "the loops' one-end trick", GAMMA5_HERMITIAN),
+        time.perf_counter(),
+    )
     q, masses = context.kernel, mass_list(mus)
     require_between("the mass mu of a loop", min(masses), 0, 1)
     require_between("the tolerance of the cheap solves", cheap_rtol, 0, 1, or_equal=True)

@@ -33,6 +33,7 @@ from petsc_overlap.overlap_eigenpairs.eigenpairs import placed_identity
 from petsc_overlap.propagator.result import Propagator, place_of
 from petsc_overlap.propagator.solving import solve_propagator
 from petsc_overlap.runtime.errors import (
+    GAMMA5_HERMITIAN,
     InputError,
     require_choice,
     require_count,
@@ -66,7 +67,8 @@ class ThreePoint(Result):
     momenta : list of dict
         For each momentum transfer that was asked for, its "momentum", "u" and "d".
     two_point : complex
-        The two-point function at the sink, with the same projector, momentum and smearing.
+        The two-point function at the sink, with the same momentum and smearing. For the nucleon it
+        is always the unpolarised one, by which ratios are divided.
     converged : bool
         Whether the propagator and the sequential solves all met their tolerance.
     reason : str
@@ -153,7 +155,7 @@ def three_point_correlators(
     ThreePoint
         ``converged`` is False if a solve has not reached its tolerance; no exception is raised.
     """
-    context = kernel_sign(sign, "a sequential source")
+    context = kernel_sign(sign, "a sequential source", GAMMA5_HERMITIAN)
     require_instance("the propagator", propagator, Propagator)
     lattice, solutions = propagator.lattice, propagator._solutions
     theirs = solutions.identity | {"lattice_ranks": lattice.rank_grid}
@@ -248,10 +250,13 @@ def _derivatives(
         weights *= np.exp(1j * np.pi * quarks * phases[3])
     if hadron == "pion":  # the antiquark enters conjugated, and `_inserted` undoes that
         found = {"u": weights * quark.conj(), "d": weights.conj() * quark.conj()}
+        linear = found["u"]
     else:
-        u, d = nucleon_derivatives(quark, polarised_projector(polarisation))
-        found = {"u": weights * u, "d": weights * d}
-    linear = found["u" if hadron == "pion" else "d"]
+        u, d = weights * nucleon_derivatives(quark, polarised_projector(None))
+        found, linear = {"u": u, "d": d}, d
+        if polarisation:
+            u, d = weights * nucleon_derivatives(quark, polarised_projector(polarisation))
+            found = {"u": u, "d": d}
     return found, complex(total(lattice.comm, (linear * quark).sum()))
 
 

@@ -12,9 +12,9 @@ from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.noise import gaussian
 from petsc_overlap.lattice.regrouping import Regrouping
 from petsc_overlap.lattice.spin import gamma5
-from petsc_overlap.operators.hermitian import Hermitian, Packing
 from petsc_overlap.operators.masses import mu_from_rho, rho_as_given
 from petsc_overlap.operators.shell import Shell
+from petsc_overlap.operators.square import Packing, SquareOperator
 from petsc_overlap.runtime.vectors import Array
 
 
@@ -46,8 +46,8 @@ class Hopping(Packing, Protocol):
     ) -> float: ...
 
 
-class Kernel(Hermitian):
-    """A Hermitian operator Q = gamma5 M on the spinors of a lattice.
+class Kernel(SquareOperator):
+    """An operator Q = gamma5 M on the spinors of a lattice, which is usually Hermitian.
 
     `gauge` and `bc` are None where the user has not stated them. A kernel that `can_regroup`
     copies itself with `on`, and in one that `is_even_odd`, M - 1 only joins even to odd sites.
@@ -117,7 +117,7 @@ class Kernel(Hermitian):
 
 
 class DiracForm(Shell):
-    """M = gamma5 Q, whose adjoint is Q gamma5."""
+    """M = gamma5 Q, whose adjoint is Q^H gamma5."""
 
     hermitian = False
 
@@ -128,7 +128,7 @@ class DiracForm(Shell):
         return gamma5(self.q.apply(x))
 
     def apply_adjoint(self, x: Array) -> Array:
-        return self.q.apply(gamma5(x))
+        return self.q.apply_adjoint(gamma5(x))
 
     def describe(self) -> list[str]:
         return ["the kernel's Dirac form M = gamma5 Q", *self.q.describe()[1:]]

@@ -4,11 +4,19 @@ from collections.abc import Iterable
 
 from petsc_overlap.runtime.errors import InputError, require_between
 
-LARGEST_CSW = 100.0
+LARGEST_CSW, LARGEST_POTENTIAL = 100.0, 5.0
 
 
 def require_csw(csw: float) -> None:
     require_between("the clover coefficient", csw, -LARGEST_CSW, LARGEST_CSW)
+
+
+def require_potential(potential: float) -> None:
+    if isinstance(potential, complex):
+        raise InputError(
+            "the chemical potential must be real; an imaginary one is a boundary phase"
+        )
+    require_between("the chemical potential", potential, -LARGEST_POTENTIAL, LARGEST_POTENTIAL)
 
 
 def require_kappa(kappa: float) -> None:

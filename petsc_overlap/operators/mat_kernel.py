@@ -14,8 +14,8 @@ from petsc_overlap.lattice.boundary import Boundary, phases_of
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice, format_dims
 from petsc_overlap.lattice.spin import gamma5
-from petsc_overlap.operators.hermitian import HERMITIAN_TOLERANCE, AnyHermitian, PlainPacking
 from petsc_overlap.operators.kernel import Kernel
+from petsc_overlap.operators.square import HERMITIAN_TOLERANCE, AnyMat, PlainPacking
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.ranks import MPI, as_comm, total
 from petsc_overlap.runtime.vectors import (
@@ -32,7 +32,7 @@ POWER_STEPS = 40
 SIGNATURE_PRODUCTS = 2
 
 
-class MatKernel(Kernel, AnyHermitian):
+class MatKernel(Kernel, AnyMat):
     """Everything is learnt from products with the Mat, so it may be a shell."""
 
     def __init__(
@@ -45,7 +45,7 @@ class MatKernel(Kernel, AnyHermitian):
         self.lattice, self.gauge = lattice, gauge
         self.bc = None if bc is None else phases_of(bc)
         require_spinor_mat(mat, lattice, "the kernel")
-        AnyHermitian.__init__(self, mat, complex)
+        AnyMat.__init__(self, mat, complex)
         self.comm = lattice.comm
         v = self.random("linear")
         image = self.apply(v)
@@ -60,6 +60,9 @@ class MatKernel(Kernel, AnyHermitian):
         products = [inner(self.comm, u, self.multiply(noise[0])) for u in noise[1:]]
         signature = np.array(products).view(float) / math.sqrt(self.global_size)
         return {"lattice_dims": list(self.lattice.dims), "kernel_signature": signature.tolist()}
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | ({} if self.hermitian else {"kernel_is_hermitian": False})
 
     def open_slices(self) -> tuple[tuple[int, ...], ...]:
         noise, found = self.random("open").reshape(-1, 12), []
@@ -124,7 +127,7 @@ class _MatHopping(PlainPacking):
 
     has_parity = False
 
-    def __init__(self, q: AnyHermitian, centre: float, scale: float) -> None:
+    def __init__(self, q: AnyMat, centre: float, scale: float) -> None:
         super().__init__(q.size, complex)
         self._q, self.centre, self.scale = q, centre, scale
         self._work: list[Array] = []

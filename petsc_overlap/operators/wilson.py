@@ -23,14 +23,15 @@ from petsc_overlap.lattice.geometry import format_dims
 from petsc_overlap.lattice.regrouping import Regrouping
 from petsc_overlap.lattice.temporal_gauge import stencil_on
 from petsc_overlap.operators.assembled import wilson_matrix
-from petsc_overlap.operators.csw_request import note_built, require_request_met
 from petsc_overlap.operators.kernel import DiracForm, Kernel
 from petsc_overlap.operators.masses import (
     quark_mass,
     require_csw,
     require_kappa,
+    require_potential,
     wilson_mass_from_kappa,
 )
+from petsc_overlap.operators.requests import note_built, require_request_met
 from petsc_overlap.operators.shell import Shell, context_of
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.vectors import Array
@@ -43,6 +44,7 @@ def wilson_mat(
     kappa: float = 0.2,
     *,
     csw: float = 0.0,
+    chemical_potential: float = 0.0,
     bc: Boundary = "periodic",
     hermitian: bool = True,
     simd: str = "auto",
@@ -61,11 +63,14 @@ def wilson_mat(
     csw : float, optional
         The coefficient c_sw of the clover term, with which M = 1 - kappa D_W - kappa c_sw times
         the sum over mu < nu of i gamma_mu gamma_nu F_mu_nu. Default: 0, for no clover term.
+    chemical_potential : float, optional
+        The chemical potential c in lattice units. The hop forward in time gets the factor exp(c),
+        and that backward exp(-c), so Q is no longer Hermitian. Default: 0.
     bc : str or sequence of four float, optional
         The fermions' boundary condition: "periodic" or "antiperiodic" in time, or four phases
         (x, y, z, t) in units of pi. Default: "periodic".
     hermitian : bool, optional
-        Whether to give the Hermitian Q = gamma5 M, or else M = 1 - kappa D_W itself. Default: True.
+        Whether to give Q = gamma5 M, or else M = 1 - kappa D_W itself. Default: True.
     simd : {"auto", "avx512", "avx2", "portable"}, optional
         The instruction set of the stencil. Default: "auto", the widest that the CPUs of all ranks
         have.
@@ -75,7 +80,7 @@ def wilson_mat(
     PETSc.Mat
         A shell Mat that acts on the spinor Vecs of the lattice.
     """
-    q = Wilson(gauge, kappa, bc, simd, csw)
+    q = Wilson(gauge, kappa, bc, simd, csw, chemical_potential)
     return q.as_mat() if hermitian else WilsonM(q).as_mat()
 
 
@@ -100,7 +105,7 @@ def set_kappa(mat: PETSc.Mat, kappa: float) -> None:
 
 
 class Wilson(Kernel):
-    """Q, on the compiled stencil. `csw` is fixed once the operator is built."""
+    """Q, on the compiled stencil. `csw` and `potential` are fixed once the operator is built."""
 
     gauge: GaugeField
     bc: Boundary
@@ -113,15 +118,18 @@ class Wilson(Kernel):
         bc: Boundary = "periodic",
         simd: str = "auto",
         csw: float = 0.0,
+        potential: float = 0.0,
     ) -> None:
         require_instance("the gauge field", gauge, GaugeField)
         require_csw(csw)
+        require_potential(potential)
         phases = phases_of(bc)
         self.simd = common_simd(gauge.lattice.comm, simd)
         self.bc = bc if isinstance(bc, str) else phases
         self.kappa, self.csw, self.is_even_odd = kappa, float(csw) or 0.0, not csw
+        self.potential, self.hermitian = float(potential) or 0.0, not potential
         self._take(gauge)
-        note_built(self.csw)
+        note_built(csw=self.csw, chemical_potential=self.potential)
 
     def _take(self, gauge: GaugeField) -> None:
         self.gauge, self.lattice, self.comm = gauge, gauge.lattice, gauge.lattice.comm
@@ -151,7 +159,10 @@ class Wilson(Kernel):
 
     def settings(self) -> dict[str, Any]:
         own = {"wilson_kappa": self.kappa, "wilson_mass": wilson_mass_from_kappa(self.kappa)}
-        return super().settings() | own | {"wilson_csw": self.csw}
+        return super().settings() | own | self._terms()
+
+    def _terms(self) -> dict[str, float]:
+        return {"wilson_csw": self.csw, "wilson_chemical_potential": self.potential}
 
     def mass_settings(self, rho: float, mu: float | None = None) -> dict[str, Any]:
         return super().mass_settings(rho, mu) | {"quark_mass": quark_mass(rho, self.kappa)}
@@ -160,14 +171,15 @@ class Wilson(Kernel):
         return self.gauge.open_slices()
 
     def assembled(self, kappa: float) -> PETSc.Mat:
-        return wilson_matrix(self.gauge, kappa, csw=self.csw, bc=self.bc, hermitian=False)
+        terms: dict[str, Any] = {"csw": self.csw, "chemical_potential": self.potential}
+        return wilson_matrix(self.gauge, kappa, bc=self.bc, hermitian=False, **terms)
 
     def identity(self) -> dict[str, Any]:
         return {
             "lattice_dims": list(self.lattice.dims),
             "gauge_fingerprint": self.gauge.fingerprint(),
             "wilson_kappa": self.kappa,
-            "wilson_csw": self.csw,
+            **self._terms(),
             **boundary_identity(self.bc),
         }
 
@@ -180,7 +192,7 @@ class Wilson(Kernel):
             stencil = stencil_on(self.gauge, self.bc, f"f{itemsize}", self.simd)
             if self.csw:
                 stencil = stencil.with_clover(blocks_in_temporal_gauge(self.gauge, self.csw))
-            self._stencils[itemsize] = stencil
+            self._stencils[itemsize] = stencil.with_potential(self.potential)
         return self._stencils[itemsize]
 
     def fastest_packing(self) -> Stencil:
@@ -200,19 +212,24 @@ class Wilson(Kernel):
         *,
         shift: float = 0.0,
         measure: bool = False,
+        adjoint: bool = False,
     ) -> float:
         self.applications += field.shape[1]
         hopping = scale * self._kappa
         diagonal = (scale * (1 - shift), -scale * (1 + shift))
         stencil = self._stencils[field.itemsize]
+        stencil = stencil.with_potential(-self.potential) if adjoint else stencil
         return stencil.hop(out, field, diagonal, (-hopping, hopping), x, y, measure=measure)
 
-    def apply(self, x: Array) -> Array:
+    def apply_adjoint(self, x: Array) -> Array:
+        return self.apply(x, adjoint=True)
+
+    def apply(self, x: Array, adjoint: bool = False) -> Array:
         stencil = self.packing(single=False)
         field, image = (aligned_zeros(stencil.shape(len(x)), float) for _ in range(2))
         result = np.empty_like(x)
         stencil.pack(field, x)
-        self.step(image, field)
+        self.step(image, field, adjoint=adjoint)
         stencil.unpack(result, image)
         return result
 
@@ -224,7 +241,8 @@ class Wilson(Kernel):
     def describe(self) -> list[str]:
         layout = self.packing(single=False).layout
         return [
-            "the Hermitian Wilson operator Q = gamma5 (1 - kappa D_W)",
+            f"the {'Hermitian ' * self.hermitian}Wilson operator Q = gamma5 (1 - kappa D_W)"
+            + f" at the chemical potential {self.potential:g}" * (not self.hermitian),
             f"lattice {format_dims(self.lattice.dims)}, {boundary_text(self.bc)}, "
             f"kappa {self.kappa:g}" + f", with a clover term of c_sw {self.csw:g}" * bool(self.csw),
             f"ranks {format_dims(self.lattice.rank_grid)}, "

@@ -14,7 +14,7 @@ import numpy as np
 from petsc_overlap.costs.error_budget import DROPPED_SHIFTS_SHARE, SINGLE_TAIL_SHARE
 from petsc_overlap.kernel.packed import Workspace
 from petsc_overlap.kernel_spectrum.lanczos import lanczos
-from petsc_overlap.operators.hermitian import Hermitian
+from petsc_overlap.operators.square import SquareOperator
 from petsc_overlap.overlap.zolotarev import Zolotarev
 from petsc_overlap.runtime.errors import ConvergenceError
 from petsc_overlap.runtime.events import event
@@ -64,7 +64,7 @@ class Shifts:
 class Multishift:
     """The work space for up to `poles` shifts: the sum, the directions, the Lanczos vectors."""
 
-    def __init__(self, q: Hermitian, single: bool, columns: int, poles: int) -> None:
+    def __init__(self, q: SquareOperator, single: bool, columns: int, poles: int) -> None:
         self.poles = poles
         self._q, self._packing = q, q.packing(single)
         shape, dtype, width = (

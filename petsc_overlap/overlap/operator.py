@@ -2,6 +2,7 @@
 
 D_u = rho + gamma5 sign(Q) is shifted unitary, D_h = gamma5 D_u is Hermitian and indefinite, and
 D_n = D_u^H D_u = rho^2 + 1 + rho (gamma5 sign(Q) + sign(Q) gamma5) commutes with gamma5.
+If Q is not Hermitian, D_u is not shifted unitary, and its adjoint takes that of sign(Q).
 """
 
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from petsc4py import PETSc
 from petsc_overlap.lattice.spin import gamma5, halves
 from petsc_overlap.operators.shell import Shell, context_of
 from petsc_overlap.overlap.sign import Sign
-from petsc_overlap.runtime.errors import require_between, require_choice
+from petsc_overlap.runtime.errors import not_hermitian, require_between, require_choice
 from petsc_overlap.runtime.ranks import Comm, total
 from petsc_overlap.runtime.vectors import Array
 
@@ -42,6 +43,7 @@ def overlap_mat(sign: PETSc.Mat, rho: float = 1.06, form: str = "unitary") -> PE
     form : {"unitary", "adjoint", "hermitian", "normal"}, optional
         The shifted unitary D_u, its adjoint, the Hermitian D_h = gamma5 D_u, or D_n = D_u^H D_u.
         D_n applies the sign function once to a chiral vector, and twice to any other.
+        If the kernel is not Hermitian, D_u is not shifted unitary and D_h is refused.
         Default: "unitary".
 
     Returns
@@ -52,10 +54,11 @@ def overlap_mat(sign: PETSc.Mat, rho: float = 1.06, form: str = "unitary") -> PE
     return Overlap(kernel_sign(sign), rho, form).as_mat()
 
 
-def kernel_sign(mat: PETSc.Mat, purpose: str = "") -> Sign:
-    """The context of a `sign_mat` whose operator is a kernel on a lattice."""
+def kernel_sign(mat: PETSc.Mat, purpose: str = "", reason: str = "") -> Sign:
+    """The context of a `sign_mat` whose operator is a kernel, and Hermitian if for a `purpose`."""
     sign = context_of(mat, Sign, "the overlap operator needs a sign_mat")
-    _ = sign.kernel
+    if not sign.kernel.hermitian and purpose:
+        raise not_hermitian(purpose, reason)
     return sign
 
 
@@ -82,6 +85,8 @@ class Overlap(Shell):
         use_chirality: bool = True,
     ) -> None:
         require_choice("the form of the overlap operator", form, FORMS)
+        if form == "hermitian" and not sign.hermitian:
+            raise not_hermitian("the Hermitian form D_h")
         self.sign, self.rho, self.form = sign, rho, form
         self.sign_function: SignFunction = sign_function or sign.apply
         self.comm, self.size = sign.comm, sign.size
@@ -111,6 +116,9 @@ class Overlap(Shell):
             halves(result)[..., 1, :] *= -1
             result += rho * x
             return result
+        if not self.sign.hermitian:
+            y = self._apply("unitary", x) if form == "normal" else x
+            return rho * y + self.sign.apply_adjoint(gamma5(y))
         if form == "adjoint":
             return rho * x + sign(gamma5(x))
         if form == "hermitian":

@@ -10,6 +10,7 @@ from numpy.polynomial.chebyshev import chebval
 
 from petsc_overlap.lattice.spin import half_of, halves
 from petsc_overlap.operators.kernel import Hopping
+from petsc_overlap.operators.square import SquareOperator
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.vectors import Array, overlaps
@@ -114,15 +115,24 @@ class PolynomialSign:
         return self._q.fastest_packing() if self._low_precision else self._q.packing(single=True)
 
     def _evaluate(self, stencil: Hopping, columns: int) -> Array:
-        """p(Q) times the first work field.
+        """p(Q) times the first work field."""
+        fields, leading = stencil.work_fields(columns), self._series[-1]
+        stencil.mix(fields[1], (leading, leading), fields[0])
+        return odd_series(self._q, self._series, self._high, fields)[0]
 
-        Clenshaw: b_k = 2 (Q / high) b_k+1 - b_k+2 + c_k x, with the 2 left out at k = 0.
-        """
-        (source, current, previous), series = stencil.work_fields(columns), self._series
-        stencil.mix(current, (series[-1], series[-1]), source)
-        for k in reversed(range(len(series) - 1)):
-            older = (-1.0, previous if k < len(series) - 2 else None)
-            forcing = (series[k], source if k % 2 else None)
-            self._q.step(previous, current, (2 if k else 1) / self._high, forcing, older)
-            current, previous = previous, current
-        return current
+
+def odd_series(
+    q: SquareOperator, series: list[float], high: float, fields: list[Array], adjoint: bool = False
+) -> list[Array]:
+    """The three fields again, with the Chebyshev series of Q / high times x in the first.
+
+    They come as x, its multiple by the last coefficient, and scratch.
+    Clenshaw: b_k = 2 (Q / high) b_k+1 - b_k+2 + c_k x, with the 2 left out at k = 0.
+    """
+    source, current, previous = fields
+    for k in reversed(range(len(series) - 1)):
+        older = (-1.0, previous if k < len(series) - 2 else None)
+        forcing = (series[k], source if k % 2 else None)
+        q.step(previous, current, (2 if k else 1) / high, forcing, older, adjoint=adjoint)
+        current, previous = previous, current
+    return [current, previous, source]

@@ -9,22 +9,15 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from petsc4py import PETSc
 
 from petsc_overlap.costs.error_budget import RATIONAL_SHARE
 from petsc_overlap.costs.memory import HEAVY_SOLVE_SPINORS
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs, rayleigh_ritz
 from petsc_overlap.kernel_spectrum.interval import SpectralInterval, find_interval
-from petsc_overlap.lattice.boundary import Boundary, phases_of
-from petsc_overlap.lattice.gauge import GaugeField
-from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.regrouping import Regrouping
-from petsc_overlap.operators.hermitian import AnyHermitian, Hermitian
 from petsc_overlap.operators.kernel import Kernel
-from petsc_overlap.operators.masses import wilson_mass_from_kappa
-from petsc_overlap.operators.mat_kernel import MatKernel
-from petsc_overlap.operators.shell import Shell, python_context
-from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.operators.shell import Shell
+from petsc_overlap.operators.square import SquareOperator
 from petsc_overlap.overlap.mode_cache import RESIDUAL_LIMIT, ModeCache
 from petsc_overlap.overlap.multishift import Multishift
 from petsc_overlap.overlap.zolotarev import MOST_POLES, Zolotarev, poles_needed, zolotarev
@@ -33,7 +26,6 @@ from petsc_overlap.runtime.errors import (
     InputError,
     require_between,
     require_count,
-    require_instance,
 )
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.options import names_under
@@ -54,105 +46,6 @@ SINGLE_PROJECTION_TOLERANCE = 2e-5  # above it, the rounding of modes in single 
 Observer = Callable[[Array, Array, float], None]
 
 
-def sign_mat(
-    q: PETSc.Mat,
-    *,
-    lattice: Lattice | None = None,
-    gauge: GaugeField | None = None,
-    bc: Boundary | None = None,
-    tol: float | None = None,
-    poles: int | None = None,
-    deflate: int | None = None,
-    interval: tuple[float, float] | None = None,
-    max_it: int = MAX_IT,
-    modes_file: str | Path | None = None,
-    prefix: str = "",
-) -> PETSc.Mat:
-    """Create the matrix sign function of a Hermitian Mat Q.
-
-    It is Zolotarev's rational approximation, applied by multishift CG, with the lowest modes of Q
-    projected out and treated exactly. The spectral interval and those modes are found on first use,
-    and again when Q changes. The call is collective, and so is each product.
-
-    Parameters
-    ----------
-    q : PETSc.Mat
-        The result of `wilson_mat`, or any Hermitian Mat.
-    lattice : Lattice, optional
-        The lattice on whose spinors a Mat of your own acts. It makes that Mat a kernel, as the
-        overlap operator and its solvers need. Default: that of a `wilson_mat`, and else none.
-    gauge : GaugeField, optional
-        The links of your own kernel, for whatever needs them, such as Gaussian smearing. It needs
-        `lattice`. Default: those of a `wilson_mat`, and else unknown.
-    bc : str or sequence of four float, optional
-        The boundary condition of your own kernel, in the form that `wilson_mat` takes. It needs
-        `lattice`. Default: that of a `wilson_mat`, and else unknown, which a propagator's smearing
-        and contractions take as periodic.
-    tol : float, optional
-        The bound on the error of each product, relative to the norm of the vector. Default: 1e-10,
-        or inside an `OverlapSolver` what the solve needs.
-    poles : int, optional
-        The number of poles of the rational approximation. Default: what the tolerance needs.
-    deflate : int, optional
-        The number of low modes of Q to project out. Default: the number that minimises the
-        estimated cost.
-    interval : (float, float), optional
-        The spectral interval of the approximation. It must hold the modulus of every eigenvalue
-        that is not projected out, which is checked. Default: computed.
-    max_it : int, optional
-        The iteration limit of the multishift CG. Default: 100000.
-    modes_file : str or os.PathLike, optional
-        The file from which the low modes of a kernel are read if it exists, and in which they are
-        saved if not. Default: None.
-    prefix : str, optional
-        The options prefix. SLEPc reads ``-<prefix>sign_eps_*`` for the modes, and
-        ``-<prefix>sign_interval_eps_*`` for the interval. Default: none.
-
-    Returns
-    -------
-    PETSc.Mat
-        A shell Mat for sign(Q). A product that cannot reach its accuracy raises `ConvergenceError`.
-    """
-    operator = _as_hermitian(q, lattice, gauge, bc)
-    return Sign(operator, tol, poles, deflate, interval, max_it, modes_file, prefix).as_mat()
-
-
-def _as_hermitian(
-    q: PETSc.Mat, lattice: Lattice | None, gauge: GaugeField | None, bc: Boundary | None
-) -> Hermitian:
-    context = python_context(q) if isinstance(q, PETSc.Mat) else None
-    if not isinstance(context, Wilson):
-        if lattice is not None:
-            return MatKernel(q, lattice, gauge, bc)
-        if gauge is not None or bc is not None:
-            raise InputError("gauge and bc describe a kernel, so they need its lattice too")
-        return AnyHermitian(q)
-    if lattice is not None:
-        require_instance("the lattice", lattice, Lattice)
-        lattice.require_same(context.lattice, "the Wilson operator is")
-    same_bc = bc is None or phases_of(bc) == phases_of(context.bc)
-    if gauge not in (None, context.gauge) or not same_bc:
-        raise InputError("gauge and bc contradict those of the wilson_mat; leave them out")
-    _review_kernel(context)
-    return context
-
-
-def _review_kernel(q: Wilson) -> None:
-    if any(phases := phases_of(q.bc)):
-        for axis, phase, cuts in zip("xyzt", phases, q.open_slices(), strict=True):
-            if phase and cuts:
-                warn(q.comm, f"the boundary in {axis} is open, so its phase has no physical effect")
-    mass = wilson_mass_from_kappa(q.kappa)
-    if -2 < mass < 0:
-        return
-    if mass < 0:
-        meaning = "on a smooth field, the overlap operator then has light doublers"
-    else:
-        meaning = "the overlap operator then has no light quark"
-        meaning += f"; for the domain-wall height M0 = {mass:g}, give -{mass:g}" * (0 < mass < 2)
-    warn(q.comm, f"the Wilson mass {mass:.4g} (kappa {q.kappa:.4g}) is outside (-2, 0): {meaning}")
-
-
 def _check_unitary(before: float, after: float, error: float) -> None:
     if not abs(after - before) <= (2 * error + 1e-13) * before:
         raise ConvergenceError(
@@ -162,11 +55,11 @@ def _check_unitary(before: float, after: float, error: float) -> None:
 
 
 class Sign(Shell):
-    """The context of `sign_mat`."""
+    """The context of `sign_mat` for a Hermitian Q."""
 
     def __init__(
         self,
-        q: Hermitian,
+        q: SquareOperator,
         tol: float | None = None,
         poles: int | None = None,
         deflate: int | None = None,

@@ -43,6 +43,7 @@ from petsc_overlap.runtime.vectors import Array
 
 DEFAULT_COUNT, DEFAULT_TOLERANCE = 12, 1e-8
 LOOSEST_TOLERANCE = 1e-2
+OVERLAP_MODES = "the search for overlap modes", "for which they lie on the Ginsparg-Wilson circle"
 
 
 def overlap_modes(
@@ -80,7 +81,7 @@ def overlap_modes(
         ``converged`` is False if a residual exceeds `tol` or the index is undetermined; no
         exception is raised.
     """
-    context = kernel_sign(sign)
+    context = kernel_sign(sign, *OVERLAP_MODES)
     q, started = context.kernel, time.perf_counter()
     require_between("the modes' tolerance", tol, 0, 1)
     require_room_for_modes(q.lattice, count)

@@ -87,7 +87,7 @@ def modes_for_solves(
         _warn_of_unused(
             sign.comm, choice, "no low modes speed up this solve; -overlap_modes N asks for some"
         )
-    if rho == 1:
+    if rho == 1 and sign.hermitian:
         if not held or held.doubt:
             request = Request(1, MASSLESS_TOLERANCE, Aim.INDEX)
             held = provide_modes(sign, request, None, None, signs_ahead)

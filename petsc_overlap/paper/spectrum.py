@@ -175,7 +175,7 @@ def overlap_spectrum(
     Spectrum
         Look at ``converged`` and ``bounds_hold``; no exception is raised if one is False.
     """
-    context = kernel_sign(sign)
+    context = kernel_sign(sign, "overlap_spectrum", "which the paper's statements assume")
     q, whole = context.kernel, range == "all"
     require_between("rho", rho, 1, LARGEST_RHO, or_equal=True)
     require_between("the tolerance of the statements", tol, 0, 1)

@@ -52,7 +52,7 @@ def origin_of(q: Kernel, source: SourceChoice, sinks: SinkChoice | None) -> Orig
     pattern = with_phases(lattice, pattern, position, twist)
     smearer = smearer_for(source.smearing, lattice, provenance, bc)
     sources, cuts = Sources.of(lattice, pattern).smeared_by(smearer), q.open_slices()
-    contraction = Contraction(sources, position, bc, cuts, grid, provenance)
+    contraction = Contraction(sources, position, bc, cuts, grid, provenance, has_mesons=q.hermitian)
     _review(contraction, source, has_sink_momenta=not sinks or bool(sinks.momenta))
     if q.bc is None and (position[3] or smearer):
         warn(

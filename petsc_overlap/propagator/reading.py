@@ -10,6 +10,7 @@ from petsc_overlap.contractions.contraction import Contraction
 from petsc_overlap.contractions.sources import Sources, grid_twist, occupied_slices
 from petsc_overlap.costs.memory import contraction_spinors, require_spinors
 from petsc_overlap.formats.source import PathLike, as_path
+from petsc_overlap.formats.stored.hdf5 import is_hermitian
 from petsc_overlap.formats.stored.propagator import StoredPropagator, identity_in
 from petsc_overlap.lattice.boundary import phases_of
 from petsc_overlap.lattice.gaussian import GaussianSmearing
@@ -167,6 +168,7 @@ def _contraction(stored: StoredPropagator, lattice: Lattice) -> Contraction:
         grid and tuple(grid),
         Provenance.stored(saved),
         has_nucleon=not untwisted,
+        has_mesons=is_hermitian(saved),
     )
 
 

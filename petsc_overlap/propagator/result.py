@@ -218,6 +218,10 @@ def nucleon_correlators(
     dict of str to numpy.ndarray
         Complex arrays over time from the source's slice, for "positive" and "negative" parity.
     """
+    require_instance("the propagator", propagator, Propagator)
+    if not propagator._contraction.has_mesons:
+        sinks, place = _sinks(propagator, momentum, sink_smearing), place_of(mu, propagator.mus)
+        return sinks.nucleon_alone(sinks.quark(propagator._solutions.column, place, mu)[0])
     return _copied(_one_mass(propagator, mu, momentum, sink_smearing).nucleon or {})
 
 

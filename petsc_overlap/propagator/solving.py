@@ -8,6 +8,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from petsc_overlap.contractions.contraction import CONTRACTION
 from petsc_overlap.contractions.sources import Source
 from petsc_overlap.costs.memory import MODE_SPINORS, require_room
 from petsc_overlap.formats.output import is_stream, require_writable
@@ -26,7 +27,7 @@ from petsc_overlap.propagator.result import Propagator
 from petsc_overlap.propagator.run import solve_columns
 from petsc_overlap.propagator.solutions import SLICE_ERRORS_KEY, columns_in
 from petsc_overlap.propagator.specifications import Plan, SinkChoice, SourceChoice
-from petsc_overlap.runtime.errors import ConvergenceError, InputError
+from petsc_overlap.runtime.errors import ConvergenceError, InputError, not_hermitian
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import on_root
 from petsc_overlap.runtime.results import full_report
@@ -148,7 +149,8 @@ def solve_propagator(
     record : mapping, optional
         Further entries for the settings in `file`. Default: none.
     contract : bool, optional
-        If False, no correlator is formed; `contract_propagator` does that later. Default: True.
+        If False, no correlator is formed; `contract_propagator` does that later. A kernel that
+        is not Hermitian needs False. Default: True.
     pmat : PETSc.Mat, optional
         A preconditioning matrix of your own, as for `OverlapSolver`. Default: None.
 
@@ -173,8 +175,20 @@ def solve_propagator(
         modes_file=modes_file,
         pmat=pmat,
     )
+    if not solver.sign.hermitian:
+        _require_general(plan, solver, contract)
     plan = _fitted(plan, solver, masses)
     return _solved(solver, masses, sources, sinks.if_wanted(contract), plan, file, record or {})
+
+
+def _require_general(plan: Plan, solver: RowSolver, contract: bool) -> None:
+    """Refuse what a kernel that is not Hermitian cannot give."""
+    if contract:
+        raise not_hermitian(*CONTRACTION)
+    if plan.every_slice:
+        raise not_hermitian("-propagator_every_slice", "for which the errors are bounded")
+    if plan.strategy == "multimass" and not solver.method.preconditioner:
+        raise not_hermitian("the multi-mass CG", "for which D_u^H D_u keeps the chirality")
 
 
 def _fitted(plan: Plan, solver: RowSolver, mus: tuple[float, ...]) -> Plan:
@@ -188,7 +202,8 @@ def _fitted(plan: Plan, solver: RowSolver, mus: tuple[float, ...]) -> Plan:
         sign.kernel.lattice, plan, mus, sign.deflate, solver.choice.count or 0
     )
     solver.work_spinors = plan.spinors(sign.kernel.lattice, solver.rho, len(mus))
-    automatic = "multimass" if len(mus) > 1 and not solver.method.explicit_ksp else "separate"
+    can_share = not solver.method.explicit_ksp and (sign.hermitian or solver.method.preconditioner)
+    automatic = "multimass" if len(mus) > 1 and can_share else "separate"
     return replace(plan, strategy=automatic) if plan.strategy == "auto" else plan
 
 

@@ -122,6 +122,20 @@ def spectrum_figure(figure: Any, report: Report) -> None:
     figure.suptitle(rf"{caption(report)}, $\rho = {report['overlap_rho']:.4g}$: {extent}")
 
 
+def near_axis_figure(figure: Any, report: Report) -> None:
+    figure.set_size_inches(7, 4.5)
+    axes, values = figure.subplots(), np.array(report["q_eigenvalues"])
+    axes.plot(*values.T, ls="", label=f"{len(values)} eigenvalues of $Q$", **line_style(0))
+    axes.axvline(0, color=COLOURS[1], lw=1, ls="--", label="where sign($Q$) is not defined")
+    reach = 1.15 * np.abs(values).max(axis=0) + 1e-3 * np.abs(values).max()
+    axes.set(xlim=(-reach[0], reach[0]), ylim=(-1.3 * reach[1], 1.3 * reach[1]))
+    axes.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$")
+    axes.grid(alpha=0.25)
+    axes.legend(fontsize="small", ncol=2, loc="upper center")
+    potential = report["wilson_chemical_potential"]
+    axes.set_title(f"{caption(report)}, chemical potential {potential:g}")
+
+
 def solve_figure(figure: Any, report: Report) -> None:
     figure.set_size_inches(7, 4.5)
     axes = figure.subplots()

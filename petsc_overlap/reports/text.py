@@ -58,10 +58,19 @@ def problem_text(report: Report) -> str:
         parts.insert(1, f"rho {rhos} (mu {mus})")
     if csw := report.get("wilson_csw"):
         parts.insert(1, f"c_sw {csw:.6g}")
+    if potential := report.get("wilson_chemical_potential"):
+        parts.insert(-1, f"chemical potential {potential:.6g}")
     return rows(field_row(report) | {"operator": ", ".join(parts)})
 
 
 def sign_row(report: Report) -> dict[str, str]:
+    if report.get("sign_error_is_estimate"):
+        arnoldi = f"Arnoldi with a polynomial of degree {report['sign_degree']}"
+        method = "SLEPc's MFN" if report["sign_method"] == "mfn" else arnoldi
+        return {
+            "sign function": f"{method}, {report['sign_deflate']} modes projected",
+            "its error": "an estimate, not a bound; checked by a second one and by sign(Q)^2 = 1",
+        }
     low, high = report["sign_interval"]
     return {
         "sign function": f"{report['sign_poles']} poles on [{low:.3g}, {high:.3g}], "
@@ -263,6 +272,18 @@ def spectrum_text(report: Report) -> str:
         + table(["operator", "found", "low end", "residual", "high end", "residual"], ends)
         + table(["statement", limit, "verdict"], statements)
     )
+
+
+def near_axis_text(report: Report) -> str:
+    texts = {
+        "whole spectrum": f"|Re lambda| <= {report['real_bound']:.4g}, "
+        f"|Im lambda| <= {report['imaginary_bound']:.4g}",
+        "nearest": f"{report['axis_distance']:.6g} from the imaginary axis",
+        "work": _products(report),
+    }
+    found = zip(report["q_eigenvalues"], report["q_residuals"], strict=True)
+    body = [[i, f"{x:.10f}", f"{y:.10f}", f"{r:.0e}"] for i, ((x, y), r) in enumerate(found, 1)]
+    return rows(texts) + table(["eigenvalue of Q", "real part", "imaginary part", "residual"], body)
 
 
 def gauge_text(report: Report) -> str:

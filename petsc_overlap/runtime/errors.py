@@ -4,6 +4,8 @@ import math
 from collections.abc import Collection
 from numbers import Integral, Real
 
+GAMMA5_HERMITIAN = "for which the propagator is gamma5-Hermitian"
+
 
 class InputError(ValueError):
     """A file, option or argument cannot be used. Commands exit with status 2."""
@@ -15,6 +17,14 @@ class ConvergenceError(RuntimeError):
     The sign function, the eigensolvers and the gauge fixing raise it. Commands then exit with
     status 1.
     """
+
+
+def not_hermitian(purpose: str, reason: str = "") -> InputError:
+    """The refusal of what rests on a Hermitian kernel."""
+    return InputError(
+        f"{purpose} needs a Hermitian kernel{reason and f', {reason}'}; this Q is not Hermitian, "
+        "as at a chemical potential"
+    )
 
 
 def require_between(

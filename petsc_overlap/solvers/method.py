@@ -14,7 +14,7 @@ from petsc_overlap.preconditioners import nested_pc, petsc_pcs, wilson_pc
 from petsc_overlap.preconditioners.nested_pc import NestedPC
 from petsc_overlap.preconditioners.overlap_pc import OverlapPC, takes_modes
 from petsc_overlap.preconditioners.wilson_pc import WilsonPC
-from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.errors import InputError, not_hermitian
 from petsc_overlap.runtime.options import (
     NAME,
     PATH,
@@ -183,10 +183,12 @@ class Method:
         return one_sweep * (2 if self.system == "squared" else 1)
 
 
-def configure(comm: Comm, prefix: str, has_pmat: bool = False) -> tuple[PETSc.KSP, Method]:
-    """The KSP and the method that the options ask for; with none, the fastest."""
+def configure(
+    comm: Comm, prefix: str, has_pmat: bool = False, hermitian: bool = True
+) -> tuple[PETSc.KSP, Method]:
+    """The KSP and the method that the options ask for; with none, the fastest for the kernel."""
     explicit_ksp = KSP_TYPE.given(prefix)
-    with defaults(_unstated_options(prefix, has_pmat), prefix):
+    with defaults(_unstated_options(prefix, has_pmat, hermitian), prefix):
         rtol, atol, max_it = RTOL.get(prefix), ATOL.get(prefix), MAX_IT.get(prefix)
         if rtol == atol == 0:
             raise InputError("-ksp_rtol 0 needs a positive -ksp_atol")
@@ -199,6 +201,8 @@ def configure(comm: Comm, prefix: str, has_pmat: bool = False) -> tuple[PETSc.KS
         ksp.setErrorIfNotConverged(False)
         krylov, forms = _krylov_and_forms(ksp)
         form, chiral = FORM.get(prefix, forms[0]), CHIRAL.get(prefix)
+        if not hermitian:
+            _refuse_hermitian_methods(prefix, krylov, forms, form)
         if form not in forms:
             kind = {"unitary": "not Hermitian", "hermitian": "Hermitian and indefinite"}
             raise InputError(
@@ -214,7 +218,7 @@ def configure(comm: Comm, prefix: str, has_pmat: bool = False) -> tuple[PETSc.KS
         innermost = part.ksp.getPC() if isinstance(part := python_part(pc), NestedPC) else pc
         if has_pmat and (not preconditioner or isinstance(python_part(innermost), WilsonPC)):
             raise InputError("pmat has no effect with this PC; choose one such as ilu or bjacobi")
-        can_recycle = takes_modes(pc) and ksp.getType() in FLEXIBLE
+        can_recycle = hermitian and takes_modes(pc) and ksp.getType() in FLEXIBLE
         recycle = RECYCLE.get(prefix, None if can_recycle and not explicit_ksp else 0)
         if recycle and not can_recycle:
             raise InputError(
@@ -265,7 +269,19 @@ def warn_of_idle_options(
     return set(idle)
 
 
-def _unstated_options(prefix: str, has_pmat: bool) -> dict[str, str]:
+def _refuse_hermitian_methods(prefix: str, krylov: str, forms: tuple[str, ...], form: str) -> None:
+    if krylov == "SUMR":
+        raise not_hermitian("SUMR", "for which D_u is shifted unitary")
+    if form != "unitary":
+        name = f"-overlap_form {form}" if FORM.given(prefix) or "unitary" in forms else krylov
+        raise not_hermitian(name, "for which gamma5 D_u is Hermitian")
+    if SYSTEM.get(prefix) == "squared":
+        raise not_hermitian("-overlap_system squared", "for which gamma5 D_u is Hermitian")
+    if RECYCLE.get(prefix):
+        raise not_hermitian("-overlap_recycle", "for which the overlap modes are orthogonal")
+
+
+def _unstated_options(prefix: str, has_pmat: bool, hermitian: bool) -> dict[str, str]:
     database = PETSc.Options(prefix or None)
     plain = {
         "ksp_python_type": "petsc_overlap.SUMR",
@@ -282,7 +298,7 @@ def _unstated_options(prefix: str, has_pmat: bool) -> dict[str, str]:
     if form == "unitary" and PC_TYPE.get(prefix) != "none":
         return fast | for_pmat
     savings = {name: fast[name] for name in (RELAX.name, MIXED.name)}
-    return plain | savings | {"ksp_type": KSP_FOR_FORM[form]}
+    return plain | savings | {"ksp_type": KSP_FOR_FORM[form] if hermitian else "gmres"}
 
 
 def _krylov_and_forms(ksp: PETSc.KSP) -> tuple[str, tuple[str, ...]]:

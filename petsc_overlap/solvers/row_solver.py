@@ -248,10 +248,11 @@ class RowSolver:
 
     def _fall_back(self) -> None:
         stalled = self.method.preconditioner
-        notice(self.sign.comm, f"{stalled} stalled; going on with SUMR")
         self._stalled_on = self.sign.q.state, self.rho
         remark = f" (after {stalled} stalled)"
         self.formulation = Formulation(
             self.sign, self.rho, self.options.fallback(self.method), remark
         )
         self.formulation.deflate(self.basis)
+        krylov = self.formulation.method.krylov.removesuffix(remark)
+        notice(self.sign.comm, f"{stalled} stalled; going on with {krylov}")

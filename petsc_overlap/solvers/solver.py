@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,11 +12,13 @@ from petsc_overlap.formats.source import PathLike
 from petsc_overlap.operators.mat_kernel import require_spinor_mat
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.overlap_eigenpairs.finding import OVERLAP_MODES
 from petsc_overlap.overlap_eigenpairs.planning import ModeChoice, given_basis
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
 from petsc_overlap.runtime.errors import (
     ConvergenceError,
     InputError,
+    not_hermitian,
     require_count,
 )
 from petsc_overlap.runtime.options import defaults
@@ -49,7 +51,8 @@ class Solution(Result):
     true_residual : float
         The norm of the residual relative to that of b, recomputed with an accurate sign function.
     residual_uncertainty : float
-        A bound on the error of `true_residual`, from that of the sign function.
+        A bound on the error of `true_residual`, from that of the sign function. If the kernel is
+        not Hermitian, it is an estimate.
     solution_norm : float
         The 2-norm of `x`.
     passes : int
@@ -156,16 +159,21 @@ class OverlapSolver(RowSolver):
         pmat: PETSc.Mat | None = None,
     ) -> None:
         context, chosen = kernel_sign(sign), SolverOptions.of(prefix, method, options, pmat)
+        chosen = replace(chosen, hermitian=context.hermitian)
         if pmat is not None:
             require_spinor_mat(pmat, context.kernel.lattice, "the preconditioning matrix")
         given, count = (modes, None) if isinstance(modes, OverlapModes) else (None, modes)
         if count is not None:
             require_count("the number of overlap modes", count, 0)
-        if given is not None:
+        if given is not None and context.hermitian:
             given_basis(context, given)
         with defaults(chosen.chosen, prefix):
             file = MODES_FILE.get(prefix, modes_file)
             choice = ModeChoice(given, MODES.get(prefix, count), MODES_TOL.get(prefix), file)
+            if not context.hermitian:
+                if replace(choice, count=choice.count or None) != ModeChoice():
+                    raise not_hermitian(*OVERLAP_MODES)
+                choice = ModeChoice(count=0)
             super().__init__(context, rho, chosen, choice)
             self.options = chosen.reviewed(context.comm, self.ksp, self.method)
         self.options.warn_of_unread(context.comm, self.method)

@@ -44,6 +44,7 @@ class SolverOptions:
     given: tuple[str, ...] = ()
     pmat: PETSc.Mat | None = None
     idle: frozenset[str] = frozenset()
+    hermitian: bool = True  # the kernel
 
     @classmethod
     def of(
@@ -65,7 +66,7 @@ class SolverOptions:
     def configure(self, comm: Comm) -> tuple[PETSc.KSP, Method]:
         present = names_under(self.prefix)  # asking for each name would mark it as read
         with defaults({k: v for k, v in self.chosen.items() if k not in present}, self.prefix):
-            return configure(comm, self.prefix, has_pmat=self.pmat is not None)
+            return configure(comm, self.prefix, self.pmat is not None, self.hermitian)
 
     @property
     def watch_a_ksp(self) -> bool:
@@ -82,7 +83,9 @@ class SolverOptions:
         pc_type = "python" if "pc_python_type" in given else "none"
         chosen = {"pc_type": pc_type, "overlap_system": method.system}
         chosen |= {name: str(value) for name, value in accuracy.items() if name in self.given}
-        return SolverOptions(self.prefix + FALLBACK, chosen | own, given=given)
+        return SolverOptions(
+            self.prefix + FALLBACK, chosen | own, given=given, hermitian=self.hermitian
+        )
 
     def reviewed(self, comm: Comm, ksp: PETSc.KSP, method: Method) -> "SolverOptions":
         """Refuse or warn of what has no effect. `chosen` must still be in the database."""

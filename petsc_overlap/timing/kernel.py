@@ -108,7 +108,10 @@ def time_kernel(
     require_room(q.lattice, STENCIL_TIMING_SPINORS, context.deflate)
     tasks = {name: stencil_task(q, name, columns) for name in PRECISIONS}
     if q.comm.size == 1 and volume <= LARGEST_CSR:
-        matrix, vector = local_rows(q.gauge, q.kappa, q.bc, csw=q.csw), q.random("bench")[0]
+        matrix, vector = (
+            local_rows(q.gauge, q.kappa, q.bc, True, q.csw, q.potential),
+            q.random("bench")[0],
+        )
         tasks["csr"] = lambda: matrix @ vector
     medians = median_seconds(q.comm, tasks, seconds)
     settings = q.settings() | {"bench_columns": columns}

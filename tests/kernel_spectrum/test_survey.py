@@ -9,13 +9,13 @@ import petsc_overlap as po
 from petsc_overlap.kernel_spectrum.density import Density, Survey
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs
 from petsc_overlap.kernel_spectrum.interval import find_interval
-from petsc_overlap.operators.hermitian import AnyHermitian
+from petsc_overlap.operators.square import AnyMat
 
 
 def diagonal(values):
     mat = PETSc.Mat().createDense((len(values),) * 2, array=np.diag(values))
     mat.assemble()
-    return AnyHermitian(mat)
+    return AnyMat(mat)
 
 
 @given(least=st.floats(0.02, 0.2), largest=st.floats(2, 2.2), digits=st.floats(0, 3))

@@ -6,8 +6,10 @@ import runpy
 import shlex
 import sys
 
+import model
 import numpy as np
 import pytest
+from dense import grid_links
 from launch import ROOT, python
 from petsc4py import PETSc
 
@@ -52,7 +54,7 @@ def script(tmp_path, monkeypatch, capfd):
         path.write_text(shrunken((ROOT / "examples" / path.name).read_text()))
         monkeypatch.setattr(sys, "argv", [path.name, *map(str, arguments)])
         try:
-            runpy.run_path(str(path), run_name="__main__")
+            run.names = runpy.run_path(str(path), run_name="__main__")
         finally:
             po.show_progress(False)
         PETSc.Sys.syncFlush()
@@ -103,6 +105,43 @@ def test_example_programs(name, script):
     printed = script(name)
     assert "converged: True" in printed
     assert "False" not in printed
+
+
+def test_a_readers_own_sign_function(script, tmp_path):
+    errors = [float(line.split()[-1]) for line in script("own_sign").splitlines()]
+    assert len(errors) == 2 and max(errors) < 1e-8
+    assert (tmp_path / "own_sign.png").exists()
+
+
+def test_the_ri_mom_vertices_obey_their_identities(script):
+    assert "converged: True" in script("ri_mom")
+    names = script.names
+    links, b = grid_links(names["gauge"]), names["b"]
+    overlap = model.Overlap(model.wilson(links, po.kappa_from_wilson_mass(-1.4), (0, 0, 0, 1)))
+    ahead, behind = (overlap.subtracted(0.1 + step) @ b.reshape(-1, 12) for step in (1e-5, -1e-5))
+    slope, inverse = names["mean"](b, ahead - behind) / 2e-5, names["inverse"]
+    np.testing.assert_allclose(names["vertex"](np.eye(12)), -inverse @ slope @ inverse, atol=1e-5)
+    assert names["ward_defect"] < 1e-6
+
+
+@pytest.mark.exhaustive
+def test_the_ri_mom_factors_are_one_on_unit_links(script, monkeypatch):
+    monkeypatch.setitem(SHRUNKEN, "beta=6.0, sweeps=10", "'unit'")
+    assert script("ri_mom").count("= 1.0000") == 5
+
+
+def test_the_level_spacings_are_those_of_the_dense_operator(script, tmp_path):
+    means = []
+    for seed in range(2):
+        gauge = po.generate_gauge(po.Lattice((2, 2, 2, 2)), seed=seed, sweeps=2)
+        po.write_gauge(gauge, tmp_path / f"conf{seed}")
+        links = grid_links(po.stout_smear(gauge, 0.125, steps=3))
+        d = model.Overlap(model.wilson(links, po.kappa_from_wilson_mass(-1.4), (0, 0, 0, 1))).d0
+        spacings = np.diff(np.linalg.svd(d, compute_uv=False)[::-2][:4])
+        means.append(np.exp(-np.abs(np.diff(np.log(spacings)))).mean())
+    mean, _, error = script("level_spacings", "--modes", 4, "conf0", "conf1").split()[-3:]
+    assert [float(mean), float(error)] == pytest.approx([np.mean(means), np.std(means)], abs=2e-3)
+    assert (tmp_path / "level_spacings.png").exists()
 
 
 def test_paper_figures_draws_and_resumes(small_options, tmp_path):

@@ -14,6 +14,7 @@ import petsc_overlap as po
 REACHED_THROUGH_RESULTS = [
     *(f"contractions.correlators.{n}" for n in ("MassCorrelators", "AtMomentum", "MixedMesons")),
     "formats.gauge.files.GaugeInfo",
+    "observables.loops.MassLoops",
     "paper.spectrum.Statement",
     "paper.comparison.MethodRun",
     "paper.audit.Sweep",

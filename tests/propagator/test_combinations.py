@@ -9,8 +9,18 @@ import combinations
 import model
 import numpy as np
 import pytest
-from combinations import CHOICES, DIMS, GRID, is_expressible, is_refused, options_of
+from combinations import (
+    CHOICES,
+    DIMS,
+    GRID,
+    POTENTIAL_CHOICES,
+    TRACE_CHOICES,
+    is_expressible,
+    is_refused,
+    options_of,
+)
 from pairwise import all_pairs, covering, pairs_of
+from scipy.linalg import block_diag
 
 import petsc_overlap as po
 from petsc_overlap.cli.main import load_command
@@ -32,30 +42,17 @@ WITHOUT_A_SAY = {
 }
 
 
+def names_in(choices):
+    return {name for values in choices.values() for options in values.values() for name in options}
+
+
 def test_every_pair_and_every_option_takes_part():
     assert set().union(*map(pairs_of, COVERING)) == all_pairs(CHOICES)
     command = load_command("propagator")
-    used = {name for each in COVERING for name in options_of(each)}
+    used = {name for each in COVERING for name in options_of(each)} | names_in(POTENTIAL_CHOICES)
     assert {option.name for option in (*command.options, *command.prefixed)} - used == WITHOUT_A_SAY
-
-
-def model_links(combination):
-    """The kernel's links and the unsmeared ones. The product's rotation is checked, then used."""
-    thin, kind = combinations.stored_links(combination["field"]), combination["smearing"]
-
-    def smeared(links):
-        if kind in ("stout", "spatial"):
-            rule = (6 * combinations.STOUT, 4) if kind == "stout" else (combinations.SPATIAL, 3)
-            return model.stout(links, *rule)
-        return model.hex_smeared(links, combinations.HEX) if kind == "hex" else links
-
-    if combination["fixing"] == "none":
-        return smeared(thin), thin
-    thin = model.rotated(thin, combinations.kernel_field(combination)[1])
-    fat = smeared(thin)
-    fixed = thin if combination["order"] == "fix first" else fat
-    assert model.gauge_condition(fixed, 3 + (combination["fixing"] == "landau")) < 2e-12
-    return fat, thin
+    used |= names_in(TRACE_CHOICES) | {"noise_vectors", "noise_seed"} | WITHOUT_A_SAY
+    assert {o.name for name in ("loops", "density") for o in load_command(name).options} <= used
 
 
 class Expected:
@@ -63,12 +60,9 @@ class Expected:
 
     def __init__(self, combination, mode_count):
         self.options = options = options_of(combination)
-        antiperiodic = (0, 0, 0, int("lattice_bc" in options))
-        self.phases = np.array(options.get("lattice_phases", antiperiodic))
-        self.kind, (fat, thin) = combination["source"], model_links(combination)
-        self.position = options.get("source_position", (0, 0, 0, 3 * (self.kind == "file")))
-        csw = options.get("wilson_csw", 0)
-        self.overlap = model.Overlap(model.wilson(fat, combinations.KAPPA, self.phases, csw))
+        m, self.phases, thin = combinations.model_kernel(combination, options)
+        self.kind, self.overlap = combination["source"], model.Overlap(m)
+        self.position = options.get("source_position", (0, 0, 0, 3 * ("source_file" in options)))
         self.at_source, self.at_sink = (self._smearing(end, thin) for end in ("source", "sink"))
         self.substitutes = self.kind == "z3grid" and combination["modes"] not in (
             "automatic",
@@ -89,11 +83,11 @@ class Expected:
         return model.gaussian(thin, self.phases, width, 3, momentum)
 
     def _pattern(self):
-        """Shape (sites, 12). Only the random numbers are the product's."""
+        """Shape (sites, 12), or (sites, 144) if general. Only the random numbers are the product's."""
         offsets = model.coordinates(DIMS).T - self.position
         on_slice = offsets[:, 3] == 0
-        if self.kind == "file":
-            pattern = np.load("source.npy").reshape(-1, 12)
+        if "source_file" in self.options:
+            pattern = np.load(self.options["source_file"]).reshape(len(offsets), -1)
         elif self.kind in ("point", "wall"):
             pattern = np.outer(on_slice if self.kind == "wall" else ~offsets.any(1), np.ones(12))
         else:
@@ -107,14 +101,12 @@ class Expected:
         return pattern * model.plane_wave(DIMS, self.position, momentum)[:, None]
 
     def _sources(self, pattern):
-        return self.at_source @ (pattern[:, :, None] * np.eye(12)).reshape(-1, 12)
-
-    def _subtracted(self, mu):
-        return (self.overlap.inverse(mu) - self.overlap.one) / (1 - mu)
+        columns = pattern if self.kind == "general" else pattern[:, :, None] * np.eye(12)
+        return self.at_source @ columns.reshape(-1, 12)
 
     def terms(self, mu):
         """Weights and propagators, whose correlators add up to the result."""
-        s, b = self._subtracted(mu), self._sources(self.pattern)
+        s, b = self.overlap.subtracted(mu), self._sources(self.pattern)
         if not self.substitutes:
             return [(1 / self.points, self.at_sink @ s @ b)]
         low = self.at_sink @ self.low @ s
@@ -163,8 +155,38 @@ class Expected:
             entry["mesons_averaged"] = self._averaged(mu, entry["mesons"])
         return entry
 
+    def check_three_point(self, found):
+        """One random mixture of all channels, times and transfers checks them all."""
+        rng, times = (
+            np.random.default_rng(0),
+            (model.coordinates(DIMS)[3] - self.position[3]) % DIMS[3],
+        )
+        insertion, mixed = 0, 0
+        for entry in found | {"momentum": (0, 0, 0)}, *found["momenta"]:
+            wave = model.plane_wave(DIMS, self.position, entry["momentum"])
+            weights = rng.normal(size=(16, DIMS[3]))
+            spins = np.einsum(
+                "gx,x,gab->xab", weights[:, times], wave, list(model.SIXTEEN.values())
+            )
+            insertion += block_diag(*np.kron(spins, np.eye(3)))
+            values = np.array([[entry[f][name] for name in model.SIXTEEN] for f in "ud"]) @ [1, 1j]
+            mixed += (values * weights).sum(axis=(1, 2))
+        hadron, time = self.options.get("three_point_hadron"), self.options["three_point_sink_time"]
+        s, b = self.overlap.subtracted(found["mu"]), self._sources(self.pattern)
+        axis, quarks = self.options.get("three_point_polarisation"), 3 * (hadron != "pion")
+        momentum = self.options.get("three_point_sink_momentum", 0) + quarks / 2 * self.phases[:3]
+        unwinding = np.exp(
+            1j * np.pi * quarks * self.phases[3] * (self.position[3] + time >= DIMS[3])
+        )
+        expected = [
+            unwinding * model.over_time(DIMS, each, self.position, momentum)[time] / self.points
+            for each in model.three_point(s, b, self.at_sink, insertion, hadron, axis)
+        ]
+        limit = 2e-6 * np.abs(expected).max() + 1e-7
+        np.testing.assert_allclose([complex(*found["two_point"]), *mixed], expected, 0, limit)
+
     def _averaged(self, mu, here):
-        low, each = self.at_sink @ self.low @ self._subtracted(mu) @ self.at_source, {}
+        low, each = self.at_sink @ self.low @ self.overlap.subtracted(mu) @ self.at_source, {}
         for site, position in enumerate(map(tuple, model.coordinates(DIMS).T)):
             columns = low[:, 12 * site : 12 * site + 12]
             found = model.mesons(columns, columns)
@@ -220,3 +242,6 @@ def test_a_combination_equals_the_model_or_is_refused(combination, ranks, tmp_pa
     assert_matches(report["masses"], masses, "masses", 0)
     pairs = itertools.combinations(mus, 2) if combination["masses"] == "mixed" else []
     assert_matches(report["mixed_masses"], [expected.correlators(*p) for p in pairs], "mixed", 0)
+    assert len(report.get("three_point", ())) == len(mus) * (combination["three point"] != "none")
+    for found in report.get("three_point", ()):
+        expected.check_three_point(found)

@@ -5,6 +5,7 @@ Every new option joins CHOICES. A value is a mapping of options, or names what t
 
 import contextlib
 import json
+import re
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -60,6 +61,7 @@ CHOICES = {
         **{kind: {"source_type": kind, "source_seed": SEED} for kind in ("z2", "z4", "random")},
         "z3grid": {"source_type": "z3grid", "source_seed": SEED, "source_grid": GRID},
         "file": {"source_file": "source.npy"},
+        "general": {"source_file": "twelve.npy"},
     },
     "position": {"origin": {}, "elsewhere": {"source_position": (2, 1, 1, 3)}},
     "momentum": {"none": {}, "some": {"source_momentum": (1, 0, -1)}},
@@ -70,6 +72,22 @@ CHOICES = {
         "one": {"overlap_mu": (0.2,)},
         "two": {"overlap_mu": (0.5, 0.25)},
         "mixed": {"overlap_mu": (0.3, 0.6), "propagator_mixed_masses": True},
+    },
+    "three point": {
+        "none": {},
+        "nucleon": {"three_point_sink_time": 2},
+        "polarised": {
+            "three_point_sink_time": 1,
+            "three_point_polarisation": "y",
+            "three_point_momenta": ((1, 0, -1),),
+            "three_point_sink_momentum": (-1, 1, 0),
+        },
+        "pion": {
+            "three_point_sink_time": 3,
+            "three_point_hadron": "pion",
+            "three_point_momenta": ((1, 1, 0),),
+            "three_point_sink_momentum": (1, 0, 0),
+        },
     },
     "modes": {
         "automatic": {},
@@ -120,11 +138,70 @@ CHOICES = {
     },
     "interface": {"api": {}, "command": {}},
 }
+OF_THE_OPERATOR = {name: CHOICES[name] for name in ("field", "smearing", "kernel", "boundary")}
+SPLIT = {"ranks": {1: {}, 2: {"lattice_ranks": (1, 1, 1, 2)}, 3: {}, 4: {}}}
+# Of the commands loops and density. Those of the one are left out for the other.
+TRACE_CHOICES = (
+    OF_THE_OPERATOR
+    | SPLIT
+    | {
+        "masses": {"one": {"overlap_mu": (0.2,)}, "two": {"overlap_mu": (0.5, 0.25)}},
+        "modes": {
+            "off": {"overlap_modes": 0},
+            "count": {"overlap_modes": MODES, "overlap_modes_tol": 1e-9},
+            "file": {
+                "overlap_modes": MODES,
+                "overlap_modes_tol": 1e-9,
+                "overlap_modes_file": "m.h5",
+            },
+        },
+        "sign": CHOICES["sign"],
+        "solver": CHOICES["solver"],
+        "dilution": {
+            name: {"loops_dilution": name} for name in ("chirality", "spin", "spin_colour")
+        },
+        "probing": {"none": {}, "some": {"loops_probing": 1}},
+        "cheap": {
+            "default": {},
+            "off": {"loops_cheap_rtol": 0},
+            "loose": {"loops_cheap_rtol": 0.05},
+        },
+        "history": {"afresh": {}, "extended": {"loops_file": "loops.h5"}},
+        "index": {
+            "none": {},
+            "some": {
+                "index_probing": 1,
+                "index_noise": 2,
+                "index_flow_time": 0.1,
+                "index_file": "q.npy",
+            },
+        },
+        "density": {
+            "automatic": {"density_thresholds": (0.7, 1.1)},
+            "coarse": {"density_thresholds": (1.0,), "density_resolution": 0.04},
+        },
+    }
+)
+# Of solves at a chemical potential. The others of CHOICES' signs and solvers are refused.
+POTENTIAL_CHOICES = (
+    OF_THE_OPERATOR
+    | SPLIT
+    | {
+        "potential": {c: {"wilson_chemical_potential": c} for c in (0.25, -0.15)},
+        "sign": CHOICES["sign"]
+        | {
+            "degree": {"sign_degree": 5, "sign_tol": 1e-11, "sign_max_it": 9000},
+            "projected": {"sign_deflate": 3},
+            "mfn": {"sign_mfn_ncv": 120},
+        },
+        "solver": CHOICES["solver"] | {"plain": {"pc_type": "none"}, "ilu": {"pc_type": "bjacobi"}},
+    }
+)
 COMMON = {"gauge_file": "links.npy", "wilson_kappa": KAPPA, "ksp_rtol": 1e-8}
 
 
-def options_of(combination):
-    values = (CHOICES[name][value] for name, value in combination.items())
+def options_of(combination, choices=CHOICES):
+    values = (choices[name][value] for name, value in combination.items())
     return COMMON | {key: value for options in values for key, value in options.items()}
 
 
@@ -153,9 +230,10 @@ def stored_links(field):
 
 def write_inputs(combination):
     np.save("links.npy", stored_links(combination["field"]))
-    source = np.zeros((*DIMS[::-1], 4, 3), complex)
-    source[3] = np.random.default_rng(SEED).normal(size=(*source.shape[1:], 2)) @ [1, 1j]
-    np.save("source.npy", source)
+    for name, shape in ("source", (4, 3)), ("twelve", (4, 3, 4, 3)):
+        source = np.zeros((*DIMS[::-1], *shape), complex)
+        source[3] = np.random.default_rng(SEED).normal(size=(*source.shape[1:], 2)) @ [1, 1j]
+        np.save(name, source)
 
 
 def _named(options, prefix):
@@ -215,7 +293,7 @@ def _by_api(combination, options):
     sign, solver_keys = _sign(gauge, options), ("ksp_", "pc_", "nested_", "overlap_")
     solver = {k: v for k, v in options.items() if k.startswith(solver_keys) and k != "overlap_mu"}
     modes = solver.pop("overlap_modes", None)
-    return po.solve_propagator(
+    propagator = po.solve_propagator(
         sign,
         options["overlap_mu"],
         source=options.get("source_type", "point"),
@@ -235,14 +313,28 @@ def _by_api(combination, options):
         every_slice=options.get("propagator_every_slice", False),
         low_mode_average=options.get("low_mode_average", False),
         **_sinks(options, gauge),
-    ).report()
+    )
+    solver = {k: v for k, v in solver.items() if k != "overlap_modes_tol"}
+    return _with_three_point(propagator, sign, options, options=solver)
+
+
+def _with_three_point(propagator, sign, given, /, **solving):
+    report, wanted = propagator.report(), _named(given, "three_point_")
+    report["three_point"] = [
+        po.three_point_correlators(sign, propagator, mu, **wanted, **solving).report()
+        for mu in (given["overlap_mu"] if wanted else ())
+    ]
+    return report
+
+
+def words_of(options):
+    pairs = ((f"-{name}", ",".join(map(str, np.ravel(value)))) for name, value in options.items())
+    return [word for pair in pairs for word in pair]
 
 
 def _by_command(combination, options):
     words = ["propagator", "-report_file", "report.json", "-gauge_format", "npy"]
-    for name, value in options.items():
-        words += [f"-{name}", ",".join(map(str, np.ravel(value)))]
-    status, _, err = run_command(*words)
+    status, _, err = run_command(*words, *words_of(options))
     if status == 2:
         raise po.InputError(err)
     assert status == 0, err
@@ -273,16 +365,43 @@ def run(combination):
             if history == "killed":
                 _leave_checkpoints(solve, combination, options)
             if history == "refined":
-                plain = {k: v for k, v in options.items() if "sink_" not in k and "slice" not in k}
+                plain = {k: v for k, v in options.items() if not re.search("sink_|slice|three_", k)}
                 solve(
                     combination, plain | {"ksp_rtol": 1e-3, "overlap_mu": options["overlap_mu"][:1]}
                 )
             report = solve(combination, options)
             if history != "read again":
                 return report
-            sinks = _sinks(options, kernel_field(combination)[0], explicit=True)
-            return po.read_propagator(
-                "p.h5", rank_grid=options.get("lattice_ranks"), **sinks
-            ).report()
+            gauge = kernel_field(combination)[0]
+            sinks = _sinks(options, gauge, explicit=True)
+            stored = po.read_propagator("p.h5", rank_grid=options.get("lattice_ranks"), **sinks)
+            return _with_three_point(stored, _sign(gauge, options), options)
     except po.InputError as error:
         return str(error)
+
+
+def model_links(combination):
+    """The kernel's links and the unsmeared ones. The product's rotation is checked, then used."""
+    thin, kind = stored_links(combination["field"]), combination["smearing"]
+
+    def smeared(links):
+        if kind in ("stout", "spatial"):
+            rule = (6 * STOUT, 4) if kind == "stout" else (SPATIAL, 3)
+            return model.stout(links, *rule)
+        return model.hex_smeared(links, HEX) if kind == "hex" else links
+
+    if combination.get("fixing", "none") == "none":
+        return smeared(thin), thin
+    thin = model.rotated(thin, kernel_field(combination)[1])
+    fat = smeared(thin)
+    fixed = thin if combination["order"] == "fix first" else fat
+    assert model.gauge_condition(fixed, 3 + (combination["fixing"] == "landau")) < 2e-12
+    return fat, thin
+
+
+def model_kernel(combination, options):
+    """The dense M, the boundary's phases, and the unsmeared links."""
+    phases = np.array(options.get("lattice_phases", (0, 0, 0, int("lattice_bc" in options))))
+    fat, thin = model_links(combination)
+    terms = options.get("wilson_csw", 0), options.get("wilson_chemical_potential", 0)
+    return model.wilson(fat, KAPPA, phases, *terms), phases, thin

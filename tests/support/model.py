@@ -29,6 +29,10 @@ CHANNELS = {
     "tensor": [a @ b for a, b in itertools.combinations(GAMMAS[:3], 2)],
     "tensor_t": GAMMAS[:3] @ G4,
 }
+SIXTEEN = {"scalar": np.eye(4), "pseudoscalar": G5}
+for mu, axis in enumerate("xyzt"):
+    SIXTEEN |= {f"vector_{axis}": GAMMAS[mu], f"axial_{axis}": GAMMAS[mu] @ G5}
+    SIXTEEN |= {f"tensor_{'xyzt'[nu]}{axis}": GAMMAS[nu] @ GAMMAS[mu] for nu in range(mu)}
 EPSILON = np.array([np.linalg.det(np.eye(3)[[*p]]) for p in np.ndindex(3, 3, 3)]).reshape(3, 3, 3)
 
 
@@ -153,13 +157,29 @@ def clover(links):
     return term
 
 
-def wilson(links, kappa, phases, csw=0):
+def wilson(links, kappa, phases, csw=0, potential=0):
     """M = 1 - kappa (D_W + c_sw clover)."""
+    tilts = np.exp([0, 0, 0, potential])
     hopping = sum(
-        with_spin(np.eye(4) - gamma, shift) + with_spin(np.eye(4) + gamma, dagger(shift))
-        for gamma, shift in zip(GAMMAS, shifts(links, phases), strict=True)
+        with_spin(np.eye(4) - gamma, tilt * u) + with_spin(np.eye(4) + gamma, dagger(u) / tilt)
+        for gamma, u, tilt in zip(GAMMAS, shifts(links, phases), tilts, strict=True)
     )
     return np.eye(len(hopping)) - kappa * (hopping + csw * clover(links) if csw else hopping)
+
+
+def times_gamma5(rows):
+    return np.tile(np.repeat(G5.diagonal(), 3), len(rows) // 12)[:, None] * rows
+
+
+def newton_sign(q):
+    """Of any matrix, by Newton's iteration with scaling."""
+    for _ in range(60):
+        inverse = np.linalg.inv(q)
+        if np.abs(inverse - q).max() < 1e-7:
+            return (q + inverse) / 2
+        scale = (np.linalg.norm(inverse) / np.linalg.norm(q)) ** 0.5
+        q = (scale * q + inverse / scale) / 2
+    raise AssertionError("an eigenvalue lies on the imaginary axis")
 
 
 class Overlap:
@@ -172,6 +192,9 @@ class Overlap:
 
     def inverse(self, mu):
         return np.linalg.inv(mu * self.one + (1 - mu) * self.d0)
+
+    def subtracted(self, mu):
+        return (self.inverse(mu) - self.one) / (1 - mu)
 
     def low_projector(self, count):
         """On `count` modes, where a pair counts one. They must not cut an eigenspace."""
@@ -195,13 +218,67 @@ def mesons(quark, antiquark):
     }
 
 
-def nucleons(quark):
-    s, k = quark.reshape(-1, 4, 3, 4, 3), GAMMAS[0] @ GAMMAS[2]
-    d = np.einsum("abc,ABC,mn,MN,xnbNB->xacACmM", EPSILON, EPSILON, k, k, s, optimize=True)
+def nucleon_matrix(up, down):
+    (s, down), k = (each.reshape(-1, 4, 3, 4, 3) for each in (up, down)), GAMMAS[0] @ GAMMAS[2]
+    d = np.einsum("abc,ABC,mn,MN,xnbNB->xacACmM", EPSILON, EPSILON, k, k, down, optimize=True)
     n = np.einsum("xacACmM,xmaMA,xicjC->xij", d, s, s, optimize=True)
-    n -= np.einsum("xacACmM,xmajC,xicMA->xij", d, s, s, optimize=True)
-    projectors = {"positive": np.eye(4) + G4, "negative": np.eye(4) - G4}
-    return {name: np.einsum("xij,ji->x", n, p) / 2 for name, p in projectors.items()}
+    return n - np.einsum("xacACmM,xmajC,xicMA->xij", d, s, s, optimize=True)
+
+
+def nucleons(quark):
+    n, projectors = nucleon_matrix(quark, quark), {"positive": G4, "negative": -G4}
+    return {name: np.einsum("xij,ji->x", n, np.eye(4) + p) / 2 for name, p in projectors.items()}
+
+
+def three_point(s, b, at_sink, insertion, hadron, axis):
+    """At each site, the two-point function and its change for each flavour as S gains S I S."""
+    quark, change = at_sink @ s @ b, at_sink @ s @ (insertion @ (s @ b))
+    if hadron == "pion":
+        g5 = np.kron(G5, np.eye(3))
+        backward = dagger(times_gamma5(s @ b @ g5)) @ insertion @ s @ at_sink
+        other = times_gamma5(dagger(backward)) @ g5
+        return [meson(x, y, G5, G5) for x, y in ((quark, quark), (change, quark), (quark, other))]
+    spin = {None: np.eye(4), "x": (1, 2), "y": (2, 0), "z": (0, 1)}[axis]
+    spin = spin if axis is None else -1j * GAMMAS[spin[0]] @ GAMMAS[spin[1]]
+
+    def traced(up, down, spin=spin):
+        return np.einsum("xij,ji->x", nucleon_matrix(up, down), spin @ (np.eye(4) + G4) / 2)
+
+    by_up = (traced(quark + change, quark) - traced(quark - change, quark)) / 2
+    return [traced(quark, quark, np.eye(4)), by_up, traced(quark, change)]
+
+
+def loop_estimates(s, low, noise, mu, dims):
+    """The samples of the manual for noise of shape (vector, piece, size), with an exact low part."""
+    size, g5 = len(s), times_gamma5(np.ones((len(s), 1)))
+
+    def sums(matrix, sources):
+        x, b = (
+            each.reshape(dims[3], -1, 4, 3, sources.shape[1])
+            for each in (matrix @ sources, sources)
+        )
+        loops = {}
+        for name, gamma in SIXTEEN.items():
+            if np.allclose(G5 @ gamma, gamma @ G5):
+                loops[name] = mu * np.einsum("tnacp,ab,tnbcp->t", x.conj(), gamma, x)
+            else:
+                there, back = (
+                    np.einsum("tnacp,ab,tnbcp->t", u.conj(), gamma, v) for u, v in ((b, x), (x, b))
+                )
+                loops[name] = (there - back) / 2
+        square = np.vdot(g5 * (matrix @ (g5 * sources)), matrix @ sources).real
+        return np.append(np.ravel(list(loops.values())), square)
+
+    exact = sums(low @ s, np.eye(size))
+    return np.array([sums(s, each.T) - sums(low @ s, each.T) + exact for each in noise])
+
+
+def exact_loops(s, dims):
+    """The loops in the order of SIXTEEN and of time, and then Tr S^2."""
+    sites = np.arange(len(s) // 12)
+    diagonal = s.reshape(len(sites), 4, 3, len(sites), 4, 3)[sites, :, :, sites]
+    traces = np.einsum("gab,xbcac->gx", list(SIXTEEN.values()), diagonal)
+    return np.append(traces.reshape(16, dims[3], -1).sum(axis=2), np.sum(s * s.T).real)
 
 
 def plane_wave(dims, position, momentum):

@@ -41,6 +41,7 @@ def _review_options(comm: Comm) -> None:
 
 def _run(call: Call) -> str | None:
     outputs.require_outputs(call)
+    problem.refuse_potential(*finding.OVERLAP_MODES)
     _review_options(call.comm)
     kernel = problem.load_kernel(
         call.comm, lambda lattice: room.require_room_for_modes(lattice, COUNT.get())

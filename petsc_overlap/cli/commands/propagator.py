@@ -14,6 +14,7 @@ from petsc_overlap.propagator.solving import (
 )
 from petsc_overlap.propagator.specifications import STRATEGIES, Plan
 from petsc_overlap.reports import observables, plots, text
+from petsc_overlap.runtime.errors import GAMMA5_HERMITIAN
 from petsc_overlap.runtime.options import (
     PATH,
     SWITCH,
@@ -114,6 +115,7 @@ def _run(call: Call) -> str | None:
     refuse_together(source.FILE, source.TYPE, source.SEED)
     source.SMEARING.check()
     SINK.check()
+    problem.refuse_potential("the propagator command's contraction of mesons", GAMMA5_HERMITIAN)
     mus = problem.given_mus()
     kernel = problem.load_kernel(call.comm, _check_lattice)
     masses, sources = kernel.q.mass_list_settings(mus), source.PATTERN_OPTIONS

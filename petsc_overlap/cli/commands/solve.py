@@ -14,9 +14,9 @@ from petsc_overlap.cli.common.source import (
 from petsc_overlap.costs.memory import require_room, solve_spinors
 from petsc_overlap.formats.stored.spinor import write_spinor
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.operators.csw_request import requesting_csw
+from petsc_overlap.operators.requests import requesting
 from petsc_overlap.operators.wilson import wilson_mat
-from petsc_overlap.overlap.sign import sign_mat
+from petsc_overlap.overlap.sign_mat import sign_mat
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import PATH, Option
 from petsc_overlap.runtime.ranks import Comm
@@ -29,7 +29,7 @@ SOLUTION_FILE = Option(
 
 
 def rehearse_solver(comm: Comm) -> None:
-    configure(comm, "")[0].destroy()
+    configure(comm, "", hermitian=not problem.POTENTIAL.get())[0].destroy()
     problem.rehearse_sign(comm)
 
 
@@ -48,7 +48,7 @@ def _run(solve: Callable[[problem.Problem], Solution], call: Call) -> str | None
     known = outputs.record(call, kernel.settings(), masses, source_settings(SOURCE_OPTIONS))
     call.print(text.problem_text(known))
     given = kernel.problem(rho, load_source(kernel))
-    with requesting_csw(call.comm, given.csw):
+    with requesting(call.comm, csw=given.csw, chemical_potential=given.chemical_potential):
         solution = solve(given)
     if solution.converged and SOLUTION_FILE.given():
         write_spinor(SOLUTION_FILE.get(), kernel.lattice, solution.x)
@@ -63,7 +63,14 @@ def solve_command(solve: Callable[[problem.Problem], Solution]) -> Command:
 
 
 def _solve(given: problem.Problem) -> Solution:
-    q = wilson_mat(given.gauge, given.kappa, csw=given.csw, bc=given.bc, simd=given.simd)
+    q = wilson_mat(
+        given.gauge,
+        given.kappa,
+        csw=given.csw,
+        chemical_potential=given.chemical_potential,
+        bc=given.bc,
+        simd=given.simd,
+    )
     return OverlapSolver(sign_mat(q, **given.sign_options), given.rho).solve(given.source)
 
 

@@ -4,9 +4,9 @@ from petsc_overlap.cli.common import outputs, problem
 from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.kernel_spectrum.eigensolver import rehearse_eigensolver
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.paper import spectrum
+from petsc_overlap.paper import near_axis, spectrum
 from petsc_overlap.reports import plots, text
-from petsc_overlap.runtime.options import PATH, SWITCH, Option, choice, count, number
+from petsc_overlap.runtime.options import PATH, SWITCH, Option, choice, count, names_under, number
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
 
@@ -20,7 +20,8 @@ RANGE = Option(
 COUNT = Option(
     "eps_nev",
     count(1, spectrum.MOST_EIGENVALUES),
-    "The number of low eigenvalues of each chirality, beyond the zero modes.",
+    "The number of low eigenvalues of each chirality, beyond the zero modes. At a chemical "
+    f"potential it is the number of those of Q, and {near_axis.DEFAULT_COUNT} by default.",
     spectrum.DEFAULT_COUNT,
 )
 WITH_M = Option(
@@ -35,6 +36,7 @@ TOLERANCE = Option(
     "The largest violation with which a statement on the spectra still holds.",
     spectrum.DEFAULT_VIOLATION,
 )
+OF_OTHER_SPECTRA = ("sign_", "eps_", "top_eps_", "m_eps_")
 VECTORS_FILE = Option("spectrum_vectors_file", PATH, "Write the eigenpairs to this HDF5 file.")
 
 
@@ -48,8 +50,28 @@ def _check_lattice(lattice: Lattice) -> None:
     spectrum.require_feasible_spectrum(lattice, RANGE.get(), COUNT.get(), problem.DEFLATE.get())
 
 
+def _run_near_axis(call: Call) -> None:
+    """At a chemical potential the paper's statements do not hold, and only Q is looked at."""
+    for option in RANGE, WITH_M, TOLERANCE, VECTORS_FILE:
+        if option.given():
+            problem.refuse_potential(f"-{option.name}", "which the paper's statements assume")
+    given = [o.name for o in (problem.RHO, problem.MU) if o.given()]
+    given += [prefix + name for prefix in OF_OTHER_SPECTRA for name in names_under(prefix)]
+    for name in sorted(set(given) - {COUNT.name}):
+        warn(call.comm, f"-{name} has no effect on the eigenvalues of Q at a chemical potential")
+    kernel = problem.load_kernel(call.comm, lambda lattice: None)
+    known = outputs.record(call, kernel.settings())
+    call.print(text.problem_text(known))
+    count = COUNT.get(otherwise=near_axis.DEFAULT_COUNT)
+    result = near_axis.eigenvalues_near_axis(kernel.q.as_mat(), count)
+    outputs.publish(call, result.report(), known, text.near_axis_text, plots.near_axis_figure)
+
+
 def _run(call: Call) -> str | None:
     outputs.require_outputs(call, VECTORS_FILE)
+    if problem.POTENTIAL.get():
+        _run_near_axis(call)
+        return None
     unused_count = RANGE.get() == "all" and COUNT.given()
     if unused_count:
         warn(call.comm, "-eps_nev has no effect: -spectrum_range all finds every eigenvalue")

@@ -15,10 +15,13 @@ from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.operators import masses
 from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.overlap.general_sign import DEGREE, MOST_DEGREE
+from petsc_overlap.overlap.mfn import configured_mfn
 from petsc_overlap.overlap.operator import LARGEST_RHO
-from petsc_overlap.overlap.sign import MAX_IT, sign_mat
+from petsc_overlap.overlap.sign import MAX_IT
+from petsc_overlap.overlap.sign_mat import sign_mat
 from petsc_overlap.overlap.zolotarev import MOST_POLES
-from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.errors import InputError, not_hermitian
 from petsc_overlap.runtime.options import (
     PATH,
     Option,
@@ -58,6 +61,13 @@ CSW = Option(
     "wilson_csw",
     number(-masses.LARGEST_CSW, masses.LARGEST_CSW),
     "The coefficient c_sw of a clover term in the kernel; 1 is its tree-level value.",
+    0.0,
+)
+POTENTIAL = Option(
+    "wilson_chemical_potential",
+    number(-masses.LARGEST_POTENTIAL, masses.LARGEST_POTENTIAL),
+    "The chemical potential in lattice units, with which Q is not Hermitian. An imaginary one is a "
+    "phase of -lattice_phases.",
     0.0,
 )
 SIMD = Option(
@@ -106,8 +116,14 @@ SIGN_OPTIONS = (
     Option(
         "sign_max_it",
         count(1),
-        "The iteration limit of the multishift CG inside the sign function.",
+        "The iteration limit of the Krylov method inside the sign function.",
         MAX_IT,
+    ),
+    Option(
+        "sign_degree",
+        or_automatic(count(1, MOST_DEGREE)),
+        "At a chemical potential, the degree of the polynomial that preconditions sign(Q).",
+        default_text=f"{DEGREE}, or the highest that is safe",
     ),
     MODES_FILE := Option(
         "sign_modes_file",
@@ -115,7 +131,7 @@ SIGN_OPTIONS = (
         "Read the low modes of Q from this file if it exists, and else save them there.",
     ),
 )
-KERNEL_OPTIONS = (*FIELD_OPTIONS, BC, PHASES, KAPPA, MASS, CSW, SIMD, *SIGN_OPTIONS)
+KERNEL_OPTIONS = (*FIELD_OPTIONS, BC, PHASES, KAPPA, MASS, CSW, POTENTIAL, SIMD, *SIGN_OPTIONS)
 PROBLEM_OPTIONS = (*KERNEL_OPTIONS, RHO, MU)
 
 
@@ -141,6 +157,8 @@ class Problem:
         The source spinor, after any smearing.
     csw : float
         The coefficient of the kernel's clover term, as `wilson_mat` takes it.
+    chemical_potential : float
+        The chemical potential, as `wilson_mat` takes it.
     """
 
     gauge: GaugeField
@@ -151,6 +169,7 @@ class Problem:
     sign_options: dict[str, Any]
     source: PETSc.Vec
     csw: float = 0.0
+    chemical_potential: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -169,7 +188,9 @@ class GivenKernel:
 
     def problem(self, rho: float, source: PETSc.Vec) -> Problem:
         q = self.q
-        return Problem(q.gauge, q.kappa, q.bc, SIMD.get(), rho, _sign_arguments(), source, q.csw)
+        return Problem(
+            q.gauge, q.kappa, q.bc, SIMD.get(), rho, _sign_arguments(), source, q.csw, q.potential
+        )
 
     def settings(self) -> dict[str, Any]:
         return self.field.settings | self.q.settings()
@@ -200,6 +221,14 @@ def given_boundary(field: Field) -> Boundary:
 def rehearse_sign(comm: Comm) -> None:
     for prefix in "sign_", "sign_interval_":
         rehearse_eigensolver(comm, prefix)
+    if POTENTIAL.get():
+        configured_mfn(comm, "sign_").destroy()
+
+
+def refuse_potential(purpose: str, reason: str) -> None:
+    """As the library would, but before the field is made."""
+    if POTENTIAL.get():
+        raise not_hermitian(purpose, reason)
 
 
 def load_kernel(comm: Comm, check_lattice: Callable[[Lattice], object]) -> GivenKernel:
@@ -209,5 +238,5 @@ def load_kernel(comm: Comm, check_lattice: Callable[[Lattice], object]) -> Given
     common_simd(comm, SIMD.get())
     kappa = masses.kappa_from_wilson_mass(MASS.get()) if MASS.given() else KAPPA.get()
     field = load_field(comm, check_lattice)
-    q = Wilson(field.gauge, kappa, given_boundary(field), SIMD.get(), CSW.get())
+    q = Wilson(field.gauge, kappa, given_boundary(field), SIMD.get(), CSW.get(), POTENTIAL.get())
     return GivenKernel(field, q)

@@ -1,12 +1,15 @@
-"""Hopping matrices in MATLAB 5 files, as in the SuiteSparse collection. Rank 0 loads them whole.
+"""Sparse matrices in MATLAB files, as in the SuiteSparse collection. Rank 0 loads them whole.
 
-The file is a tree of tagged elements. SciPy's loadmat trusts the tags, so one flipped bit can
-crash the process; here every length and type is checked.
+A file of version 5 to 7 is a tree of tagged elements. SciPy's loadmat trusts the tags, so one
+flipped bit can crash the process; here every length and type is checked. Version 7.3 is HDF5.
 """
 
+import io
 import struct
 import zlib
 from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +38,9 @@ DTYPES = {
 }
 ARRAY, COMPRESSED = 14, 15  # the types of elements that hold others
 CELL, STRUCT, SPARSE = 1, 2, 5  # classes of arrays
+DAMAGE = (ValueError, KeyError, TypeError, OSError, RuntimeError, struct.error, zlib.error)
+# Its variable, and its shape, rows, column starts, and real and any imaginary parts.
+Sparse = tuple[str, list[Array]]
 
 
 def recognises(head: bytes) -> bool:
@@ -67,27 +73,49 @@ def _unpacked(content: memoryview, order: str) -> memoryview:
     return memoryview(data)
 
 
-def _sparse_arrays(data: memoryview, order: str) -> Iterator[list[Array]]:
-    """The shape, rows, column starts, and real and imaginary parts of each sparse matrix."""
+def _sparse_arrays(data: memoryview, order: str, variable: str = "") -> Iterator[Sparse]:
     for kind, content in _elements(data, order):
         if kind != ARRAY or not content:
             continue
         array_class = struct.unpack_from(order + "I", content, 8)[0] % 256
-        if array_class in (CELL, STRUCT):
-            yield from _sparse_arrays(content, order)
-        elif array_class == SPARSE:
-            _, shape, _, *parts = _elements(content, order)
-            yield [np.frombuffer(part, order + DTYPES[code]) for code, part in (shape, *parts)]
+        if array_class in (CELL, STRUCT, SPARSE):
+            _, shape, (_, text), *parts = _elements(content, order)
+            name = variable or bytes(text).decode("latin-1")
+            if array_class == SPARSE:
+                yield name, [np.frombuffer(part, order + DTYPES[c]) for c, part in (shape, *parts)]
+            else:
+                yield from _sparse_arrays(content, order, name)
 
 
-def _matrix(source: Source) -> list[Array]:
+def _sparse_groups(data: memoryview) -> list[Sparse]:
+    import h5py
+
+    found: list[Sparse] = []
+
+    def visit(path: str, group: Any) -> None:
+        if "MATLAB_sparse" in group.attrs and "data" in group:
+            values, starts = group["data"][()], group["jc"][()].astype(int)
+            parts = [values["real"], values["imag"]] if values.dtype.names else [values]
+            shape = np.array([int(group.attrs["MATLAB_sparse"]), len(starts) - 1])
+            found.append((path.split("/")[0], [shape, group["ir"][()].astype(int), starts, *parts]))
+
+    with h5py.File(io.BytesIO(data), "r") as file:
+        file.visititems(visit)
+    return found
+
+
+def _matrix(source: Source, name: str | None, complex_only: bool) -> list[Array]:
     if source.size_up_to(LARGEST_BYTES) == LARGEST_BYTES:
         raise InputError("a MATLAB file must be under 2 GiB; use Matrix Market")
     source.stream.seek(0)
     data = memoryview(source.stream.read())
     try:
-        matrices = list(_sparse_arrays(data[HEADER_BYTES:], BYTE_ORDERS[source.head[126:128]]))
-        square = [m for m in matrices if len(m) == 5 and m[0].tolist() == [len(m[2]) - 1] * 2]
+        if source.head.startswith(b"MATLAB 7.3"):
+            found = _sparse_groups(data)
+        else:
+            found = list(_sparse_arrays(data[HEADER_BYTES:], BYTE_ORDERS[source.head[126:128]]))
+        found = [(n, m) for n, m in found if m[0].tolist() == [len(m[2]) - 1] * 2]
+        square = [m for n, m in found if name in (None, n) and len(m) in (5, 4 + complex_only)]
         if len(square) == 1:
             _, rows, starts, *parts = square[0]
             if starts[0] or (starts[1:] < starts[:-1]).any() or starts.dtype.kind == "f":
@@ -96,23 +124,30 @@ def _matrix(source: Source) -> list[Array]:
             if not ((rows >= 0) & (rows < len(starts) - 1)).all():
                 raise ValueError
             return [rows, starts, *parts]
-    except (ValueError, KeyError, RecursionError, struct.error, zlib.error):
+    except (*DAMAGE, IndexError):
         raise InputError("the MATLAB file is cut short or corrupt") from None
-    raise InputError("not a Wilson hopping matrix: one square complex sparse matrix is needed")
+    if complex_only:
+        raise InputError("not a Wilson hopping matrix: one square complex sparse matrix is needed")
+    names = ", ".join(n for n, _ in found) or "none"
+    raise InputError(
+        f"one square sparse matrix is needed, by its name if there are several; it has {names}"
+    )
 
 
-def _entries(source: Source) -> Iterator[Entries]:
-    rows, starts, real, imaginary = _matrix(source)
-    if not (np.isfinite(real).all() and np.isfinite(imaginary).all()):
+def entries(
+    source: Source, name: str | None = None, complex_only: bool = False
+) -> Iterator[Entries]:
+    rows, starts, *parts = _matrix(source, name, complex_only)
+    if not np.isfinite(parts).all():
         raise InputError("the matrix holds a NaN or an infinity")
-    for first in range(0, len(rows), CHUNK_ENTRIES):
+    for first in range(0, max(len(rows), 1), CHUNK_ENTRIES):
         chunk = np.arange(first, min(first + CHUNK_ENTRIES, len(rows)))
         columns = np.searchsorted(starts, chunk, side="right") - 1
-        values = real[chunk] + 1j * imaginary[chunk].astype(float)
-        yield len(starts) - 1, rows[chunk].astype(int), columns, values
+        values = sum(
+            unit * part[chunk].astype(complex) for unit, part in zip((1, 1j), parts, strict=False)
+        )
+        yield len(starts) - 1, rows[chunk].astype(int), columns, np.asarray(values)
 
 
 def read_header(source: Source, given: Dims | None) -> Header:
-    if source.head.startswith(b"MATLAB 7.3"):
-        raise InputError("MATLAB 7.3 files are not read; save the matrix with -v7")
-    return read_hopping_header("mat", _entries, source)
+    return read_hopping_header("mat", partial(entries, complex_only=True), source)

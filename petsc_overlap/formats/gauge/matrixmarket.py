@@ -1,4 +1,4 @@
-"""Hopping matrices in Matrix Market's coordinate format.
+"""Sparse matrices, such as hopping matrices, in Matrix Market's coordinate format.
 
 SciPy's reader holds the whole matrix and knows neither UTF-16 nor Fortran's exponents.
 """
@@ -26,6 +26,8 @@ from petsc_overlap.runtime.text import decode_text
 from petsc_overlap.runtime.vectors import Array
 
 KIND = "matrix coordinate complex general"
+NUMBERS_BY_FIELD = {"pattern": 0, "integer": 1, "real": 1, "complex": 2}
+SYMMETRIES = ("general", "symmetric", "hermitian", "skew-symmetric")
 VERSION = 1  # of the comment by which our own files state their extents, and our gamma basis
 OWN_COMMENT = re.compile(
     r"petsc-overlap hopping matrix, version (\d{1,9}), extents " + "x".join([r"(\d{1,9})"] * 4)
@@ -40,7 +42,10 @@ def recognises(head: bytes) -> bool:
     return _banner(head)[:1] == ["matrixmarket"]
 
 
-def _entries(source: Source) -> Iterator[Entries]:
+def entries(source: Source) -> Iterator[Entries]:
+    *kind, field, symmetry = words = (_banner(source.head) + 4 * [""])[1:5]
+    if kind != KIND.split()[:2] or field not in NUMBERS_BY_FIELD or symmetry not in SYMMETRIES:
+        raise InputError(f"not a sparse matrix in coordinate form: it is {' '.join(words)[:50]!r}")
     chunks, start = read_numbers(source), np.empty(0)
     while len(start) < 3:
         if (chunk := next(chunks, None)) is None:
@@ -50,12 +55,18 @@ def _entries(source: Source) -> Iterator[Entries]:
     if (start[:3] % 1).any() or count < 1 or not 0 < order == width <= 12 * LARGEST_EXTENT**4:
         size = " ".join(f"{number:g}" for number in start[:3])
         raise InputError(f"the size line '{size}' is not that of a square matrix with entries")
-    for lines in in_rows(chain([start[3:]], chunks), 4, count, "entries that its header claims"):
+    numbers, claimed = 2 + NUMBERS_BY_FIELD[field], "entries that its header claims"
+    for lines in in_rows(chain([start[3:]], chunks), numbers, count, claimed):
         index = lines[:, :2]
         if (wrong := (index % 1 != 0) | (index < 1) | (index > order)).any():
             raise InputError(f"an entry has the index {index[wrong][0]:g}, not one of 1 to {order}")
         rows, columns = index.T.astype(int) - 1
-        yield order, rows, columns, lines[:, 2] + 1j * lines[:, 3]
+        values = lines[:, 2:] @ np.array([1, 1j])[: numbers - 2] + (field == "pattern")
+        yield order, rows, columns, values
+        if symmetry != "general":  # the file holds one triangle
+            off = rows != columns
+            mirrored = values[off].conj() if symmetry == "hermitian" else values[off]
+            yield order, columns[off], rows[off], -mirrored if "skew" in symmetry else mirrored
 
 
 def read_header(source: Source, given: Dims | None) -> Header:
@@ -66,7 +77,7 @@ def read_header(source: Source, given: Dims | None) -> Header:
     if own and int(own[1]) > VERSION:
         raise InputError(f"format version {own[1]} needs a newer petsc-overlap")
     dims = checked_dims(tuple(map(int, own.groups()[1:]))) if own else None
-    return read_hopping_header("matrixmarket", _entries, source, dims)
+    return read_hopping_header("matrixmarket", entries, source, dims)
 
 
 def write_hopping_matrix(gauge: GaugeField, path: PathLike, *, bc: Boundary = "periodic") -> None:

@@ -41,9 +41,9 @@ from petsc_overlap.runtime.vectors import Array
 SIGNATURE_ROUNDING = 1e-11  # of a kernel's matrix elements, between numbers of ranks
 DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, OverflowError)
 NEWER = "needs a newer petsc-overlap"
-# Added to the version if the kernel has a clover term, so that a release which would take the file
-# for a Wilson kernel's refuses it.
-CLOVER_OFFSET = 100
+# Added to the version if the kernel has a clover term, and twice if it is not Hermitian, so that a
+# release which would take the file for a plain Wilson kernel's refuses it.
+KERNEL_OFFSET, MOST_OFFSETS = 100, 3
 Answer = TypeVar("Answer")
 
 
@@ -156,7 +156,7 @@ def writing(
     import h5py
 
     comm, text = lattice.comm, json.dumps(plain(settings))
-    version += CLOVER_OFFSET * bool(settings.get("wilson_csw"))
+    version += KERNEL_OFFSET * (bool(settings.get("wilson_csw")) + 2 * (not is_hermitian(settings)))
     attributes = {"format": kind, "format_version": version, "settings": text}
     attributes["settings_crc32"] = zlib.crc32(text.encode())
     file = stream = None
@@ -198,7 +198,8 @@ class Reader:
             if file.attrs.get("format") != kind:
                 raise InputError(f"not a file of the format '{kind}'")
             version = file.attrs["format_version"]
-            if version > newest_version and not 0 < version - CLOVER_OFFSET <= newest_version:
+            offsets, own = divmod(version - 1, KERNEL_OFFSET)
+            if version > newest_version and (offsets > MOST_OFFSETS or own >= newest_version):
                 raise InputError(f"format version {version} {NEWER}")
             text = file.attrs["settings"]
             if file.attrs.get("settings_crc32", crc := zlib.crc32(text.encode())) != crc:
@@ -300,13 +301,20 @@ def fingerprints(lattice: Lattice, spinors: Iterable[Array]) -> list[str]:
     return [fingerprint(lattice, spinor.reshape(lattice.local_volume, -1)) for spinor in spinors]
 
 
+def is_hermitian(settings: Mapping[str, Any]) -> bool:
+    """Whether the kernel of a stored result was."""
+    return not settings.get("wilson_chemical_potential") and settings.get(
+        "kernel_is_hermitian", True
+    )
+
+
 def difference(saved: Mapping[str, Any], identity: Mapping[str, Any]) -> str | None:
     """The first of the settings in `identity` that the `saved` ones do not share."""
     for name, ours in identity.items():
         if name == "kernel_signature" and ours and saved.get(name):
             if not np.allclose(saved[name], ours, 0, SIGNATURE_ROUNDING * np.abs(ours).max()):
                 return "another kernel"
-        elif name == "wilson_csw":  # files from before the clover term do not have the key
+        elif name in ("wilson_csw", "wilson_chemical_potential"):  # older files lack these keys
             if (theirs := saved.get(name) or 0.0) != (ours or 0.0):
                 return f"another {name} ({theirs}, not {ours or 0.0})"
         elif saved.get(name) != ours:

@@ -26,6 +26,7 @@ IDENTITY = (
     "kernel_signature",
     "wilson_kappa",
     "wilson_csw",
+    "wilson_chemical_potential",
     "lattice_bc",
     "lattice_phases",
     "source_fingerprint",

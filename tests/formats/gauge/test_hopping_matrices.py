@@ -97,6 +97,6 @@ def test_damaged_matrix_files():
         (text(banner, size, b"1 13 0,5 0", rest), "line 3"),
         (TEXT.replace(b"complex", b"real"), "real general"),
         (MATLAB[:5000], "cut short"),
-        (b"MATLAB 7.3 MAT-file" + bytes(500), "-v7"),
+        (b"MATLAB 7.3 MAT-file" + bytes(500), "corrupt"),
     ]:
         assert_refused(content, cause)

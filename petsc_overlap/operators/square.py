@@ -1,4 +1,4 @@
-"""What the sign function needs of a Hermitian operator Q, and that service for any Mat."""
+"""What the sign function needs of an operator Q, and that service for any Mat."""
 
 from collections.abc import Hashable
 from typing import Protocol
@@ -11,10 +11,10 @@ from petsc_overlap.kernel.packed import SIMD_BYTES
 from petsc_overlap.kernel.simd import common_simd
 from petsc_overlap.kernel.stencil import NO_TERM, Term
 from petsc_overlap.lattice.noise import gaussian
-from petsc_overlap.operators.shell import Shell
+from petsc_overlap.operators.shell import Shell, python_context
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import MPI, as_comm
-from petsc_overlap.runtime.vectors import Array, inner, norm, scalar_count
+from petsc_overlap.runtime.vectors import COMPLEX_PETSC, Array, inner, norm, scalar_count
 
 HERMITIAN_TOLERANCE = 1e-10
 
@@ -30,11 +30,12 @@ class Packing(Protocol):
     def unpack(self, out: Array, field: Array, scale: float = 1.0) -> None: ...
 
 
-class Hermitian(Shell):
-    """A Hermitian operator that can take many steps on packed fields."""
+class SquareOperator(Shell):
+    """An operator that can take many steps on packed fields. It need not be `hermitian`."""
 
     global_size: int
     applications: float = 0
+    has_adjoint = True
 
     @property
     def state(self) -> Hashable:
@@ -55,10 +56,11 @@ class Hermitian(Shell):
         *,
         shift: float = 0.0,
         measure: bool = False,
+        adjoint: bool = False,
     ) -> float:
         """out = scale (Q - shift) field + x[0] x[1] + y[0] y[1], where `out` may be x or y.
 
-        With `measure`, returns this rank's part of |out|^2.
+        With `measure`, returns this rank's part of |out|^2. With `adjoint`, Q^H stands for Q.
         """
         raise NotImplementedError
 
@@ -67,7 +69,7 @@ class Hermitian(Shell):
         raise NotImplementedError
 
 
-class AnyHermitian(Hermitian):
+class AnyMat(SquareOperator):
     """A user's own Mat."""
 
     def __init__(self, mat: PETSc.Mat, dtype: DTypeLike = PETSc.ScalarType) -> None:
@@ -84,8 +86,13 @@ class AnyHermitian(Hermitian):
         u, v = self.random("hermitian", 0), self.random("hermitian", 1)
         image = self.apply(v)
         defect = inner(self.comm, u, image) - inner(self.comm, self.apply(u), v)
-        if not abs(defect) <= HERMITIAN_TOLERANCE * norm(self.comm, image):
-            raise InputError("the sign function needs a Hermitian Mat, and this one is not")
+        if not np.isfinite(defect):
+            raise InputError("the sign function's Mat holds a NaN or an infinity")
+        self.hermitian = abs(defect) <= HERMITIAN_TOLERANCE * norm(self.comm, image)
+        if (context := python_context(mat)) is not None:
+            self.has_adjoint = hasattr(context, "multHermitian") or hasattr(
+                context, "multTranspose"
+            )
 
     @property
     def state(self) -> Hashable:
@@ -95,12 +102,22 @@ class AnyHermitian(Hermitian):
         self.applications += len(x)
         return self.multiply(x)
 
-    def multiply(self, x: Array) -> Array:
-        """The product, without counting it."""
-        result = np.empty_like(x)
+    def apply_adjoint(self, x: Array) -> Array:
+        if self.hermitian:
+            return self.apply(x)
+        self.applications += len(x)
+        if hasattr(python_context(self.mat), "multHermitian"):
+            return self.multiply(x, "multHermitian")
+        if COMPLEX_PETSC:
+            return self.multiply(x.conj(), "multTranspose").conj()
+        return self.multiply(x, "multTranspose")
+
+    def multiply(self, x: Array, product: str = "mult") -> Array:
+        """That product of the Mat, without counting it."""
+        result = np.empty(x.shape, x.dtype)
         for row, image in zip(x, result, strict=True):
             self.rows(self._in, write=True)[:] = row
-            self.mat.mult(self._in, self._out)
+            getattr(self.mat, product)(self._in, self._out)
             image[:] = self.rows(self._out)[0]
         return result
 
@@ -117,8 +134,10 @@ class AnyHermitian(Hermitian):
         *,
         shift: float = 0.0,
         measure: bool = False,
+        adjoint: bool = False,
     ) -> float:
-        result = scale * (self.apply(field.view(self.dtype)).view(float) - shift * field)
+        image = (self.apply_adjoint if adjoint else self.apply)(field.view(self.dtype))
+        result = scale * (image.view(float) - shift * field)
         out[:] = result + sum(factor * term for factor, term in (x, y) if term is not None)
         return float(np.vdot(out, out)) if measure else 0.0
 

@@ -1,0 +1,145 @@
+"""The public way to the sign function, which takes the method that suits Q."""
+
+from pathlib import Path
+from typing import Any
+
+from petsc4py import PETSc
+
+from petsc_overlap.lattice.boundary import Boundary, phases_of
+from petsc_overlap.lattice.gauge import GaugeField
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.operators.masses import wilson_mass_from_kappa
+from petsc_overlap.operators.mat_kernel import MatKernel
+from petsc_overlap.operators.shell import python_context
+from petsc_overlap.operators.square import AnyMat, SquareOperator
+from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.overlap.general_sign import MFN_OPTIONS, GeneralSign
+from petsc_overlap.overlap.sign import MAX_IT, Sign
+from petsc_overlap.runtime.errors import (
+    InputError,
+    require_instance,
+)
+from petsc_overlap.runtime.options import names_under
+from petsc_overlap.runtime.progress import warn
+
+
+def sign_mat(
+    q: PETSc.Mat,
+    *,
+    lattice: Lattice | None = None,
+    gauge: GaugeField | None = None,
+    bc: Boundary | None = None,
+    tol: float | None = None,
+    poles: int | None = None,
+    deflate: int | None = None,
+    interval: tuple[float, float] | None = None,
+    max_it: int = MAX_IT,
+    modes_file: str | Path | None = None,
+    prefix: str = "",
+    degree: int | None = None,
+) -> PETSc.Mat:
+    """Create the matrix sign function of a square Mat Q.
+
+    For a Hermitian Q it is Zolotarev's rational approximation, applied by multishift CG, with the
+    lowest modes of Q projected out and treated exactly. Any other Q must have no eigenvalue on the
+    imaginary axis. It gets Arnoldi's method with polynomial preconditioning, whose error is only
+    estimated. The set-up takes place on first use, and again when Q changes. The call is
+    collective, and so is each product.
+
+    Parameters
+    ----------
+    q : PETSc.Mat
+        The result of `wilson_mat`, or any square Mat.
+    lattice : Lattice, optional
+        The lattice on whose spinors a Mat of your own acts. It makes that Mat a kernel, as the
+        overlap operator and its solvers need. Default: that of a `wilson_mat`, and else none.
+    gauge : GaugeField, optional
+        The links of your own kernel, for whatever needs them, such as Gaussian smearing. It needs
+        `lattice`. Default: those of a `wilson_mat`, and else unknown.
+    bc : str or sequence of four float, optional
+        The boundary condition of your own kernel, in the form that `wilson_mat` takes. It needs
+        `lattice`. Default: that of a `wilson_mat`, and else unknown, which a propagator's smearing
+        and contractions take as periodic.
+    tol : float, optional
+        The error allowed in each product, relative to the norm of the vector. Default: 1e-10,
+        or inside an `OverlapSolver` what the solve needs.
+    poles : int, optional
+        The number of poles of the rational approximation, for a Hermitian Q.
+        Default: what the tolerance needs.
+    deflate : int, optional
+        The number of low modes of Q to project out. Default: the number that minimises the
+        estimated cost, or 0 if Q is not Hermitian.
+    interval : (float, float), optional
+        The spectral interval for a Hermitian Q. It must hold the modulus of every eigenvalue
+        that is not projected out, which is checked. Default: computed.
+    max_it : int, optional
+        The iteration limit of the multishift CG, or of Arnoldi's method. Default: 100000.
+    modes_file : str or os.PathLike, optional
+        The file from which the low modes of a Hermitian kernel are read if it exists, and in which
+        they are saved if not. Default: None.
+    prefix : str, optional
+        The options prefix. SLEPc reads ``-<prefix>sign_eps_*`` for the modes, and
+        ``-<prefix>sign_interval_eps_*`` for the interval. Any ``-<prefix>sign_mfn_*`` option
+        selects SLEPc's MFN for a non-Hermitian Q. Default: none.
+    degree : int, optional
+        The degree of the preconditioning polynomial for a non-Hermitian Q, rounded down to an odd
+        number; 1 turns it off. Default: 47, or less if that might move an eigenvalue across the
+        imaginary axis.
+
+    Returns
+    -------
+    PETSc.Mat
+        A shell Mat for sign(Q). A product that cannot reach its accuracy raises `ConvergenceError`.
+    """
+    operator = as_operator(q, lattice, gauge, bc)
+    arguments: dict[str, Any] = {
+        "tol": tol,
+        "poles": poles,
+        "deflate": deflate,
+        "interval": interval,
+    }
+    arguments |= {"max_it": max_it, "modes_file": modes_file, "prefix": prefix}
+    if not operator.hermitian:
+        return GeneralSign(operator, degree, **arguments).as_mat()
+    idle = [
+        f"-{prefix}sign_{name}" for name in names_under(prefix + "sign_") if MFN_OPTIONS.match(name)
+    ]
+    if idle := idle + ["-sign_degree"] * (degree is not None):
+        warn(operator.comm, f"{', '.join(idle)}: no effect, since Q is Hermitian")
+    return Sign(operator, **arguments).as_mat()
+
+
+def as_operator(
+    q: PETSc.Mat, lattice: Lattice | None, gauge: GaugeField | None, bc: Boundary | None
+) -> SquareOperator:
+    context = python_context(q) if isinstance(q, PETSc.Mat) else None
+    if not isinstance(context, Wilson):
+        if lattice is not None:
+            return MatKernel(q, lattice, gauge, bc)
+        if gauge is not None or bc is not None:
+            raise InputError("gauge and bc describe a kernel, so they need its lattice too")
+        return AnyMat(q)
+    if lattice is not None:
+        require_instance("the lattice", lattice, Lattice)
+        lattice.require_same(context.lattice, "the Wilson operator is")
+    same_bc = bc is None or phases_of(bc) == phases_of(context.bc)
+    if gauge not in (None, context.gauge) or not same_bc:
+        raise InputError("gauge and bc contradict those of the wilson_mat; leave them out")
+    _review_kernel(context)
+    return context
+
+
+def _review_kernel(q: Wilson) -> None:
+    if any(phases := phases_of(q.bc)):
+        for axis, phase, cuts in zip("xyzt", phases, q.open_slices(), strict=True):
+            if phase and cuts:
+                warn(q.comm, f"the boundary in {axis} is open, so its phase has no physical effect")
+    mass = wilson_mass_from_kappa(q.kappa)
+    if -2 < mass < 0:
+        return
+    if mass < 0:
+        meaning = "on a smooth field, the overlap operator then has light doublers"
+    else:
+        meaning = "the overlap operator then has no light quark"
+        meaning += f"; for the domain-wall height M0 = {mass:g}, give -{mass:g}" * (0 < mass < 2)
+    warn(q.comm, f"the Wilson mass {mass:.4g} (kappa {q.kappa:.4g}) is outside (-2, 0): {meaning}")
