@@ -46,7 +46,7 @@ def projected(operators):
     return np.mean([np.trace(o.conj().T @ vertex(o)).real / 12 for o in operators])
 
 
-# RI': Z_q compares S(p)^-1 with the free overlap propagator's, whose part is i gamma sin(p) / (w - B).
+# In the scheme RI', Z_q compares S(p)^-1 with its value on unit links.
 sines, free_mass = np.sin(p), (1 - np.cos(p)).sum() + WILSON_MASS
 free = 1j * np.tensordot(sines, GAMMA, 1) / (np.hypot(free_mass, np.linalg.norm(sines)) - free_mass)
 z_q = np.vdot(free, inverse).real / np.vdot(free, free).real

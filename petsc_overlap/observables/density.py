@@ -28,8 +28,8 @@ from petsc_overlap.runtime.progress import Progress, warn
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array, inner, norm
 
-COARSEST, FINEST = 0.025, 5e-4  # automatic resolutions
-WIDTHS_PER_THRESHOLD = 8
+COARSEST, FINEST = 0.04, 5e-4  # automatic resolutions
+WIDTHS_PER_THRESHOLD = 10
 # The rule's error is about exp(-2 (steps times resolution)^2) of one node's weight.
 STEPS_TIMES_RESOLUTION = 2.2
 # An error e of sign(Q) moves an angle by at most sqrt(2 e), and by e / a away from the ends.
@@ -122,8 +122,8 @@ def mode_number(
         The seed of the noise. Default: 1.
     resolution : float, optional
         The width over which eigenvalues are smoothed, as an angle on the Ginsparg-Wilson circle,
-        which near zero equals the modulus. Default: an eighth of the lowest threshold above the
-        given modes, but from 0.0005 to 0.025.
+        which near zero equals the modulus. Default: a tenth of the lowest threshold above the
+        given modes, but from 0.0005 to 0.04.
     modes : OverlapModes, optional
         Low modes that are counted exactly, so that only the rest is estimated. Default: none.
 

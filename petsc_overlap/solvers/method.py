@@ -273,7 +273,7 @@ def _refuse_hermitian_methods(prefix: str, krylov: str, forms: tuple[str, ...], 
     if krylov == "SUMR":
         raise not_hermitian("SUMR", "for which D_u is shifted unitary")
     if form != "unitary":
-        name = f"-overlap_form {form}" if FORM.given(prefix) or "unitary" in forms else krylov
+        name = f"-overlap_form {form}" if "unitary" in forms else krylov
         raise not_hermitian(name, "for which gamma5 D_u is Hermitian")
     if SYSTEM.get(prefix) == "squared":
         raise not_hermitian("-overlap_system squared", "for which gamma5 D_u is Hermitian")

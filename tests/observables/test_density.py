@@ -5,7 +5,7 @@ from estimates import assert_calibrated, pieces_of
 
 import petsc_overlap as po
 
-THRESHOLDS = np.array([0.2, 1.0, 1.5, 1.9])
+THRESHOLDS = np.array([0.2, 1.0, 1.5, 1.8])
 
 
 def counts_in(field, noise):

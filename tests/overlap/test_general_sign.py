@@ -119,8 +119,8 @@ def test_an_unsafe_degree_and_hermitian_choices_are_refused(tilted):
 
 
 def test_a_check_notices_a_square_that_is_not_one(tilted, monkeypatch):
-    sign, weights = po.sign_mat(tilted[0]).getPythonContext(), arnoldi.InverseRoot._weights
-    monkeypatch.setattr(arnoldi.InverseRoot, "_weights", lambda *given: 1.001 * weights(*given))
+    sign, weights = po.sign_mat(tilted[0]).getPythonContext(), arnoldi.Restarts.finish
+    monkeypatch.setattr(arnoldi.Restarts, "finish", lambda *given: 1.001 * weights(*given))
     with pytest.raises(po.ConvergenceError, match=r"sign\(Q\)\^2 differs from 1 by 2.0e-03"):
         sign.apply(noise(576)[None], 1e-8, checking=True)
 

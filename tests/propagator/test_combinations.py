@@ -83,7 +83,7 @@ class Expected:
         return model.gaussian(thin, self.phases, width, 3, momentum)
 
     def _pattern(self):
-        """Shape (sites, 12), or (sites, 144) if general. Only the random numbers are the product's."""
+        """Shape (sites, 12), or (sites, 144) if general. The noise is the product's."""
         offsets = model.coordinates(DIMS).T - self.position
         on_slice = offsets[:, 3] == 0
         if "source_file" in self.options:

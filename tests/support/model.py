@@ -249,7 +249,7 @@ def three_point(s, b, at_sink, insertion, hadron, axis):
 
 
 def loop_estimates(s, low, noise, mu, dims):
-    """The samples of the manual for noise of shape (vector, piece, size), with an exact low part."""
+    """The manual's samples for noise as [vector, piece, size], with an exact low part."""
     size, g5 = len(s), times_gamma5(np.ones((len(s), 1)))
 
     def sums(matrix, sources):

@@ -24,7 +24,7 @@ RESOLUTION = Option(
     "density_resolution",
     or_automatic(number(FINEST, 1, or_equal=True)),
     "The width over which eigenvalues are smoothed, as an angle on the Ginsparg-Wilson circle.",
-    default_text=f"an eighth of the lowest threshold, and at most {COARSEST}",
+    default_text=f"a tenth of the lowest threshold, and at most {COARSEST}",
 )
 COUNT = replace(
     modes.COUNT,
