@@ -1,8 +1,10 @@
 """The memory of each task, in spinor fields of double precision, and the refusal of too much.
 
-A count is derived where the arrays can be listed. The others are fitted by benchmarks/memory.py,
+A count is derived where the arrays can be listed. The others are fitted by benchmarks/forecast.py,
 which prints this model beside the peak of real runs.
 """
+
+import math
 
 from petsc_overlap.lattice.geometry import Lattice, format_dims
 from petsc_overlap.runtime.memory import require_memory
@@ -11,12 +13,12 @@ SPINOR_BYTES = 12 * 16
 PROCESS_BYTES = 90e6  # Python with PETSc, before any field: fitted
 
 # A heavy quark's solve: the links in three precisions, and the multishift and Krylov vectors.
-HEAVY_SOLVE_SPINORS = 76  # fitted
+HEAVY_SOLVE_SPINORS, SIGN_SPINORS = 62, 38  # fitted; the second is the sign function's part
 # From this many sites a rank, the Krylov vectors and the check of the residual take turns in
 # memory. Below it they do not, since allocating would cost more than the memory is worth.
 LARGE_VOLUME, SMALL_VOLUME_SPINORS = 2**15, 30  # fitted
-# Up to this rho - 1 a quark is light, and FGMRES allocates twenty vectors of each kind at a time.
-LIGHT_LIMIT, LIGHT_SPINORS = 0.035, 35  # fitted
+# Up to this rho - 1 a quark is light, and FGMRES takes more vectors.
+LIGHT_LIMIT, LIGHT_SPINORS = 0.035, 6  # fitted
 
 MOST_DIRECTIONS = 32  # of the search space that many masses share, each with its image
 MASS_SPINORS = 6  # a solution, its copy, the residual before and after, a step and its remainder
@@ -27,10 +29,11 @@ SEQUENTIAL_SPINORS = (
 HELD_MODE_SPINORS = 1.5  # a mode of either operator, and its copy in single precision
 MODE_SPINORS = 2  # the same in a group of ranks, with its share of the original
 KERNEL_SEARCH_SPINORS = 3  # for each mode of Q: two in SLEPc's basis, and our copy
-SURVEY_SPINORS = 32  # beside that search: the links in two precisions, and the filter: fitted
-COMPARISON_SPINORS = 2 * HEAVY_SOLVE_SPINORS  # a method and its reference solve
+SURVEY_SPINORS = 24  # beside that search: the links in two precisions, and the filter: fitted
+COMPARISON_SPINORS = 4 * SIGN_SPINORS  # a method and its reference solve
 STENCIL_TIMING_SPINORS = 60  # the links in three precisions, and one multishift CG: fitted
 RECYCLING_SPARE = 8  # products that wait for the next compression of the recycled vectors
+RECYCLED_PER_SOLVE = 20  # its products: fitted
 USABLE_SHARE, GROUPS_SHARE = 0.85, 0.5  # of the memory, that automatic choices may fill
 RECYCLING_SHARE = 0.4  # of what the work fields leave of it; modes of Q may have the rest
 
@@ -49,9 +52,9 @@ def propagator_spinors(
     return each * columns + 12 * held + SOURCE_SPINORS
 
 
-def recycling_spinors(count: int) -> float:
-    """The vectors and two for each spare product, in single precision."""
-    return count / 2 + RECYCLING_SPARE if count else 0
+def recycling_spinors(count: int, solves: float = math.inf) -> float:
+    """The vectors and two for each spare product, in single precision, as `solves` fill them."""
+    return min(count / 2 + RECYCLING_SPARE, RECYCLED_PER_SOLVE * solves) if count else 0
 
 
 def usable_spinors(memory: float, sites: float) -> float:
@@ -82,17 +85,17 @@ def low_part_spinors(modes: int, smeared_ends: int) -> float:
 
 def mode_search_spinors(vectors: int, block: int) -> float:
     """Half spinors: each vector with two images and a single copy, and the block's directions."""
-    return HEAVY_SOLVE_SPINORS / 2 + 2.3 * vectors + 8 * min(vectors, block)  # fitted
+    return SIGN_SPINORS + 2.3 * vectors + 8 * min(vectors, block)  # fitted
 
 
 def stored_modes_spinors(count: int) -> float:
     """The modes in double and in single precision, beside a sign function."""
-    return HEAVY_SOLVE_SPINORS / 2 + HELD_MODE_SPINORS * count
+    return SIGN_SPINORS + HELD_MODE_SPINORS * count
 
 
 def quadrature_spinors(modes: int) -> float:
     """A sign function, the noise, a short recurrence, and the overlap modes that are left out."""
-    return HEAVY_SOLVE_SPINORS * 2 / 3 + modes
+    return SIGN_SPINORS + 12 + modes
 
 
 def spectrum_spinors(count: int) -> float:

@@ -30,11 +30,15 @@ SIGNS_PER_MODE_AND_DIGIT = 1.5  # of the overlap operator: light.py
 # and below that grows with the logarithm. An unconverged mode costs two thirds of an easy solve.
 EASY_MODULUS, MODES_PER_SOLVE_AND_LOG = 0.27, 0.16  # light.py
 
-# The default solve to 1e-8 at mu 0.03 where the condition number is 28, and its set-up: volume.py
-SOLVE_STEPS, SET_UP_STEPS = {"double": 250, "single": 1500, "half": 2200}, 900
-# A share of its steps grows as mu^-0.55 down to the lightest mass, and the rest is fixed: light.py
+# The shares of a solve's steps in each precision, and its time over theirs: forecast.py
+PRECISION_SHARES, OVERHEAD = {"double": 0.06, "single": 0.38, "half": 0.56}, 2.3
+SET_UP_STEPS, PROCESS_SECONDS = 900, 0.6  # the spectral interval and the preconditioner; the start
+# A search's own applications for a mode of Q, their growth with the condition, and its overhead.
+MODE_STEPS, MODE_STEPS_PER_CONDITION, SEARCH_TIME = 100, 4.2, 2.1
+MASSES_POWER = 0.77  # of their number, by which a shared solve grows
+OVERLAP_SEARCH_TIME = 1.7  # of its sign applications, with its preconditioner and its algebra
+# A share of a solve grows as mu^-0.55 down to the lightest mass, and the rest is fixed: light.py
 MASS_SHARE, MASS_POWER, LIGHTEST = 0.6, 0.55, 0.001
-OVERHEAD = 1.4  # a solve's time over that of its stencils alone: whole_process.py
 UNSMEARED_FACTOR = 3  # for a field whose Q has near-zero modes: scaling.py
 
 # Recycling saves time up to this rho - 1, for one solve and for several: light.py
@@ -67,9 +71,11 @@ def _effort(mu: float) -> float:
     return float(1 - MASS_SHARE + MASS_SHARE * (0.03 / max(mu, LIGHTEST)) ** MASS_POWER)
 
 
-def preconditioned_signs(rho: float, solves: float, learns: bool) -> float:
+def preconditioned_signs(rho: float, solves: float, learns: bool, volume: int = 16**4) -> float:
     """With a method that `learns` the low modes, only the first solve feels a light mass."""
     first = _effort((rho - 1) / (rho + 1))
+    if first > 1 and volume < 16**4:  # a small box has fewer low modes
+        first = 1 + (first - 1) * math.sqrt(volume / 16**4)
     later = min(first, 1.0) if learns else first
     return SIGNS_PER_SOLVE["preconditioned"] * (first + (solves - 1) * later)
 
@@ -116,8 +122,9 @@ def best_group_count(lattice: Lattice, columns: int, spinors: float) -> int:
     )
 
 
-def solve_seconds(step_seconds: dict[str, float], rho: float, solves: int) -> float:
-    """Of the set-up and so many solves, from the time of a stencil step in each precision."""
-    one = sum(count * step_seconds[name] for name, count in SOLVE_STEPS.items())
-    effort = preconditioned_signs(rho, solves, learns=True) / SIGNS_PER_SOLVE["preconditioned"]
-    return OVERHEAD * (SET_UP_STEPS * step_seconds["single"] + effort * one)
+def run_seconds(step: dict[str, float], signs: float, modes: int, condition: float) -> float:
+    """Of a process with so many sign applications and modes of Q, from a step in each precision."""
+    mixed = sum(share * step[name] for name, share in PRECISION_SHARES.items())
+    search = SEARCH_TIME * modes * (MODE_STEPS + MODE_STEPS_PER_CONDITION * condition)
+    steps = SET_UP_STEPS + signs * sign_steps(modes, condition)
+    return float(PROCESS_SECONDS + search * step["double"] + OVERHEAD * steps * mixed)

@@ -337,11 +337,15 @@ def _forecast_rows(forecast: Report) -> dict[str, str]:
         "forecast": f"{format_dims(forecast['lattice_dims'])} at mu {forecast['overlap_mu']:.3g} "
         f"on {forecast['ranks']} rank(s), with {available / GIB:.1f} GiB each"
     }
-    for name in "solve", "propagator":
+    counts = {
+        "propagator": f"{forecast['mass_count']} mass(es)",
+        "modes": forecast["overlap_modes"],
+    }
+    for name in "solve", "propagator", "modes":
         needed, seconds = forecast[f"{name}_bytes"], forecast[f"{name}_seconds"]
-        unsmeared = duration(forecast["rough_factor"] * seconds)
-        texts[f"  {name}"] = (
-            f"{needed / GIB:.2f} GiB per rank{' (DOES NOT FIT)' * (needed > available)}; about "
-            f"{duration(seconds)}, or up to {unsmeared} on an unsmeared field"
-        )
+        text = f"{counts[name]}: " if name in counts else ""
+        text += f"{needed / GIB:.2f} GiB per rank{' (DOES NOT FIT)' * (needed > available)}"
+        texts[f"  {name}"] = f"{text}; about {duration(seconds)}"
+        if (factor := forecast["rough_factor"]) > 1:
+            texts[f"  {name}"] += f", or up to {duration(factor * seconds)} on an unsmeared field"
     return texts

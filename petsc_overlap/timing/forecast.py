@@ -1,25 +1,45 @@
 """The memory and time that a lattice will need, from the stencil's speed on a stand-in for it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
 
 from petsc_overlap.costs.memory import (
     PROCESS_BYTES,
     SPINOR_BYTES,
+    mode_search_spinors,
     propagator_spinors,
     recycling_spinors,
     solve_spinors,
     usable_spinors,
+    with_kernel_modes,
 )
-from petsc_overlap.costs.work import UNSMEARED_FACTOR, best_recycled_count, solve_seconds
+from petsc_overlap.costs.work import (
+    MASSES_POWER,
+    OVERLAP_SEARCH_TIME,
+    UNSMEARED_FACTOR,
+    best_recycled_count,
+    mode_search_signs,
+    preconditioned_signs,
+    run_seconds,
+)
 from petsc_overlap.kernel.clover import CLOVER_BYTES
-from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
+from petsc_overlap.kernel_spectrum.density import Density, Survey
+from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs
+from petsc_overlap.kernel_spectrum.interval import automatic_limit
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice, choose_rank_grid
-from petsc_overlap.operators.masses import rho_from_mu
+from petsc_overlap.operators.masses import mass_list, rho_from_mu
 from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.overlap.operator import kernel_sign
+from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.overlap_eigenpairs.finding import DEFAULT_COUNT, DEFAULT_TOLERANCE
+from petsc_overlap.overlap_eigenpairs.room import block_size
+from petsc_overlap.overlap_eigenpairs.subspace import BLOCK
 from petsc_overlap.runtime.errors import require_between, require_count
 from petsc_overlap.runtime.memory import memory_per_rank
 from petsc_overlap.runtime.ranks import MPI, as_comm
@@ -27,13 +47,17 @@ from petsc_overlap.runtime.results import Result
 from petsc_overlap.timing.stencil import PRECISIONS, median_seconds, stencil_task
 
 STAND_IN_SITES = 2**16  # a rank; the speed of a larger block is that of memory too
+# The eigenvalues of Q for each site below these fractions of the largest, as counted on the light
+# fields and on that of tests/cluster/test_production.py.
+SMEARED_LEVELS = np.array([0, 0.018, 0.046, 0.065, 0.085, 0.103, 0.12, 1])
+SMEARED_COUNTS = np.array([0, 0.85e-4, 2.35e-4, 4.7e-4, 1e-3, 4.6e-3, 2e-2, 12])
 
 
 @dataclass(frozen=True)
 class Forecast(Result):
     """The estimated memory and time of a job, as `forecast_job` returns them.
 
-    They are for one mass and the default method, and the times are for a smeared gauge field.
+    They are for the default method, and include the search for the modes of Q.
 
     Attributes
     ----------
@@ -42,11 +66,11 @@ class Forecast(Result):
     ranks : int
         The number of ranks of the job.
     overlap_mu : float
-        The quark mass mu.
+        The lightest quark mass mu, which is that of the single solve.
     solve_bytes : float
         The memory that each rank needs for one solve.
     propagator_bytes : float
-        The memory that each rank needs for a propagator.
+        The memory that each rank needs for a propagator of all the masses.
     available_bytes : float
         The memory that each rank has on this machine.
     solve_seconds : float
@@ -55,6 +79,15 @@ class Forecast(Result):
         The time of a propagator.
     rough_factor : float
         An unsmeared field, on which Q has near-zero modes, takes up to this many times as long.
+        It is 1 if the forecast is for a given field.
+    mass_count : int
+        The number of masses of the propagator.
+    overlap_modes : int
+        The number of overlap modes in the search for them.
+    modes_bytes : float
+        The memory that each rank needs for that search.
+    modes_seconds : float
+        Its time.
     """
 
     lattice_dims: tuple[int, ...]
@@ -65,17 +98,23 @@ class Forecast(Result):
     available_bytes: float
     solve_seconds: float
     propagator_seconds: float
-    rough_factor: float = UNSMEARED_FACTOR
+    rough_factor: float
+    mass_count: int
+    overlap_modes: int
+    modes_bytes: float
+    modes_seconds: float
 
 
 def forecast_job(
     dims: Sequence[int],
     *,
-    mu: float = 0.03,
+    mu: float | Iterable[float] = 0.03,
     csw: float = 0.0,
     ranks: int | None = None,
     seconds: float = 2.0,
     comm: Any = None,
+    modes: int = DEFAULT_COUNT,
+    sign: PETSc.Mat | None = None,
 ) -> Forecast:
     """Estimate the memory and time of a job from a short benchmark, without allocating its lattice.
 
@@ -86,8 +125,8 @@ def forecast_job(
     ----------
     dims : sequence of four int
         The extents (x, y, z, t) of the job's lattice.
-    mu : float, optional
-        The quark mass mu. Default: 0.03.
+    mu : float or iterable of float, optional
+        The quark masses mu of the propagator. Default: 0.03.
     csw : float, optional
         The coefficient of the kernel's clover term, as `wilson_mat` takes it. Default: 0.
     ranks : int, optional
@@ -96,16 +135,23 @@ def forecast_job(
         The time to spend on the benchmark. Default: 2.
     comm : PETSc.Comm or mpi4py.MPI.Comm, optional
         The ranks that are timed. Default: all.
+    modes : int, optional
+        The number of overlap modes for which a search is forecast. Default: 12.
+    sign : PETSc.Mat, optional
+        The result of `sign_mat` on a field like the job's, whose kernel then gives the density of
+        near-zero modes. Default: the density of a smeared quenched field at beta 5.85.
 
     Returns
     -------
     Forecast
-        The estimates for one solve and for a propagator.
+        The estimates for one solve, for a propagator and for a search for overlap modes.
     """
     comm = as_comm(comm)
     ranks = comm.size if ranks is None else ranks
     require_count("the number of ranks", ranks, 1)
-    rho_from_mu(mu)
+    mus = mass_list(mu)
+    require_count("the number of overlap modes", modes, 1)
+    given = None if sign is None else kernel_sign(sign, "the forecast", "for which it is fitted")
     require_between("the time to spend", seconds, 0, 3600)
     whole = Lattice(dims, MPI.COMM_SELF)
     block = [
@@ -120,30 +166,70 @@ def forecast_job(
     )
     q = Wilson(GaugeField(lattice), 0.2, csw=csw)
     medians = median_seconds(comm, {name: stencil_task(q, name, 1) for name in PRECISIONS}, seconds)
-    rates = {name: FLOPS_PER_SITE * lattice.local_volume / medians[name] for name in medians}
-    return _from_rates(rates, whole.dims, ranks, mu, memory_per_rank(comm), bool(csw))
+    sites = whole.volume / ranks
+    step = {name: median * sites / lattice.local_volume for name, median in medians.items()}
+    job = _Job(whole.volume, sites, memory_per_rank(comm), step, given, CLOVER_BYTES * bool(csw))
+    solve, propagator = job.solves(min(mus), 1, 1), job.solves(min(mus), 12, len(mus))
+    search = job.mode_search(modes)
+    return Forecast(
+        whole.dims,
+        ranks,
+        min(mus),
+        *(solve[0], propagator[0], job.memory, solve[1], propagator[1]),
+        1 if given else UNSMEARED_FACTOR,
+        len(mus),
+        modes,
+        *search,
+    )
 
 
-def _from_rates(
-    rates: dict[str, float],
-    dims: tuple[int, ...],
-    ranks: int,
-    mu: float,
-    available: float,
-    has_clover: bool = False,
-) -> Forecast:
-    """`rates` are a rank's flops a second in each precision."""
-    sites = math.prod(dims) / ranks
-    step = {name: FLOPS_PER_SITE * sites / rate for name, rate in rates.items()}
-    rho = rho_from_mu(mu)
+class _Job:
+    """Makes the choices that the run will make. `step` is a rank's time in each precision."""
 
-    def memory(spinors: float, solves: int) -> float:
-        recycled = best_recycled_count(
-            math.prod(dims), usable_spinors(available, sites) - spinors, rho, solves
+    def __init__(
+        self,
+        volume: int,
+        sites: float,
+        memory: float,
+        step: dict[str, float],
+        sign: Sign | None,
+        clover_bytes: int,
+    ) -> None:
+        self._volume, self._sites, self.memory, self._step = volume, sites, memory, step
+        self._usable, self._clover_bytes = usable_spinors(memory, sites), clover_bytes
+        self._deflate = sign.deflate if sign else None
+        levels, counts = SMEARED_LEVELS, SMEARED_COUNTS
+        if sign:
+            q = sign.kernel
+            survey = Survey(q, KernelEigenpairs.none(q), q.random("density"))
+            found = survey.density()
+            levels, counts = found.levels / survey.largest(), found.counts / q.lattice.volume
+        self._density = Density(levels, counts * volume)
+
+    def solves(self, mu: float, sources: int, masses: int) -> tuple[float, float]:
+        rho, sites = rho_from_mu(mu), self._sites
+        work = propagator_spinors(sites, rho, masses) if sources > 1 else solve_spinors(sites, rho)
+        recycled = best_recycled_count(self._volume, self._usable - work, rho, sources)
+        planned = preconditioned_signs(rho, sources * masses**0.5, learns=bool(recycled))
+        signs = (
+            preconditioned_signs(rho, sources, bool(recycled), self._volume) * masses**MASSES_POWER
         )
-        site_bytes = SPINOR_BYTES * (spinors + recycling_spinors(recycled))
-        return PROCESS_BYTES + sites * (site_bytes + CLOVER_BYTES * has_clover)
+        reserved, held = (work + recycling_spinors(recycled, n) for n in (math.inf, sources))
+        return self._run(planned, signs, reserved, held)
 
-    sizes = memory(solve_spinors(sites, rho), 1), memory(propagator_spinors(sites, rho), 12)
-    seconds = solve_seconds(step, rho, 1), solve_seconds(step, rho, 12)
-    return Forecast(dims, ranks, mu, *sizes, available, *seconds)
+    def mode_search(self, count: int) -> tuple[float, float]:
+        signs = mode_search_signs(block_size(count), DEFAULT_TOLERANCE)
+        spinors = mode_search_spinors(block_size(count), BLOCK)
+        return self._run(signs, OVERLAP_SEARCH_TIME * signs, spinors, spinors)
+
+    def _run(
+        self, planned: float, signs: float, reserved: float, held: float
+    ) -> tuple[float, float]:
+        """The bytes and the seconds, with the modes of Q that suit the work that is `planned`."""
+        density, most = self._density, automatic_limit(12 * self._volume, self._usable, reserved)
+        lowest, modes = max(float(density.level(1)), 1e-7), self._deflate
+        modes = density.optimal_mode_count(lowest, 1, planned, most) if modes is None else modes
+        condition = 1 / max(float(density.level(modes)), lowest)
+        site_bytes = SPINOR_BYTES * with_kernel_modes(held, modes) + self._clover_bytes
+        seconds = run_seconds(self._step, signs, modes, condition)
+        return PROCESS_BYTES + self._sites * site_bytes, seconds

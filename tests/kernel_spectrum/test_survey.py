@@ -82,3 +82,16 @@ def test_a_search_that_ends_inside_a_cluster_goes_on_beyond_it():
     window = find_interval(diagonal(values), None, 14, "sign_")
     assert len(window.modes) >= 14
     assert window.low > 0.25
+
+
+def test_automatic_modes_leave_room_for_the_solver(small, monkeypatch):
+    """With room for 200 spinors, of which a solve takes 92."""
+    monkeypatch.setattr("petsc_overlap.kernel_spectrum.interval.usable_spinors", lambda *_: 200)
+    counts = []
+    for work in 92, 185:
+        solver = po.OverlapSolver(small.sign_mat(), 2.0)
+        solver.work_spinors = work
+        solver.set_up(1000)
+        counts.append(solver.sign.projected)
+        assert max(solver.spinors(), 24 + 3 * counts[-1]) <= 200
+    assert counts[0] > 30 > counts[1] > 0
