@@ -26,7 +26,7 @@ def own_method(q, b, steps=300, every=15):
             w.axpy(-hessenberg[i, j - 1], v)
         hessenberg[j, j - 1] = w.normalize()
         if j % every == 0:
-            weights, y = np.linalg.inv(sqrtm(hessenberg[:j, :j]))[:, 0], 0 * b
+            weights, y = np.linalg.inv(sqrtm(hessenberg[:j, :j]).astype(complex))[:, 0], 0 * b
             y.maxpy(b.norm() * (weights if np.iscomplexobj(hessenberg) else weights.real), basis)
             yield 2 * j + 1, q * y
         basis.append(w)

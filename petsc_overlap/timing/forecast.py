@@ -47,10 +47,11 @@ from petsc_overlap.runtime.results import Result
 from petsc_overlap.timing.stencil import PRECISIONS, median_seconds, stencil_task
 
 STAND_IN_SITES = 2**16  # a rank; the speed of a larger block is that of memory too
+USUAL_STEP = {"double": 2.4, "single": 1.0, "half": 0.8}  # relative times: stencil.py
 # The eigenvalues of Q for each site below these fractions of the largest, as counted on the light
 # fields and on that of tests/cluster/test_production.py.
-SMEARED_LEVELS = np.array([0, 0.018, 0.046, 0.065, 0.085, 0.103, 0.12, 1])
-SMEARED_COUNTS = np.array([0, 0.85e-4, 2.35e-4, 4.7e-4, 1e-3, 4.6e-3, 2e-2, 12])
+SMEARED_LEVELS = np.array([0, 0.016, 0.036, 0.065, 0.085, 0.1, 0.11, 0.12, 1])
+SMEARED_COUNTS = np.array([0, 0.95e-4, 2.6e-4, 5e-4, 1e-3, 2.5e-3, 8e-3, 2e-2, 12])
 
 
 @dataclass(frozen=True)
@@ -197,7 +198,7 @@ class _Job:
     ) -> None:
         self._volume, self._sites, self.memory, self._step = volume, sites, memory, step
         self._usable, self._clover_bytes = usable_spinors(memory, sites), clover_bytes
-        self._deflate = sign.deflate if sign else None
+        self._deflate, self._is_surveyed = sign.deflate if sign else None, bool(sign)
         levels, counts = SMEARED_LEVELS, SMEARED_COUNTS
         if sign:
             q = sign.kernel
@@ -228,8 +229,14 @@ class _Job:
         """The bytes and the seconds, with the modes of Q that suit the work that is `planned`."""
         density, most = self._density, automatic_limit(12 * self._volume, self._usable, reserved)
         lowest, modes = max(float(density.level(1)), 1e-7), self._deflate
-        modes = density.optimal_mode_count(lowest, 1, planned, most) if modes is None else modes
-        condition = 1 / max(float(density.level(modes)), lowest)
+
+        def condition(count: int) -> float:
+            return 1 / max(float(density.level(count)), lowest)
+
+        if modes is None and self._is_surveyed:
+            modes = density.optimal_mode_count(lowest, 1, planned, most)
+        elif modes is None:  # the run's own choice rests on its survey, and lies near the best
+            modes = min(range(most + 1), key=lambda n: run_seconds(USUAL_STEP, planned, n, condition(n)))
         site_bytes = SPINOR_BYTES * with_kernel_modes(held, modes) + self._clover_bytes
-        seconds = run_seconds(self._step, signs, modes, condition)
+        seconds = run_seconds(self._step, signs, modes, condition(modes))
         return PROCESS_BYTES + self._sites * site_bytes, seconds

@@ -67,3 +67,14 @@ def test_groups_take_smeared_sources_and_refine_every_slice(small_options, comma
         np.testing.assert_allclose(
             shared["masses"][0][key], alone["masses"][0][key], rtol=tolerance
         )
+
+
+def norm_read_back(path):
+    sign = po.sign_mat(po.wilson_mat(po.generate_gauge(po.Lattice((2, 2, 2, 2)), sweeps=1)))
+    solved = po.solve_propagator(sign, 0.8, file=path, keep=False, options={"ksp_rtol": 1e-2})
+    return np.sum(np.abs(solved.array(0.8)) ** 2), solved.masses[0].pion_unsubtracted.sum()
+
+
+def test_spinors_that_are_not_kept_are_read_back_on_every_rank(ranks, tmp_path):
+    (first, pion), (second, _) = ranks(2, norm_read_back, tmp_path / "p.h5")
+    assert first + second == pytest.approx(pion)

@@ -165,7 +165,8 @@ class PropagatorFile:
             )
         if smeared is not None:
             settings["smeared_source_fingerprints"] = hdf5.fingerprints(lattice, smeared)
-        settings = json.loads(json.dumps(plain(settings)))
+        # Rank 0's, as in the file: the times in a report differ among the ranks.
+        settings = json.loads(lattice.comm.bcast(json.dumps(plain(settings))))
         ours = StoredPropagator(self.path, lattice.dims, tuple(self._mus), *claims, settings)
         if not self._had_everything(ours):
             succession = _Succession(lattice, ours, self.finished)
