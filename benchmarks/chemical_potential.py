@@ -18,7 +18,7 @@ import petsc_overlap as po
 
 POTENTIAL, TOLERANCE = 0.3, 1e-8
 OURS = {"default": {}, "degree 15": {"degree": 15}, "degree 1": {"degree": 1}}
-RESTARTS = 15, 30, 60, 120
+RESTARTS = 20, 30, 40, 60
 
 
 def timed(q, b, exact, **keywords):

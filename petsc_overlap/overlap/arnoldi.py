@@ -22,6 +22,7 @@ CYCLES, CYCLE_ENTRIES = (40, 200), 2**21  # a small matrix may keep more vectors
 STALLED_CYCLES = 10  # without halving the estimate
 SHORT = 40  # up to so many steps, their Ritz values cost little
 SINGLE_SHARE = 0.05  # of the tolerance, for the rounding of one product in single precision
+SENSITIVE_MODES = 100  # rounding spreads over all modes, and only about so many amplify it
 NEAREST = 1e-6  # the least |Re p(lambda)| whose sign is trusted
 LOOSEST_ROUNDING = 1e-10  # which is accepted however small the tolerance
 # The trapezoidal rule in log t errs by exp(-2 pi angle / step), for poles at that angle.
@@ -55,7 +56,7 @@ class Restarts:
             # The largest divided difference of z^(-1/2), times the p(Q) that follows.
             sensitivity = float(1 / np.abs(roots[:, None] * (roots[:, None] + roots)).min())
         estimate = float(largest) if largest >= 0 else math.inf
-        return estimate, max(sensitivity, 1.0), bool((is_found & (roots.real < NEAREST)).any())
+        return estimate, sensitivity, bool((is_found & (roots.real < NEAREST)).any())
 
     def finish(self, hessenberg: Array) -> Array:
         """The coefficients of a cycle's basis vectors in the result. The cycle then joins r(t)."""
@@ -101,6 +102,7 @@ class InverseRoot:
         self._length = min(int(np.clip(CYCLE_ENTRIES // size, *CYCLES)), size)
         self._allow_single, self._restarts = allow_single, Restarts()
         self._sensitivity, self._rounding = 1.0, 0.0
+        self._share = min(math.sqrt(SENSITIVE_MODES / size), 1.0)
 
     def apply(self, b: Array, max_it: int) -> tuple[Array, float, float]:
         """For a unit b: the result, and estimates of its errors from stopping and from rounding."""
@@ -130,6 +132,7 @@ class InverseRoot:
         """The Hessenberg matrix with its last row, and the estimate that it reaches."""
         comm, length, carried = self._comm, min(self._length, most), max(estimate, 1.0)
         hessenberg, tried = np.zeros((length + 1, length), basis.dtype), {}
+        before = self._sensitivity
         for j in range(1, length + 1):
             block = hessenberg[: j + 1, :j]
             self._extend(basis, shape, block, min(estimate, carried))
@@ -142,8 +145,8 @@ class InverseRoot:
             estimate, sensitivity, is_near = on_root(comm, partial(self._restarts.review, block))
             if is_near:
                 raise ConvergenceError(TOO_NEAR)
-            tried[j] = estimate, sensitivity
-            self._sensitivity = sensitivity if estimate < 1 else self._sensitivity
+            tried[j] = estimate, max(1 + self._share * sensitivity, before)
+            self._sensitivity = tried[j][1] if estimate < 1 else self._sensitivity
             if estimate <= self._tolerance or is_exhausted:
                 break
         # A stray Ritz value beside the negative axis spoils a restart; an earlier step lacks it.

@@ -173,7 +173,9 @@ class GeneralSign(Sign):
         for allow_single in (True, False) if has_single else (False,):
             method = InverseRoot(p, size, 0.75 * tolerance, allow_single)
             root, estimate, rounding = method.apply(unit, self.max_it)
-            if rounding < tolerance / 4 or (not allow_single and rounding < LOOSEST_ROUNDING):
+            if estimate + rounding <= tolerance or (
+                not allow_single and rounding < LOOSEST_ROUNDING
+            ):
                 return p.power(root, 1, allow_single and tolerance > 1e-4), estimate + rounding
         raise ConvergenceError(f"{TOO_NEAR}; rounding alone leaves an error of {rounding:.0e}")
 

@@ -236,7 +236,9 @@ class _Job:
         if modes is None and self._is_surveyed:
             modes = density.optimal_mode_count(lowest, 1, planned, most)
         elif modes is None:  # the run's own choice rests on its survey, and lies near the best
-            modes = min(range(most + 1), key=lambda n: run_seconds(USUAL_STEP, planned, n, condition(n)))
+            modes = min(
+                range(most + 1), key=lambda n: run_seconds(USUAL_STEP, planned, n, condition(n))
+            )
         site_bytes = SPINOR_BYTES * with_kernel_modes(held, modes) + self._clover_bytes
         seconds = run_seconds(self._step, signs, modes, condition(modes))
         return PROCESS_BYTES + self._sites * site_bytes, seconds

@@ -64,6 +64,24 @@ def test_the_norms_on_milcs_field(data):
     )
 
 
+def sign_of_noise(links, potential):
+    lattice = po.Lattice((2, 3, 2, 4))
+    gauge, sites = po.GaugeField(lattice), lattice.global_sites
+    with gauge.edit() as own:
+        own[:] = links[sites]
+    sign = po.sign_mat(po.wilson_mat(gauge, 0.21, chemical_potential=potential), tol=1e-7)
+    return sites, times(sign, noise(576).reshape(-1, 12)[sites])
+
+
+@pytest.mark.parametrize("size, potential", [(2, 0.2), (3, -0.2), (4, 0.2)])
+def test_the_sign_function_on_several_ranks(small, ranks, size, potential):
+    gauge = po.stout_smear(small.gauge, 0.1, 3)
+    m = model.wilson(grid_links(gauge), 0.21, (0, 0, 0, 0), 0, potential)
+    expected = (model.newton_sign(model.times_gamma5(m)) @ noise(576)).reshape(-1, 12)
+    for sites, found in ranks(size, sign_of_noise, gauge.links, potential):
+        assert distance(found, expected[sites].ravel()) < 1e-7
+
+
 def test_the_forms_of_the_overlap_operator(sign, unitary):
     d, x = unitary + 1.2 * np.eye(576), noise(576)
     for form, expected in ("unitary", d), ("adjoint", d.conj().T), ("normal", d.conj().T @ d):
@@ -140,8 +158,8 @@ def is_accepted(combination):
 FIRST = {name: next(iter(values)) for name, values in POTENTIAL_CHOICES.items()}
 QUICK = [
     FIRST | {"ranks": 2, "kernel": "clover", "potential": -0.15, "sign": "projected"},
-    FIRST | {"ranks": 3, "boundary": "twisted", "solver": "wilson"},
-    FIRST | {"ranks": 4, "smearing": "stout"},
+    FIRST | {"boundary": "twisted", "solver": "plain", "smearing": "stout"},
+    FIRST | {"solver": "sumr"},
 ]
 ALL = [
     pytest.param(c, marks=pytest.mark.exhaustive)

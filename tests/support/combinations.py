@@ -139,7 +139,7 @@ CHOICES = {
     "interface": {"api": {}, "command": {}},
 }
 OF_THE_OPERATOR = {name: CHOICES[name] for name in ("field", "smearing", "kernel", "boundary")}
-SPLIT = {"ranks": {1: {}, 2: {"lattice_ranks": (1, 1, 1, 2)}, 3: {}, 4: {}}}
+SPLIT = {"ranks": {1: {}, 2: {"lattice_ranks": (1, 1, 1, 2)}}}
 # Of the commands loops and density. Those of the one are left out for the other.
 TRACE_CHOICES = (
     OF_THE_OPERATOR
