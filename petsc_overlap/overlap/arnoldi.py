@@ -24,7 +24,6 @@ SHORT = 40  # up to so many steps, their Ritz values cost little
 SINGLE_SHARE = 0.05  # of the tolerance, for the rounding of one product in single precision
 SENSITIVE_MODES = 100  # rounding spreads over all modes, and only about so many amplify it
 NEAREST = 1e-6  # the least |Re p(lambda)| whose sign is trusted
-LOOSEST_ROUNDING = 1e-10  # which is accepted however small the tolerance
 # The trapezoidal rule in log t errs by exp(-2 pi angle / step), for poles at that angle.
 NODES_PER_ANGLE, LEAST_ANGLE, LOG_RANGE = 5, 0.01, (-70, 25)
 TOO_NEAR = "Q has an eigenvalue too near the imaginary axis, where sign(Q) is not defined"
@@ -101,7 +100,7 @@ class InverseRoot:
         self._p, self._comm, self._tolerance = p, p.comm, tolerance
         self._length = min(int(np.clip(CYCLE_ENTRIES // size, *CYCLES)), size)
         self._allow_single, self._restarts = allow_single, Restarts()
-        self._sensitivity, self._rounding = 1.0, 0.0
+        self._sensitivity, self._rounding, self.used_single = 1.0, 0.0, False
         self._share = min(math.sqrt(SENSITIVE_MODES / size), 1.0)
 
     def apply(self, b: Array, max_it: int) -> tuple[Array, float, float]:
@@ -159,6 +158,7 @@ class InverseRoot:
         comm, j, growth = self._comm, block.shape[1], weight * math.sqrt(self._p.degree + 1)
         error = growth * float(np.finfo(np.float32).eps)
         single = self._allow_single and error * self._sensitivity < SINGLE_SHARE * self._tolerance
+        self.used_single |= single
         self._rounding += error if single else growth * float(np.finfo(float).eps)
         w = self._p.power(basis[j - 1].reshape(shape), 2, single).reshape(1, -1)
         for _ in range(2):  # one pass of Gram-Schmidt loses all orthogonality within fifty steps

@@ -13,7 +13,7 @@ from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs
 from petsc_overlap.kernel_spectrum.interval import SpectralInterval
 from petsc_overlap.lattice.regrouping import Regrouping
 from petsc_overlap.operators.square import SquareOperator
-from petsc_overlap.overlap.arnoldi import LOOSEST_ROUNDING, NEAREST, TOO_NEAR, InverseRoot
+from petsc_overlap.overlap.arnoldi import NEAREST, TOO_NEAR, InverseRoot
 from petsc_overlap.overlap.half_planes import Polynomial, Rectangle
 from petsc_overlap.overlap.mfn import sign_by_mfn
 from petsc_overlap.overlap.oblique_modes import ObliqueModes, modes_near_axis
@@ -30,6 +30,7 @@ DEGREE, SITES_PER_DEGREE = 47, 2  # a lattice of few sites has no eigenvalues th
 PRECONDITIONING_DEGREES = 1.4  # NestedPC's polynomial, in units of that degree
 CHECKING_DEGREES = 0.7
 MOST_DEGREE = 1000
+LOOSEST_ROUNDING = 1e-8  # its estimate is cautious, so this much passes whatever the tolerance
 DISAGREEMENT = 100  # of sign(Q)^2 = 1 with the estimates, from which a result is refused
 MFN_OPTIONS = re.compile("mfn_")
 
@@ -170,14 +171,16 @@ class GeneralSign(Sign):
             self._polynomials[key] = Polynomial(self.q, found.box.high, series, adjoint)
         p = self._polynomials[key]
         has_single = self.q.packing(single=mixed).dtype != float
-        for allow_single in (True, False) if has_single else (False,):
+        for allow_single in has_single, False:
             method = InverseRoot(p, size, 0.75 * tolerance, allow_single)
             root, estimate, rounding = method.apply(unit, self.max_it)
-            if estimate + rounding <= tolerance or (
-                not allow_single and rounding < LOOSEST_ROUNDING
-            ):
-                return p.power(root, 1, allow_single and tolerance > 1e-4), estimate + rounding
-        raise ConvergenceError(f"{TOO_NEAR}; rounding alone leaves an error of {rounding:.0e}")
+            if estimate + rounding <= tolerance or not method.used_single:
+                break
+        if rounding > max(tolerance, LOOSEST_ROUNDING):
+            raise ConvergenceError(
+                f"{TOO_NEAR}; rounding alone may leave an error of {rounding:.0e}"
+            )
+        return p.power(root, 1, has_single and tolerance > 1e-4), estimate + rounding
 
     def settings(self, automatic_tolerance: float = DEFAULT_TOLERANCE) -> dict[str, object]:
         found = self._ready()

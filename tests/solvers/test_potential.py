@@ -174,13 +174,15 @@ def test_a_combination_equals_the_model_or_is_refused(combination, command):
     options = options_of(combination, POTENTIAL_CHOICES)
     line = ["-gauge_format", "npy", "-overlap_rho", 2, "-source_file", "source.npy"]
     line += [*words_of(options), "-solution_file", "x.npy"]
-    run = command(
-        "solve", *line, on=combination["ranks"], status=2 * (not is_accepted(combination))
-    )
     if not is_accepted(combination):
-        assert "needs a Hermitian" in run.err
+        assert "needs a Hermitian" in command("solve", *line, on=combination["ranks"], status=2).err
         return
-    d = dense_overlap(combinations.model_kernel(combination, options)[0], 2)
+    m = combinations.model_kernel(combination, options)[0]
+    # A symmetric field can have an eigenvalue right on the axis.
+    if np.abs(np.linalg.eigvals(model.times_gamma5(m)).real).min() < 1e-9:
+        assert "imaginary axis" in command("solve", *line, on=combination["ranks"], status=1).err
+        return
+    run, d = command("solve", *line, on=combination["ranks"]), dense_overlap(m, 2)
     residual = distance(d @ np.load("x.npy").ravel(), np.load("source.npy").ravel())
     assert abs(residual - run.report["true_residual"]) <= run.report["residual_uncertainty"]
     assert residual < 1e-8 and "an estimate" in run.out
