@@ -23,7 +23,7 @@ from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.overlap_eigenpairs.planning import given_basis
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
-from petsc_overlap.runtime.errors import InputError, require_between
+from petsc_overlap.runtime.errors import InputError, as_list, require_between
 from petsc_overlap.runtime.progress import Progress, warn
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array, inner, norm
@@ -67,7 +67,8 @@ class ModeNumber(Result):
         kernel of your own.
     stereographic_density : numpy.ndarray
         The density in that variable, for each site and one sign of it. By the Banks-Casher
-        relation, pi times its limit at zero is the chiral condensate.
+        relation, pi times its limit at zero is the chiral condensate Sigma, which is the
+        ``condensate`` of `quark_loops` divided by 2 M0.
     stereographic_density_error : numpy.ndarray
         Its error.
     sign_applications : int
@@ -125,7 +126,8 @@ def mode_number(
         which near zero equals the modulus. Default: a tenth of the lowest threshold above the
         given modes, but from 0.0005 to 0.04.
     modes : OverlapModes, optional
-        Low modes that are counted exactly, so that only the rest is estimated. Default: none.
+        Low modes from `overlap_modes`. They are counted exactly, and only the rest is estimated.
+        Default: none.
 
     Returns
     -------
@@ -189,7 +191,7 @@ def mode_number(
 
 
 def checked_thresholds(thresholds: float | Iterable[float]) -> Array:
-    if not (levels := list(thresholds) if isinstance(thresholds, Iterable) else [thresholds]):
+    if not (levels := as_list(thresholds)):
         raise InputError("the mode number needs at least one threshold")
     for level in levels:
         require_between("a threshold of the mode number", level, 0, 2)

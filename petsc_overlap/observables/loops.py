@@ -49,7 +49,8 @@ class MassLoops(Result):
     mu : float
         The quark mass mu.
     condensate : float
-        The chiral condensate Tr S / V.
+        The chiral condensate Tr S / V, as the derivative by mu. That by the bare mass 2 M0 mu is
+        smaller by the factor 2 M0.
     condensate_error : float
         Its error.
     chi_pi : float
@@ -201,6 +202,7 @@ def quark_loops(
     solver = OverlapSolver(
         sign, rho_as_given(min(masses)), modes=modes, modes_file=modes_file, **solving
     )
+    asked = solver.choice.count
     _prepare(solver, len(masses), cheap_rtol)
     source.warn_if_errors_are_unknown()
     choices = {
@@ -225,7 +227,7 @@ def quark_loops(
     sampler = LoopSampler(solver, masses, source, cheap_rtol)
     if resumed < noise:
         sampler.extend(state, stored)
-    elif solver.choice.count not in (None, DEFAULT_MODES, state.settings["overlap_modes"]):
+    elif asked and asked > state.settings["overlap_modes"]:
         warn(q.comm, f"the number of overlap modes has no effect: {file} has all noise vectors")
     if (failure := sampler.columns.failure) and solver.method.raises:
         raise ConvergenceError(f"not converged: {failure}")

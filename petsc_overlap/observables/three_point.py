@@ -42,10 +42,20 @@ from petsc_overlap.runtime.errors import (
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import on_root, total
 from petsc_overlap.runtime.results import Result
-from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.runtime.vectors import Array, norm
 
 HADRONS, POLARISATIONS = ("nucleon", "pion"), ("x", "y", "z")
-SOLVING = ("method", "options", "prefix", "modes", "modes_file", "pmat", "columns", "groups")
+SOLVING = (
+    "method",
+    "options",
+    "prefix",
+    "modes",
+    "modes_file",
+    "pmat",
+    "columns",
+    "groups",
+    "every_slice",
+)
 
 
 @dataclass(frozen=True)
@@ -148,7 +158,8 @@ def three_point_correlators(
         killed run resumes from it, and other `momenta` need no new solves. Default: None.
     **solving
         Keywords of `solve_propagator` for the sequential solves: ``method``, ``options``,
-        ``prefix``, ``modes``, ``modes_file``, ``pmat``, ``columns`` and ``groups``.
+        ``prefix``, ``modes``, ``modes_file``, ``pmat``, ``columns``, ``groups`` and
+        ``every_slice``.
 
     Returns
     -------
@@ -171,9 +182,7 @@ def three_point_correlators(
     ends = ends.with_sinks(sink_smearing, momenta)
     sink_momentum = checked_momentum(sink_momentum)
     _review(ends, hadron)
-    spinors = propagator_spinors(lattice.local_volume, rho_as_given(mu)) + SEQUENTIAL_SPINORS
-    require_room(lattice, spinors, context.deflate)
-    folder = None if folder is None else _made_folder(lattice, folder)
+    folder = prepared_folder(lattice, mu, context.deflate, folder)
 
     forward = replace(ends, smearer=None).quark(solutions.column, place, mu)[0]
     derivatives, two_point = _derivatives(
@@ -215,7 +224,15 @@ def _review(ends: Contraction, hadron: str) -> None:
         warn(ends.sources.lattice.comm, "three-point functions go without low-mode substitution")
 
 
-def _made_folder(lattice: Lattice, folder: PathLike) -> Path:
+def prepared_folder(
+    lattice: Lattice, mu: float, kernel_modes: int | None, folder: PathLike | None
+) -> Path | None:
+    """Refuse sequential solves that do not fit into the memory, or cannot be stored."""
+    spinors = propagator_spinors(lattice.local_volume, rho_as_given(mu)) + SEQUENTIAL_SPINORS
+    require_room(lattice, spinors, kernel_modes)
+    if folder is None:
+        return None
+
     def make() -> None:
         with writing_to(path):
             path.mkdir(exist_ok=True)
@@ -274,14 +291,16 @@ def _sequential(
     rows = np.zeros((12, lattice.local_volume, 12), complex)
     rows[:, _on_sink(ends, sink_time)] = derivative.conj()
     rows = gamma5(ends.smearer(rows.reshape(12, -1)) if ends.smearer else rows.reshape(12, -1))
-    source = np.ascontiguousarray(rows.T).reshape(*lattice.local_dims[::-1], 4, 3, 4, 3)
+    # At a late sink the source is tiny, and an absolute tolerance would accept zero for Y.
+    unit = 2.0 ** np.round(np.log2(norm(lattice.comm, rows) or 1))
+    source = np.divide(rows.T, unit, order="C").reshape(*lattice.local_dims[::-1], 4, 3, 4, 3)
     del rows
     name = fingerprint(lattice, source.reshape(lattice.local_volume, -1))
     file = folder and folder / f"sequential-{name}.h5"
     run = solve_propagator(sign, mu, source=source, contract=False, file=file, **solving)
     account = {key: run[key] for key in ("converged", "reason", "wilson_applications")}
     account["true_residual"] = float(run.true_residuals.max())
-    return account, run._contraction.quark(run._solutions.column, 0, mu)[0]
+    return account, unit * run._contraction.quark(run._solutions.column, 0, mu)[0]
 
 
 def _inserted(ends: Contraction, right: Array, left: Array) -> list[dict[str, Array]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from petsc_overlap.runtime.errors import InputError, require_between
+from petsc_overlap.runtime.errors import InputError, as_list, require_between
 
 LARGEST_CSW, LARGEST_POTENTIAL = 100.0, 5.0
 
@@ -139,7 +139,7 @@ def rho_as_given(mu: float) -> float:
 
 
 def mass_list(mus: float | Iterable[float]) -> tuple[float, ...]:
-    masses = list(mus) if isinstance(mus, Iterable) else [mus]
+    masses = as_list(mus)
     if not masses:
         raise InputError("at least one mass is needed")
     for mu in masses:

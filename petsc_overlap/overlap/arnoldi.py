@@ -26,7 +26,10 @@ SENSITIVE_MODES = 100  # rounding spreads over all modes, and only about so many
 NEAREST = 1e-6  # the least |Re p(lambda)| whose sign is trusted
 # The trapezoidal rule in log t errs by exp(-2 pi angle / step), for poles at that angle.
 NODES_PER_ANGLE, LEAST_ANGLE, LOG_RANGE = 5, 0.01, (-70, 25)
-TOO_NEAR = "Q has an eigenvalue too near the imaginary axis, where sign(Q) is not defined"
+TOO_NEAR = (
+    "Q has an eigenvalue too near the imaginary axis, where sign(Q) is not defined, or is too far "
+    "from a normal matrix"
+)
 
 
 class Restarts:

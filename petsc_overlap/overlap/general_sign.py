@@ -32,6 +32,8 @@ CHECKING_DEGREES = 0.7
 MOST_DEGREE = 1000
 LOOSEST_ROUNDING = 1e-8  # its estimate is cautious, so this much passes whatever the tolerance
 DISAGREEMENT = 100  # of sign(Q)^2 = 1 with the estimates, from which a result is refused
+USUAL_GROWTH = 4  # of a vector's norm; a normal Q leaves it unchanged
+PROBING_TOLERANCE = 1e-7  # at which noise meets any eigenvalue on the axis
 MFN_OPTIONS = re.compile("mfn_")
 
 
@@ -66,8 +68,20 @@ class GeneralSign(Sign):
             degree,
             any(map(MFN_OPTIONS.match, names_under(self.prefix + "sign_"))),
         )
+        if self._uses_mfn:
+            self._review_mfn()
         self._found: _SetUp | None = None
         self._polynomials: dict[tuple[bool, bool], Polynomial] = {}
+
+    def _review_mfn(self) -> None:
+        if idle := sorted({"-sign_degree", "-sign_max_it"} & set(self.choices())):
+            warn(
+                self.comm, f"{', '.join(idle)}: no effect on MFN, only on the checks of its results"
+            )
+        if self.tol and "mfn_tol" in names_under(self.prefix + "sign_"):
+            warn(
+                self.comm, f"-sign_tol has no effect on MFN, which reads -{self.prefix}sign_mfn_tol"
+            )
 
     def set_up(self, signs_ahead: float = 100) -> SpectralInterval:
         """The interval only gives a preconditioner's polynomial its scale and its degree."""
@@ -81,12 +95,23 @@ class GeneralSign(Sign):
             self._found, self._polynomials = None, {}
             with event("SignSetUp"):
                 self._found, self._state = self._prepared(), self.q.state
+                if self._uses_mfn:
+                    self._probe_the_axis()
         return self._found
+
+    def _probe_the_axis(self) -> None:
+        """MFN would give an eigenvalue on the axis some sign, without a word."""
+        try:
+            self._evaluated(self.q.random("axis"), PROBING_TOLERANCE, True, True, False)
+        except ConvergenceError:
+            self._found = None
+            raise
 
     def _prepared(self) -> _SetUp:
         q, box, modes = self.q, Rectangle.around(self.q), None
         series = q.comm.bcast(box.chosen(self.degree)) if self.degree else automatic_series(q, box)
-        other = q.comm.bcast(box.safest(max(int(CHECKING_DEGREES * len(series)), 3)))
+        degree = len(series) - 1
+        other = q.comm.bcast(box.safest(int(CHECKING_DEGREES * degree) or 7))
         if self.deflate:
             modes = modes_near_axis(q, box, series, self.deflate, self.prefix + "sign_")
             if (np.abs(modes.values.real) < NEAREST / len(series) * box.high).any():
@@ -119,33 +144,46 @@ class GeneralSign(Sign):
         checking: bool = False,
         allow_single: bool = False,
     ) -> tuple[Array, float]:
-        """sign(Q) x, and an estimate of its error relative to |x|.
-
-        A check takes another polynomial, and then also measures how far sign(Q)^2 is from 1.
-        """
+        """sign(Q) x, and an estimate of its error relative to |x|."""
         tolerance = max(tolerance or self.tol or DEFAULT_TOLERANCE, FINEST_TOLERANCE)
-        result, error = self._evaluated(x, tolerance, checking, allow_single)
-        if checking and (x_norm := norm(self.comm, x)):
-            again, second_error = self._evaluated(result, tolerance, checking, allow_single)
-            growth, defect = (norm(self.comm, v) / x_norm for v in (result, again - x))
-            if not defect <= DISAGREEMENT * max(growth, 1) * (error + second_error):
-                raise ConvergenceError(
-                    f"sign(Q)^2 differs from 1 by {defect:.1e}, far beyond the error estimate "
-                    f"{error:.1e}: Q is too far from a normal matrix for that accuracy"
-                )
-            error = max(error, defect)
-        return result, error
+        return self._verified(x, tolerance, checking, allow_single, adjoint=False)
 
     def apply_adjoint(self, x: Array) -> Array:
         if not self.q.has_adjoint:
             raise InputError("the adjoint of sign(Q) needs the Mat's multHermitian")
-        return self._evaluated(x, self.tol or DEFAULT_TOLERANCE, False, True, adjoint=True)[0]
+        return self._verified(x, self.tol or DEFAULT_TOLERANCE, False, True, adjoint=True)[0]
+
+    def _verified(
+        self, x: Array, tolerance: float, checking: bool, mixed: bool, adjoint: bool
+    ) -> tuple[Array, float]:
+        """A check takes another polynomial, and also measures how far sign(Q)^2 is from 1.
+
+        So does a product whose growth shows that Q is far from normal, where residuals say little.
+        """
+        result, error = self._evaluated(x, tolerance, checking, mixed, adjoint)
+        x_norm = norm(self.comm, x)
+        growth = norm(self.comm, result) / (x_norm or 1)
+        if not x_norm or not (checking or growth > USUAL_GROWTH):
+            return result, error
+        aim, weight = tolerance, 1.0
+        if growth > USUAL_GROWTH:
+            aim, weight, mixed = max(tolerance / growth**2, FINEST_TOLERANCE), growth, False
+            result, error = self._evaluated(x, aim, True, mixed, adjoint)
+        again, second_error = self._evaluated(result, aim, True, mixed, adjoint)
+        defect = norm(self.comm, again - x) / x_norm
+        limit = DISAGREEMENT * max(growth, 1) * (error + second_error)
+        if not defect <= (limit if weight == 1 else max(tolerance, LOOSEST_ROUNDING)):
+            raise ConvergenceError(
+                f"sign(Q)^2 differs from 1 by {defect:.1e}, far beyond the error estimate "
+                f"{error:.1e}: Q is too far from a normal matrix for that accuracy"
+            )
+        return result, max(weight * error, defect)
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.rows(y, write=True)[:] = self.apply(self.rows(x), allow_single=True)
 
     def _evaluated(
-        self, x: Array, tolerance: float, checking: bool, mixed: bool, adjoint: bool = False
+        self, x: Array, tolerance: float, checking: bool, mixed: bool, adjoint: bool
     ) -> tuple[Array, float]:
         found, comm = self._ready(), self.comm
         self.applications += len(x)

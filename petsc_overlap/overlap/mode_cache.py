@@ -8,6 +8,7 @@ import numpy as np
 from petsc_overlap.formats.output import require_writable
 from petsc_overlap.formats.rivals import Contest, Verdict, read_if_there
 from petsc_overlap.formats.stored.eigenpairs import read_eigenpairs, write_eigenpairs
+from petsc_overlap.formats.stored.hdf5 import LATER_TERMS
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs, residual_norms
 from petsc_overlap.operators.kernel import Kernel
 from petsc_overlap.runtime.errors import InputError
@@ -43,7 +44,7 @@ class ModeCache:
             k: v for k, v in q.identity().items() if k.startswith(("wilson_", "lattice_"))
         }
         for name, ours in parameters.items():
-            theirs = saved.get(name, 0.0 if name == "wilson_csw" else None)
+            theirs = saved.get(name, 0.0 if name in LATER_TERMS else None)
             if name != "lattice_dims" and theirs != ours:
                 raise InputError(f"{path}: these modes are for {name} {theirs}, not {ours}")
         residuals = residual_norms(q, values, vectors)

@@ -12,7 +12,7 @@ from petsc_overlap.operators.masses import wilson_mass_from_kappa
 from petsc_overlap.operators.mat_kernel import MatKernel
 from petsc_overlap.operators.shell import python_context
 from petsc_overlap.operators.square import AnyMat, SquareOperator
-from petsc_overlap.operators.wilson import Wilson
+from petsc_overlap.operators.wilson import Wilson, WilsonM
 from petsc_overlap.overlap.general_sign import MFN_OPTIONS, GeneralSign
 from petsc_overlap.overlap.sign import MAX_IT, Sign
 from petsc_overlap.runtime.errors import (
@@ -83,15 +83,18 @@ def sign_mat(
         selects SLEPc's MFN for a non-Hermitian Q. Default: none.
     degree : int, optional
         The degree of the preconditioning polynomial for a non-Hermitian Q, rounded down to an odd
-        number; 1 turns it off. Default: 47, or less if that might move an eigenvalue across the
-        imaginary axis.
+        number; 1 turns it off. Default: 47, or less for a small matrix, or if that might move an
+        eigenvalue across the imaginary axis.
 
     Returns
     -------
     PETSc.Mat
         A shell Mat for sign(Q). A product that cannot reach its accuracy raises `ConvergenceError`.
+        Rounding limits that accuracy, for an ill-conditioned Q to as little as 1e-8.
     """
     operator = as_operator(q, lattice, gauge, bc)
+    if isinstance(python_context(q), WilsonM):
+        warn(operator.comm, "this is the sign function of M; the overlap operator's is that of Q")
     arguments: dict[str, Any] = {
         "tol": tol,
         "poles": poles,

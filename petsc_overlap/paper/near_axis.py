@@ -27,8 +27,8 @@ class AxisSpectrum(Result):
     Attributes
     ----------
     q_eigenvalues : numpy.ndarray
-        The complex eigenvalues, from the nearest to the axis on. A degenerate one may be listed
-        only once.
+        The complex eigenvalues that were found, by rising distance from the axis. A degenerate one
+        may be listed only once.
     q_residuals : numpy.ndarray
         The true residual of each.
     axis_distance : float
@@ -53,10 +53,11 @@ class AxisSpectrum(Result):
 
 
 def eigenvalues_near_axis(q: PETSc.Mat, count: int = DEFAULT_COUNT) -> AxisSpectrum:
-    """Find the eigenvalues of a square Mat that lie nearest to the imaginary axis.
+    """Find the eigenvalues of a square Mat that lie near the imaginary axis.
 
     They are those with the least real part of p(lambda)^2, where p is the polynomial that
-    preconditions the sign function. SLEPc reads the options ``-q_eps_*``. The call is collective.
+    preconditions the sign function. If the imaginary parts are large, as at a potential of 1, a
+    nearer one may be left out. SLEPc reads the options ``-q_eps_*``. The call is collective.
 
     Parameters
     ----------

@@ -87,6 +87,11 @@ def _band(axes: Any, x: Any, report: Report, key: str) -> None:
     axes.grid(alpha=0.25)
 
 
+def _with_errors(axes: Any, x: Any, y: Any, errors: Any, **style: Any) -> None:
+    """Too few noise vectors leave the errors undefined."""
+    axes.errorbar(x, y, errors if np.isfinite(errors).all() else None, **style)
+
+
 def density_figure(figure: Any, report: Report) -> None:
     figure.set_size_inches(11, 4.2)
     left, right = figure.subplots(1, 2)
@@ -116,16 +121,20 @@ def loops_figure(figure: Any, report: Report) -> None:
         np.array([mass[key] for mass in masses], float)
         for key in ("mu", "condensate", "condensate_error")
     )
-    first.errorbar(mus, values, errors, label="all modes", capsize=3, **line_style(0))
+    _with_errors(first, mus, values, errors, label="all modes", capsize=3, **line_style(0))
     if report["zero_modes"] and any(report["zero_modes"].values()):
         rest = values - [mass["zero_mode_share"]["condensate"] for mass in masses]
-        first.errorbar(mus, rest, errors, label="without zero modes", capsize=3, **line_style(1))
+        _with_errors(
+            first, mus, rest, errors, label="without zero modes", capsize=3, **line_style(1)
+        )
     first.set(xlabel=r"$\mu$", ylabel=r"condensate, Tr $S$ / $V$")
     for axes, name in zip(others, ("scalar", "pseudoscalar"), strict=True):
         for index, mass in enumerate(masses):
             loop, error = (np.array(mass[key][name], float) for key in ("loops", "loops_error"))
             label, real = rf"$\mu = {mass['mu']:.4g}$", loop.reshape(len(loop), -1)[:, 0]
-            axes.errorbar(range(len(real)), real, error, label=label, lw=0.8, **line_style(index))
+            _with_errors(
+                axes, range(len(real)), real, error, label=label, lw=0.8, **line_style(index)
+            )
         axes.set(xlabel="$t$", ylabel=f"{name} loop")
         axes.xaxis.get_major_locator().set_params(integer=True)
     for axes in first, *others:
@@ -153,7 +162,7 @@ def _draw_index_density(figure: Any, density: Report) -> None:
     figure.colorbar(image, ax=panels, label="summed over $y$ and $z$")
     ours, gluonic = map(np.ravel, maps.values())
     errors = np.array(density["density_map_error"], float).ravel()
-    last.errorbar(gluonic, ours, errors, ls="", lw=0.6, **line_style(0) | {"markersize": 2.5})
+    _with_errors(last, gluonic, ours, errors, ls="", lw=0.6, **line_style(0) | {"markersize": 2.5})
     last.axline((0, 0), slope=1, color=GUIDE, lw=0.8, ls="--")
     last.set(xlabel="gluonic density", ylabel="index density")
     last.grid(alpha=0.25)

@@ -278,7 +278,7 @@ def near_axis_text(report: Report) -> str:
     texts = {
         "whole spectrum": f"|Re lambda| <= {report['real_bound']:.4g}, "
         f"|Im lambda| <= {report['imaginary_bound']:.4g}",
-        "nearest": f"{report['axis_distance']:.6g} from the imaginary axis",
+        "nearest found": f"{report['axis_distance']:.6g} from the imaginary axis",
         "work": _products(report),
     }
     found = zip(report["q_eigenvalues"], report["q_residuals"], strict=True)

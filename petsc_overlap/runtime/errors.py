@@ -1,8 +1,9 @@
 """The two failures that users are told about, and the checks that raise them."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
+from typing import Any
 
 GAMMA5_HERMITIAN = "for which the propagator is gamma5-Hermitian"
 
@@ -25,6 +26,12 @@ def not_hermitian(purpose: str, reason: str = "") -> InputError:
         f"{purpose} needs a Hermitian kernel{reason and f', {reason}'}; this Q is not Hermitian, "
         "as at a chemical potential"
     )
+
+
+def as_list(values: Any) -> list[Any]:
+    """Of one value or of several. An array without axes is one."""
+    values = values.tolist() if hasattr(values, "tolist") else values
+    return list(values) if isinstance(values, Iterable) else [values]
 
 
 def require_between(

@@ -25,7 +25,23 @@ CASES = {
     "groups": (f"propagator {KERNEL} {MESONS} -propagator_file p.h5", ["masses"]),
     "modes": (f"modes {KERNEL} -overlap_modes 2 -overlap_modes_tol 1e-6", ["moduli", "index"]),
     "spectrum": (f"spectrum {KERNEL} -eps_nev 1", ["abs_q_min", "index", "bounds_hold"]),
-    "compare": (f"compare {KERNEL} -overlap_mu 0.5 -compare_methods sumr", ["bounds_hold"]),
+    "compare": (
+        f"compare {KERNEL} -overlap_mu 0.5 -compare_methods sumr",
+        ["bounds_hold", "methods"],
+    ),
+    "density": (
+        f"density {KERNEL} -noise_vectors 1 -density_thresholds 1 -density_resolution 0.2 "
+        "-sign_tol 1e-9 -sign_deflate 0",
+        ["mode_number"],
+    ),
+    "loops": (
+        f"loops {KERNEL} -overlap_mu 0.5 -noise_vectors 1 -overlap_modes 0 -sign_deflate 0",
+        ["masses"],
+    ),
+    "potential": (
+        f"solve {KERNEL} -overlap_mu 0.5 -wilson_chemical_potential 0.1",
+        ["solution_norm"],
+    ),
     "bench": (f"bench {KERNEL} -bench_seconds 0.1", ["plaquette", "smeared_plaquette"]),
 }
 NOISY = ("true_residual", "pion_error")
@@ -54,6 +70,8 @@ def report_of(tmp_path_factory):
 
 
 def numbers(value):
+    if isinstance(value, dict) and "sweeps" in value:  # a method of compare
+        value = value["solution_norm"]
     if isinstance(value, dict):
         value = [each for key, each in value.items() if key not in NOISY]
     if isinstance(value, list):

@@ -15,7 +15,7 @@ import petsc_overlap as po
 from petsc_overlap.operators.assembled import aij_from_rows
 from petsc_overlap.overlap import arnoldi
 from petsc_overlap.runtime.options import defaults
-from petsc_overlap.runtime.ranks import as_comm
+from petsc_overlap.runtime.ranks import as_comm, root_cause
 from petsc_overlap.runtime.vectors import COMPLEX_PETSC
 
 
@@ -93,11 +93,31 @@ def test_a_jordan_block_and_a_shell_without_an_adjoint():
 
 
 @pytest.mark.parametrize("value", [0.03j, 1e-12 + 0.4j, 0])
-@pytest.mark.parametrize("deflate", [0, 2])
-def test_an_eigenvalue_on_the_axis_gives_a_message(value, deflate):
+@pytest.mark.parametrize("keywords", [{}, {"deflate": 2}, {"prefix": "own_"}], ids=str)
+def test_an_eigenvalue_on_the_axis_gives_a_message(value, keywords):
     q = with_spectrum(np.append(np.linspace(0.3, 2, 80) * (-1) ** np.arange(80), value))
-    with raises(po.ConvergenceError, "imaginary axis"):
-        times(po.sign_mat(mat_of(q), deflate=deflate), noise(81))
+    with defaults({"own_sign_mfn_ncv": "81"}), raises(po.ConvergenceError, "imaginary axis"):
+        times(po.sign_mat(mat_of(q), **keywords), noise(81))
+
+
+@pytest.mark.parametrize("coupling", [0.1, 0.2, 0.3, 0.4, 0.5, 0.7])
+def test_a_matrix_far_from_normal_is_right_or_refused(coupling):
+    """The sign of a triangular matrix follows from Parlett's recurrence, here in long double."""
+    values, rng = np.linspace(0.2, 1, 30) * (-1) ** np.arange(30), np.random.default_rng(0)
+    q = np.diag(values) + 2 * coupling * np.triu(rng.normal(size=(30, 30)), 1)
+    sign, t = np.diag(np.sign(values)).astype(np.longdouble), q.astype(np.longdouble)
+    for i, j in sorted(zip(*np.triu_indices(30, 1), strict=True), key=lambda p: p[1] - p[0]):
+        if sign[i, i] == sign[j, j]:
+            sign[i, j] = -sign[i] @ sign[:, j] / (2 * sign[i, i])
+        else:
+            sign[i, j] = (sign[i] @ t[:, j] - t[i] @ sign[:, j]) / (t[i, i] - t[j, j])
+    x = noise(30) / np.linalg.norm(noise(30))
+    try:
+        found = times(po.sign_mat(mat_of(q + 0j)), x)
+    except (po.ConvergenceError, PETSc.Error) as error:
+        assert "far from a normal matrix" in str(root_cause(error)) and coupling > 0.2
+    else:
+        assert np.abs(found - sign @ x).max() < 3e-8
 
 
 @pytest.mark.parametrize("side", [1, -1])

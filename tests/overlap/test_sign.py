@@ -113,9 +113,11 @@ def test_new_links_or_kappa_leave_nothing_stale():
     assert distance(times(sign, x), Dense(gauge, 0.3).sign @ x) < 1e-9
 
 
-def test_a_mat_that_is_not_hermitian_is_refused(small):
-    with pytest.raises(po.InputError, match="Hermitian"):
-        po.sign_mat(po.wilson_mat(small.gauge, hermitian=False))
+def test_m_in_place_of_q_gets_a_warning_and_is_no_kernel(small):
+    with pytest.warns(UserWarning, match="sign function of M"):
+        sign = po.sign_mat(po.wilson_mat(small.gauge, hermitian=False))
+    with pytest.raises(po.InputError, match="kernel on a lattice"):
+        po.OverlapSolver(sign)
 
 
 @pytest.mark.parametrize(

@@ -105,5 +105,5 @@ def test_the_automatic_size_follows_the_mass_and_the_memory():
         rho, usable = po.rho_from_mu(mu), usable_spinors(1e3 * kilobytes_per_site * 16**4, 16**4)
         return work.best_recycled_count(16**4, usable - propagator_spinors(16**4, rho), rho, solves)
 
-    assert size(0.003, 1000) == size(0.003, 50) > size(0.003, 40) > size(0.003, 25) == 0
+    assert size(0.003, 1000) == size(0.003, 50) > size(0.003, 33) > size(0.003, 25) == 0
     assert size(0.003, 1000) > size(0.03, 1000) > size(0.03, 1000, solves=1) == size(0.2, 1000) == 0

@@ -1,6 +1,6 @@
 """Every pair of choices that shape a propagator, against a dense model.
 
-The suite runs the first few combinations; `pytest --exhaustive` runs them all.
+The suite runs a few combinations; `pytest --exhaustive` runs them all.
 """
 
 import itertools
@@ -25,7 +25,7 @@ from scipy.linalg import block_diag
 import petsc_overlap as po
 from petsc_overlap.cli.main import load_command
 
-QUICK = 5
+QUICK = (0, 1, 3, 4)
 COVERING = covering(CHOICES, 1, lambda each: is_expressible(each) and not is_refused(each))
 # These only say where the links come from or the results go, or repeat another in other units.
 WITHOUT_A_SAY = {
@@ -216,7 +216,7 @@ def assert_matches(found, expected, place, scale):
 @pytest.mark.parametrize(
     "combination",
     [
-        pytest.param(each, id=str(number), marks=[pytest.mark.exhaustive] * (number >= QUICK))
+        pytest.param(each, id=str(number), marks=[pytest.mark.exhaustive] * (number not in QUICK))
         for number, each in enumerate(filter(is_expressible, COVERING))
     ],
 )

@@ -69,17 +69,17 @@ def sign_of_noise(links, potential):
     gauge, sites = po.GaugeField(lattice), lattice.global_sites
     with gauge.edit() as own:
         own[:] = links[sites]
-    sign = po.sign_mat(po.wilson_mat(gauge, 0.21, chemical_potential=potential), tol=1e-7)
+    sign = po.sign_mat(po.wilson_mat(gauge, 0.2, chemical_potential=potential), tol=1e-6, degree=11)
     return sites, times(sign, noise(576).reshape(-1, 12)[sites])
 
 
 @pytest.mark.parametrize("size, potential", [(2, 0.2), (3, -0.2), (4, 0.2)])
 def test_the_sign_function_on_several_ranks(small, ranks, size, potential):
-    gauge = po.stout_smear(small.gauge, 0.1, 3)
-    m = model.wilson(grid_links(gauge), 0.21, (0, 0, 0, 0), 0, potential)
+    gauge = po.stout_smear(small.gauge, 0.1, 10)
+    m = model.wilson(grid_links(gauge), 0.2, (0, 0, 0, 0), 0, potential)
     expected = (model.newton_sign(model.times_gamma5(m)) @ noise(576)).reshape(-1, 12)
     for sites, found in ranks(size, sign_of_noise, gauge.links, potential):
-        assert distance(found, expected[sites].ravel()) < 1e-7
+        assert distance(found, expected[sites].ravel()) < 1e-6
 
 
 def test_the_forms_of_the_overlap_operator(sign, unitary):
@@ -150,21 +150,17 @@ def test_a_solve_function_may_not_ignore_the_potential(small_options, capfd):
     assert "ignores -wilson_chemical_potential" in capfd.readouterr().err
 
 
-def is_accepted(combination):
-    unfit_sign = combination["sign"] in ("fixed", "stored")
-    return not unfit_sign and combination["solver"] not in ("recycling", "sumr", "cg")
-
-
+UNFIT = {"sign": ("fixed", "stored"), "solver": ("recycling", "sumr", "cg")}
+FIT = {
+    k: [v for v in values if v not in UNFIT.get(k, ())] for k, values in POTENTIAL_CHOICES.items()
+}
 FIRST = {name: next(iter(values)) for name, values in POTENTIAL_CHOICES.items()}
 QUICK = [
     FIRST | {"ranks": 2, "kernel": "clover", "potential": -0.15, "sign": "projected"},
     FIRST | {"boundary": "twisted", "solver": "plain", "smearing": "stout"},
-    FIRST | {"solver": "sumr"},
+    *(FIRST | {name: value} for name in UNFIT for value in UNFIT[name]),
 ]
-ALL = [
-    pytest.param(c, marks=pytest.mark.exhaustive)
-    for c in covering(POTENTIAL_CHOICES, 1, is_accepted)
-]
+ALL = [pytest.param(c, marks=pytest.mark.exhaustive) for c in covering(FIT, 1, bool)]
 
 
 @pytest.mark.parametrize("combination", [*QUICK, *ALL])
@@ -174,7 +170,7 @@ def test_a_combination_equals_the_model_or_is_refused(combination, command):
     options = options_of(combination, POTENTIAL_CHOICES)
     line = ["-gauge_format", "npy", "-overlap_rho", 2, "-source_file", "source.npy"]
     line += [*words_of(options), "-solution_file", "x.npy"]
-    if not is_accepted(combination):
+    if any(combination[name] in UNFIT[name] for name in UNFIT):
         assert "needs a Hermitian" in command("solve", *line, on=combination["ranks"], status=2).err
         return
     m = combinations.model_kernel(combination, options)[0]

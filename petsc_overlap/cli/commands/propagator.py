@@ -7,7 +7,7 @@ from petsc_overlap.cli.common.smearing import GaussianOptions
 from petsc_overlap.contractions.sources import propagator_pattern, source_position
 from petsc_overlap.formats.output import is_stream
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.observables.three_point import three_point_correlators
+from petsc_overlap.observables.three_point import prepared_folder, three_point_correlators
 from petsc_overlap.propagator.solving import (
     require_feasible_propagator,
     solve_propagator,
@@ -24,6 +24,7 @@ from petsc_overlap.runtime.options import (
     or_automatic,
     refuse_together,
 )
+from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import as_comm, on_root
 from petsc_overlap.runtime.results import Report
 from petsc_overlap.solvers import method
@@ -86,15 +87,24 @@ MOMENTA = Option(
 )
 
 
+def _is_stored() -> bool:
+    return FILE.given() and on_root(as_comm(), lambda: not is_stream(FILE.get()))
+
+
 def _keeps() -> bool:
     """Three-point functions need the spinors again, from the file or else from memory."""
-    return three_point.SINK_TIME.given() and not _folder()
+    return three_point.SINK_TIME.given() and not _is_stored()
 
 
 def _folder() -> str | None:
     """That of the sequential propagators."""
-    is_stored = FILE.given() and on_root(as_comm(), lambda: not is_stream(FILE.get()))
-    return f"{FILE.get()}.sequential" if is_stored else None
+    if _is_stored() and EVERY_SLICE.get():
+        warn(
+            as_comm(),
+            "the sequential propagators are not stored: -propagator_every_slice refines the "
+            "propagator in each run, and so changes their sources",
+        )
+    return f"{FILE.get()}.sequential" if _is_stored() and not EVERY_SLICE.get() else None
 
 
 def _text(report: Report) -> str:
@@ -103,6 +113,8 @@ def _text(report: Report) -> str:
 
 def _check_lattice(lattice: Lattice) -> None:
     three_point.check(lattice)
+    if three_point.SINK_TIME.given():
+        prepared_folder(lattice, min(problem.given_mus()), problem.DEFLATE.get(), _folder())
     plan = Plan(columns=COLUMNS.get(), groups=GROUPS.get(), keep=_keeps())
     require_feasible_propagator(lattice, plan, problem.given_mus(), problem.DEFLATE.get())
     pattern = propagator_pattern(lattice, *(option.get() for option in source.PATTERN_OPTIONS))
@@ -147,6 +159,7 @@ def _run(call: Call) -> str | None:
     report = propagator.report()
     if three_point.SINK_TIME.given() and propagator.converged:
         solving = {"folder": _folder(), "columns": COLUMNS.get(), "groups": GROUPS.get()}
+        solving["every_slice"] = EVERY_SLICE.get()
         report["three_point"] = [
             three_point_correlators(
                 sign, propagator, mu, **three_point.arguments(), **solving

@@ -123,7 +123,7 @@ SIGN_OPTIONS = (
         "sign_degree",
         or_automatic(count(1, MOST_DEGREE)),
         "At a chemical potential, the degree of the polynomial that preconditions sign(Q).",
-        default_text=f"{DEGREE}, or the highest that is safe",
+        default_text=f"the highest that is safe and useful, up to {DEGREE}",
     ),
     MODES_FILE := Option(
         "sign_modes_file",

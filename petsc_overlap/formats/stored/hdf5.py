@@ -44,6 +44,7 @@ NEWER = "needs a newer petsc-overlap"
 # Added to the version if the kernel has a clover term, and twice if it is not Hermitian, so that a
 # release which would take the file for a plain Wilson kernel's refuses it.
 KERNEL_OFFSET, MOST_OFFSETS = 100, 3
+LATER_TERMS = ("wilson_csw", "wilson_chemical_potential")  # zero in files that lack them
 Answer = TypeVar("Answer")
 
 
@@ -314,7 +315,7 @@ def difference(saved: Mapping[str, Any], identity: Mapping[str, Any]) -> str | N
         if name == "kernel_signature" and ours and saved.get(name):
             if not np.allclose(saved[name], ours, 0, SIGNATURE_ROUNDING * np.abs(ours).max()):
                 return "another kernel"
-        elif name in ("wilson_csw", "wilson_chemical_potential"):  # older files lack these keys
+        elif name in LATER_TERMS:
             if (theirs := saved.get(name) or 0.0) != (ours or 0.0):
                 return f"another {name} ({theirs}, not {ours or 0.0})"
         elif saved.get(name) != ours:
