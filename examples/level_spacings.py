@@ -37,7 +37,9 @@ PETSc.Sys.Print(f"mean ratio over {len(means)} fields: {means.mean():.4f} +- {er
 
 r, figure = np.linspace(0, 1, 100), Figure(layout="constrained")
 axes = figure.subplots()
-axes.hist(np.concatenate(ratios), 8, (0, 1), density=True, color="0.8", label="overlap modes")
+axes.hist(
+    np.concatenate(ratios), bins=8, range=(0, 1), density=True, color="0.8", label="overlap modes"
+)
 surmise = 81 * 3**0.5 / (2 * np.pi) * (r + r**2) ** 2 / (1 + r + r**2) ** 4
 axes.plot(r, surmise, label="unitary ensemble")
 axes.plot(r, 2 / (1 + r) ** 2, "--", label="Poisson")

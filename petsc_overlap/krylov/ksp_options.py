@@ -37,6 +37,8 @@ def set_from_options(ksp: PETSc.KSP) -> None:
         with overriding(dict.fromkeys(ours)):
             ksp.setFromOptions()
     except (ImportError, AttributeError, FileNotFoundError, PETSc.Error) as error:
+        if isinstance(ours_inside := root_cause(error), InputError):  # of an inner KSP
+            raise ours_inside from None
         for name in (prefix + option for option in PYTHON_OPTIONS):
             if cause := _missing_part(whole_text(name), root_cause(error)):
                 raise InputError(f"-{name} {whole_text(name)}: {cause}") from None

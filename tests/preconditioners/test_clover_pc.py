@@ -6,6 +6,7 @@ import pytest
 from dense import array, distance, noise, vec
 from hypothesis import given
 from hypothesis import strategies as st
+from raising import raises
 
 import petsc_overlap as po
 from petsc_overlap.krylov.single_fgmres import SingleFGMRES
@@ -47,7 +48,7 @@ def test_a_clover_term_needs_the_wilson_kernel(small):
     solver = po.OverlapSolver(
         po.sign_mat(q, lattice=small.gauge.lattice), options={"nested_pc_wilson_csw": 1}
     )
-    with pytest.raises(po.InputError, match="pc_wilson_csw needs a wilson_mat"):
+    with raises(po.InputError, "pc_wilson_csw needs a wilson_mat"):
         solver.solve(po.make_source(small.gauge.lattice))
 
 

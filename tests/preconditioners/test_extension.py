@@ -5,6 +5,7 @@ from typing import ClassVar
 import numpy as np
 import pytest
 from dense import distance
+from raising import raises
 
 import petsc_overlap as po
 
@@ -88,7 +89,7 @@ class Returning(po.OverlapPC):
 
 def test_a_pc_that_returns_its_result_is_refused(small):
     solver = po.OverlapSolver(small.sign_mat(), options=options(Returning))
-    with pytest.raises(po.InputError, match="must write its result into z"):
+    with raises(po.InputError, "must write its result into z"):
         solver.solve(po.make_source(small.gauge.lattice))
 
 
