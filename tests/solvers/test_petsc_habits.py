@@ -40,7 +40,9 @@ def test_the_same_for_propagator_and_compare(small_options, command):
 
 def test_sumrs_iterates_are_written(solve):
     report = solve("-options_file", "sumr", "-ksp_monitor_solution", "binary:it.bin").report
-    assert os.path.getsize("it.bin") == (report["iterations"] + 1) * (16 * 576 + 8)
+    assert os.path.getsize("it.bin") == (report["iterations"] + 1) * (
+        16 * 576 + 2 * PETSc.IntType().itemsize
+    )
 
 
 @pytest.mark.parametrize("choice", ["-options_file sumr -ksp_view", "-nested_ksp_view"])

@@ -156,7 +156,7 @@ FIT = {
 }
 FIRST = {name: next(iter(values)) for name, values in POTENTIAL_CHOICES.items()}
 QUICK = [
-    FIRST | {"ranks": 2, "kernel": "clover", "potential": -0.15, "sign": "projected"},
+    FIRST | {"kernel": "clover", "potential": -0.15, "sign": "projected"},
     FIRST | {"boundary": "twisted", "solver": "plain", "smearing": "stout"},
     *(FIRST | {name: value} for name in UNFIT for value in UNFIT[name]),
 ]
