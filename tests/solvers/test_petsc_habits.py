@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pytest
+from petsc4py import PETSc
 
 from petsc_overlap.runtime.options_file import shipped_names
 from petsc_overlap.runtime.vectors import scalar_count

@@ -68,18 +68,19 @@ class Dense:
         self.one = np.eye(12 * gauge.lattice.volume, dtype=complex)
         self.g5 = np.kron(np.eye(gauge.lattice.volume), np.kron(G5, np.eye(3)))
         self.m = self.one - kappa * hopping(gauge, self.one, bc).T
-        self.q = self.g5 @ self.m
+        self._signs = self.g5.diagonal()[:, None]  # a product with gamma5 costs far less so
+        self.q = self._signs * self.m
         self.q_values, vectors = np.linalg.eigh(self.q)
         self.sign = (vectors * np.sign(self.q_values)) @ vectors.conj().T
 
     def overlap(self, rho, form="unitary"):
-        d = rho * self.one + self.g5 @ self.sign
+        d = rho * self.one + self._signs * self.sign
         if form == "normal":
             return d.conj().T @ d
-        return {"unitary": d, "adjoint": d.conj().T, "hermitian": self.g5 @ d}[form]
+        return {"unitary": d, "adjoint": d.conj().T, "hermitian": self._signs * d}[form]
 
     def massive(self, mu):
-        return (1 + mu) / 2 * self.one + (1 - mu) / 2 * self.g5 @ self.sign
+        return (1 + mu) / 2 * self.one + (1 - mu) / 2 * self._signs * self.sign
 
     def sign_mat(self, **options):
         return po.sign_mat(po.wilson_mat(self.gauge, self.kappa, bc=self.bc), **options)
