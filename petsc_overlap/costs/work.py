@@ -35,7 +35,7 @@ PRECISION_SHARES, OVERHEAD = {"double": 0.06, "single": 0.38, "half": 0.56}, 2.3
 SET_UP_STEPS, PROCESS_SECONDS = 900, 0.6  # the spectral interval and the preconditioner; the start
 # A search's own applications for a mode of Q, their growth with the condition, and its overhead.
 MODE_STEPS, MODE_STEPS_PER_CONDITION, SEARCH_TIME = 100, 4.2, 2.1
-MASSES_POWER = 0.77  # of their number, by which a shared solve grows
+MASSES_POWER = 0.8  # of their number, by which a shared solve grows
 OVERLAP_SEARCH_TIME = 1.7  # of its sign applications, with its preconditioner and its algebra
 # A share of a solve grows as mu^-0.55 down to the lightest mass, and the rest is fixed: light.py
 MASS_SHARE, MASS_POWER, LIGHTEST = 0.6, 0.55, 0.001
@@ -75,7 +75,7 @@ def preconditioned_signs(rho: float, solves: float, learns: bool, volume: int = 
     """With a method that `learns` the low modes, only the first solve feels a light mass."""
     first = _effort((rho - 1) / (rho + 1))
     if first > 1 and volume < 16**4:  # a small box has fewer low modes
-        first = 1 + (first - 1) * math.sqrt(volume / 16**4)
+        first = 1 + (first - 1) * volume / 16**4
     later = min(first, 1.0) if learns else first
     return SIGNS_PER_SOLVE["preconditioned"] * (first + (solves - 1) * later)
 

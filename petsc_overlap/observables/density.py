@@ -28,7 +28,8 @@ from petsc_overlap.runtime.progress import Progress, warn
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array, inner, norm
 
-COARSEST, FINEST = 0.04, 5e-4  # automatic resolutions
+# Automatic resolutions. A small lattice has gaps and shells in its spectrum, and is cheap.
+COARSEST, FINEST, SMALL_VOLUME, COARSEST_IF_SMALL = 0.05, 5e-4, 8**4, 0.025
 WIDTHS_PER_THRESHOLD = 10
 # The rule's error is about exp(-2 (steps times resolution)^2) of one node's weight.
 STEPS_TIMES_RESOLUTION = 2.2
@@ -124,7 +125,7 @@ def mode_number(
     resolution : float, optional
         The width over which eigenvalues are smoothed, as an angle on the Ginsparg-Wilson circle,
         which near zero equals the modulus. Default: a tenth of the lowest threshold above the
-        given modes, but from 0.0005 to 0.04.
+        given modes, but at least 0.0005, and at most 0.05, or 0.025 on fewer than 8^4 sites.
     modes : OverlapModes, optional
         Low modes from `overlap_modes`. They are counted exactly, and only the rest is estimated.
         Default: none.
@@ -207,7 +208,8 @@ def _resolution(sign: Sign, given: float | None, limits: Array) -> float:
     if given is not None:
         require_between("the resolution", given, FINEST, 1, or_equal=True)
     lowest = float(limits.min(initial=math.pi))
-    width = given or min(max(lowest / WIDTHS_PER_THRESHOLD, FINEST), COARSEST)
+    coarsest = COARSEST_IF_SMALL if sign.kernel.lattice.volume < SMALL_VOLUME else COARSEST
+    width = given or min(max(lowest / WIDTHS_PER_THRESHOLD, FINEST), coarsest)
     if lowest < 3 * width:
         warn(sign.comm, f"the resolution {width:g} blurs the lowest threshold; give modes below it")
     if sign.tol and sign.tol > width**2 / 2:

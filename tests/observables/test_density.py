@@ -50,7 +50,7 @@ def test_unit_links_give_the_closed_form():
     q = po.wilson_mat(po.generate_gauge(po.Lattice(dims), "unit"), 0.2, bc="antiperiodic")
     levels = np.unique(moduli.round(9))[:3]
     thresholds = np.concatenate([levels - 0.002, levels + 0.002])  # well within the resolution
-    found = po.mode_number(po.sign_mat(q, deflate=0), thresholds, noise=8)
+    found = po.mode_number(po.sign_mat(q, deflate=0), thresholds, noise=8, resolution=0.04)
     exact = 12 * (moduli < thresholds[:, None]).sum(axis=1)
     assert (np.abs(found.mode_number - exact) <= 4 * found.mode_number_error + 1e-3).all()
 
@@ -65,7 +65,10 @@ def test_the_chiralities_mode_numbers_differ_by_the_index(instanton):
 
 @pytest.mark.exhaustive
 def test_over_many_seeds_it_is_unbiased_and_its_error_is_right(instanton):
-    runs = [po.mode_number(instanton.sign, THRESHOLDS, noise=3, seed=seed) for seed in range(40)]
+    runs = [
+        po.mode_number(instanton.sign, THRESHOLDS, noise=3, seed=seed, resolution=0.04)
+        for seed in range(40)
+    ]
     exact = (instanton.moduli < THRESHOLDS[:, None]).sum(axis=1)
     assert_calibrated(
         *zip(*((r.mode_number, r.mode_number_error) for r in runs), strict=True), exact
