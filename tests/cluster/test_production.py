@@ -54,4 +54,4 @@ def test_a_production_lattice_is_solved_within_the_memory(data, tmp_path):
         )
         print(f"{sizes[0] / 1e3:.3g} and {sizes[1] / 1e3:.3g} KB a site")
         assert large["bytes"] < 0.9 * memory_per_rank(as_comm())
-        assert name in GROWING or sizes[1] < 2 * sizes[0]
+        assert name in GROWING or (sizes[1] < 2 * sizes[0] and times[1] < 2 * times[0])
