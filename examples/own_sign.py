@@ -4,6 +4,7 @@
 
 FILE is a .mat or .mtx file with a Dirac operator M, and Q = gamma5 M. Without one, Q is the Wilson
 operator at a chemical potential. The method here is plain Arnoldi on Q^2. Put yours in its place.
+Ours takes more products, but a tenth of the Arnoldi steps; sign_mat(q, degree=1) turns that off.
 """
 
 import sys

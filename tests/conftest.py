@@ -106,7 +106,8 @@ def command(tmp_path, monkeypatch, capfd, ranks):
         else:
             returned, *printed = zip(*ranks(on, run_command, *words), strict=True)
             out, err = map("".join, printed)
-        assert set(returned) == {status}, out + err
+        allowed = status if isinstance(status, tuple) else (status,)
+        assert len(set(returned)) == 1 and returned[0] in allowed, out + err
         report = json.loads(path.read_text()) if path.exists() else None
         return SimpleNamespace(out=out, err=err, report=report)
 

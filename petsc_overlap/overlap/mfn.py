@@ -9,6 +9,9 @@ from petsc_overlap.runtime.errors import ConvergenceError
 from petsc_overlap.runtime.ranks import Comm, root_cause
 from petsc_overlap.runtime.vectors import Array, vec_from
 
+# Each restart takes the dense root of all steps so far, so SLEPc's own limit would take hours.
+MOST_STEPS, USUAL_RESTART = 1200, 30
+
 
 def configured_mfn(comm: Comm, prefix: str, tolerance: float | None = None) -> SLEPc.MFN:
     """An MFN for the inverse square root that has read the options under `prefix`."""
@@ -18,6 +21,9 @@ def configured_mfn(comm: Comm, prefix: str, tolerance: float | None = None) -> S
     mfn.getFN().setType(SLEPc.FN.Type.INVSQRT)
     mfn.setTolerances(tolerance)
     mfn.setFromOptions()
+    if not PETSc.Options().hasName(f"{prefix}mfn_max_it"):
+        restart = max(mfn.getDimensions(), USUAL_RESTART)
+        mfn.setTolerances(mfn.getTolerances()[0], max(MOST_STEPS // restart, 2))
     return mfn
 
 
@@ -32,7 +38,7 @@ def sign_by_mfn(q: SquareOperator, x: Array, tolerance: float, prefix: str) -> t
         if mfn.getConvergedReason() <= 0:
             raise ConvergenceError(
                 f"SLEPc's MFN (-{prefix}mfn_*) has not converged in {mfn.getIterationNumber()} "
-                "restarts"
+                f"restarts; raise -{prefix}mfn_max_it or -{prefix}mfn_ncv"
             )
         return q.apply(square.rows(y)), mfn.getTolerances()[0]
     except PETSc.Error as error:

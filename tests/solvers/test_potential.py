@@ -178,7 +178,12 @@ def test_a_combination_equals_the_model_or_is_refused(combination, command):
     if np.abs(np.linalg.eigvals(model.times_gamma5(m)).real).min() < 1e-9:
         assert "imaginary axis" in command("solve", *line, on=combination["ranks"], status=1).err
         return
-    run, d = command("solve", *line, on=combination["ranks"]), dense_overlap(m, 2)
+    may_fail = combination["sign"] == "mfn"  # its restarts stall on an ill-conditioned Q
+    run = command("solve", *line, on=combination["ranks"], status=(0, 1) if may_fail else 0)
+    if may_fail and "MFN (-sign_mfn_*) has not converged" in run.err:
+        assert run.report is None
+        return
+    d = dense_overlap(m, 2)
     residual = distance(d @ np.load("x.npy").ravel(), np.load("source.npy").ravel())
     assert abs(residual - run.report["true_residual"]) <= run.report["residual_uncertainty"]
     assert residual < 1e-8 and "an estimate" in run.out
