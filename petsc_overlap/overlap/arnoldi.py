@@ -116,8 +116,8 @@ class InverseRoot:
                 cause = "at its limit (-sign_max_it)" if steps >= max_it else "with no progress"
                 raise ConvergenceError(
                     f"the sign function's Arnoldi method stopped {cause} after {steps} steps, with "
-                    f"the error estimate {history[-1]:.1e}; if Q has eigenvalues near the "
-                    "imaginary axis, project them out with -sign_deflate"
+                    f"the error estimate {history[-1]:.1e}; raise -sign_degree, or project out "
+                    "the eigenvalues near the imaginary axis with -sign_deflate"
                 )
             hessenberg, estimate = self._cycle(basis, b.shape, history[-1], max_it - steps)
             if not estimate < 1 / np.finfo(float).eps:

@@ -190,7 +190,7 @@ POTENTIAL_CHOICES = (
         "potential": {c: {"wilson_chemical_potential": c} for c in (0.25, -0.15)},
         "sign": CHOICES["sign"]
         | {
-            "degree": {"sign_degree": 5, "sign_tol": 1e-11, "sign_max_it": 9000},
+            "degree": {"sign_degree": 19, "sign_tol": 1e-11, "sign_max_it": 9000},
             "projected": {"sign_deflate": 3},
             "mfn": {"sign_mfn_ncv": 120},
         },
