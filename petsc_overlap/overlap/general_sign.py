@@ -2,7 +2,6 @@
 
 import copy
 import math
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,7 +33,6 @@ LOOSEST_ROUNDING = 1e-8  # its estimate is cautious, so this much passes whateve
 DISAGREEMENT = 100  # of sign(Q)^2 = 1 with the estimates, from which a result is refused
 USUAL_GROWTH = 4  # of a vector's norm; a normal Q leaves it unchanged
 PROBING_TOLERANCE = 1e-7  # at which noise meets any eigenvalue on the axis
-MFN_OPTIONS = re.compile("mfn_")
 
 
 @dataclass(frozen=True)
@@ -64,10 +62,8 @@ class GeneralSign(Sign):
         if degree is not None:
             require_count("the degree of the sign function's polynomial", degree, 1, MOST_DEGREE)
         super().__init__(q, **arguments)
-        self.degree, self._uses_mfn = (
-            degree,
-            any(map(MFN_OPTIONS.match, names_under(self.prefix + "sign_"))),
-        )
+        self.degree = degree
+        self._uses_mfn = bool(names_under(self.prefix + "sign_mfn_"))
         if self._uses_mfn:
             self._review_mfn()
         self._found: _SetUp | None = None
@@ -85,7 +81,8 @@ class GeneralSign(Sign):
 
     def set_up(self, signs_ahead: float = 100) -> SpectralInterval:
         """The interval only gives a preconditioner's polynomial its scale and its degree."""
-        found, degree = self._ready(), len(self._ready().series) - 1
+        found = self._ready()
+        degree = len(found.series) - 1
         high = math.hypot(found.box.high, found.box.width or 0)
         low = high * DEGREE_PER_RATIO / (PRECONDITIONING_DEGREES * degree)
         return SpectralInterval(low, high, KernelEigenpairs.none(self.q), False, (low, high))

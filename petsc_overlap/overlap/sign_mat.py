@@ -13,7 +13,7 @@ from petsc_overlap.operators.mat_kernel import MatKernel
 from petsc_overlap.operators.shell import python_context
 from petsc_overlap.operators.square import AnyMat, SquareOperator
 from petsc_overlap.operators.wilson import Wilson, WilsonM
-from petsc_overlap.overlap.general_sign import MFN_OPTIONS, GeneralSign
+from petsc_overlap.overlap.general_sign import GeneralSign
 from petsc_overlap.overlap.sign import MAX_IT, Sign
 from petsc_overlap.runtime.errors import (
     InputError,
@@ -104,9 +104,7 @@ def sign_mat(
     arguments |= {"max_it": max_it, "modes_file": modes_file, "prefix": prefix}
     if not operator.hermitian:
         return GeneralSign(operator, degree, **arguments).as_mat()
-    idle = [
-        f"-{prefix}sign_{name}" for name in names_under(prefix + "sign_") if MFN_OPTIONS.match(name)
-    ]
+    idle = [f"-{prefix}sign_mfn_{name}" for name in names_under(prefix + "sign_mfn_")]
     if idle := idle + ["-sign_degree"] * (degree is not None):
         warn(operator.comm, f"{', '.join(idle)}: no effect, since Q is Hermitian")
     return Sign(operator, **arguments).as_mat()

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from petsc_overlap.observables.loops import TOTALS
 from petsc_overlap.reports.plots import COLOURS, GUIDE, caption, line_style
 from petsc_overlap.reports.text import number_text, rows, sign_row, table, verdict, work_text
 from petsc_overlap.runtime.results import Report
 
-TOTALS = ("condensate", "chi_pi", "chi_delta")
 STEREOGRAPHIC_MODULUS = 0.8  # up to which that plot goes; the variable has its pole at 2
 
 

@@ -98,13 +98,16 @@ def _keeps() -> bool:
 
 def _folder() -> str | None:
     """That of the sequential propagators."""
-    if _is_stored() and EVERY_SLICE.get():
+    if not _is_stored():
+        return None
+    if EVERY_SLICE.get():
         warn(
             as_comm(),
             "the sequential propagators are not stored: -propagator_every_slice refines the "
             "propagator in each run, and so changes their sources",
         )
-    return f"{FILE.get()}.sequential" if _is_stored() and not EVERY_SLICE.get() else None
+        return None
+    return f"{FILE.get()}.sequential"
 
 
 def _text(report: Report) -> str:
