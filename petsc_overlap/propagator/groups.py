@@ -5,7 +5,6 @@ from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
-from petsc4py import PETSc
 
 from petsc_overlap.contractions.sources import Sources
 from petsc_overlap.costs.memory import MODE_SPINORS, require_spinors
@@ -118,7 +117,7 @@ def _caught(work: Callable[[], None]) -> Exception | None:
     """Our own errors meet a whole group, and the others can raise them too. Any other may not."""
     try:
         work()
-    except (InputError, ConvergenceError, PETSc.Error) as error:
+    except Exception as error:  # petsc4py and slepc4py wrap ours, each version in its own way
         cause = root_cause(error)
         if not isinstance(cause, InputError | ConvergenceError):
             raise

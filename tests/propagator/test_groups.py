@@ -4,9 +4,11 @@ import h5py
 import numpy as np
 import pytest
 from dense import distance
+from petsc4py import PETSc
 
 import petsc_overlap as po
 from petsc_overlap.lattice.regrouping import Regrouping
+from petsc_overlap.propagator.groups import _caught
 
 
 def there_and_back(count):
@@ -56,6 +58,17 @@ def test_a_miss_or_an_error_in_a_group_reaches_all(small_options, command):
     assert "limit of 1 iter" in command(*line, "-ksp_max_it", 1, status=1, on=2).err
     assert "-sign_max_it" in command(*line, "-sign_max_it", 2, status=1, on=2).err
     assert "cannot form 2 equal groups" in command(*line, status=2, on=3).err
+
+
+@pytest.mark.parametrize("wrapper", [SystemError("returned a result"), PETSc.Error(101)])
+def test_a_group_knows_our_errors_in_any_wrapper(wrapper):
+    def fail(cause):
+        raise wrapper from cause
+
+    caught = _caught(lambda: fail(po.ConvergenceError("stalled")))
+    assert (type(caught), str(caught)) == (po.ConvergenceError, "stalled")
+    with pytest.raises(type(wrapper)):
+        _caught(lambda: fail(KeyError()))
 
 
 def test_groups_take_smeared_sources_and_refine_every_slice(small_options, command):
