@@ -94,6 +94,16 @@ class Contraction:
     def points(self) -> int:
         return int(np.prod(self.grid or 1))
 
+    @property
+    def stretch(self) -> float:
+        """The most by which the sink's smearing lengthens an error."""
+        return self.smearer.norm_bound if self.smearer else 1
+
+    def slice_sizes(self, rows: Array) -> Array:
+        """The norm of all rows on each slice, counted from the source's."""
+        squares = sum(slice_norms(self.sources.lattice, row[None])[0] ** 2 for row in rows)
+        return np.roll(np.sqrt(squares), -self.position[3])
+
     @cached_property
     def _contact(self) -> Sources:
         return self.sources.smeared_by(self.smearer)
@@ -139,8 +149,8 @@ class Contraction:
                 nucleon += weight * nucleon_sums(*where, phases_of(self.bc), term)
         nucleon = nucleon if self.has_nucleon else np.nan * nucleon
         at_rest = {name: values.real for name, values in channels(mesons[0]).items()}
-        pion, stretch = at_rest["pseudoscalar"], self.smearer.norm_bound if self.smearer else 1
-        error = pion_error(pion, mu, stretch * spinor_errors / self.points**0.5)
+        pion = at_rest["pseudoscalar"]
+        error = pion_error(pion, mu, self.stretch * spinor_errors / self.points**0.5)
         return MassCorrelators(
             mu=mu,
             rho=rho_as_given(mu),

@@ -3,6 +3,10 @@
 Let A be the derivative of the two-point function by one flavour's propagator at the sink, W the
 sink's smearing, and X the propagator with a point sink. With Y = S gamma5 W conj(A),
     C3(tau) = sum over y in slice tau of exp(i q y) tr[Y(y)^H gamma5 G X(y)].
+G and the phase are unitary, so errors dX and dY change every channel on that slice by at most
+    |Y| |dX| + |dY| |X| + |dY| |dX|.
+As the pion stands for all mesons, so |Y| |X| stands for all channels when this bound is judged. On
+an interacting field a nucleon's sums cancel far below it, and their errors do too.
 """
 
 from collections.abc import Iterable, Sequence
@@ -16,6 +20,8 @@ from petsc4py import PETSc
 from petsc_overlap.contractions.contraction import AT_REST, Contraction
 from petsc_overlap.contractions.correlators import meson_sums
 from petsc_overlap.contractions.nucleon import nucleon_derivatives, polarised_projector
+from petsc_overlap.contractions.slice_errors import inaccurate_slices
+from petsc_overlap.contractions.sources import occupied_slices
 from petsc_overlap.costs.memory import SEQUENTIAL_SPINORS, propagator_spinors, require_room
 from petsc_overlap.formats.output import require_writable, writing_to
 from petsc_overlap.formats.source import PathLike, as_path
@@ -23,15 +29,21 @@ from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.lattice.boundary import phases_of
 from petsc_overlap.lattice.gaussian import GaussianSmearing
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lattice.noise import fingerprint
 from petsc_overlap.lattice.provenance import Provenance
 from petsc_overlap.lattice.sources import checked_momentum, plane_wave
 from petsc_overlap.lattice.spin import GAMMA5, SIXTEEN, gamma5
 from petsc_overlap.operators.masses import rho_as_given
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import placed_identity
+from petsc_overlap.propagator.judging import slice_failure
 from petsc_overlap.propagator.result import Propagator, place_of
-from petsc_overlap.propagator.solving import solve_propagator
+from petsc_overlap.propagator.run import solver_settings
+from petsc_overlap.propagator.sequential import (
+    PLAN_KEYWORDS,
+    SOLVER_KEYWORDS,
+    Quark,
+    SequentialSolver,
+)
 from petsc_overlap.runtime.errors import (
     GAMMA5_HERMITIAN,
     InputError,
@@ -45,17 +57,6 @@ from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array, norm
 
 HADRONS, POLARISATIONS = ("nucleon", "pion"), ("x", "y", "z")
-SOLVING = (
-    "method",
-    "options",
-    "prefix",
-    "modes",
-    "modes_file",
-    "pmat",
-    "columns",
-    "groups",
-    "every_slice",
-)
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,8 @@ class ThreePoint(Result):
         The two-point function at the sink, with the same momentum and smearing. For the nucleon it
         is always the unpolarised one, by which ratios are divided.
     converged : bool
-        Whether the propagator and the sequential solves all met their tolerance.
+        Whether the propagator and the sequential solves all met their tolerance. With
+        ``every_slice``, there must be no `undecided_slices` either.
     reason : str
         Why the solves ended, in words.
     true_residual : float
@@ -88,7 +90,20 @@ class ThreePoint(Result):
     wilson_applications : int
         The number of applications of Q in the sequential solves.
     settings : dict
-        The choices that shaped the result, under the names of their options.
+        The gauge field, the operator, the source and the other choices that shaped the result,
+        under the names of their options.
+    u_error : numpy.ndarray
+        A bound on the error that the solver's residuals leave in `u`, for every channel and
+        momentum transfer. It is no statistical error. The part that passes from the propagator
+        through the sequential source is an estimate.
+    d_error : numpy.ndarray
+        The same for `d`.
+    two_point_error : float
+        The same for `two_point`.
+    undecided_slices : list of int
+        The times at which a flavour's bound exceeds 1 % of the product of the two propagators'
+        norms on that slice, which is the most that a channel can be. So are the times at which it
+        exceeds every channel, at a momentum transfer that was asked for or else without one.
     """
 
     mu: float
@@ -101,6 +116,10 @@ class ThreePoint(Result):
     true_residual: float
     wilson_applications: int
     settings: dict[str, Any]
+    u_error: Array
+    d_error: Array
+    two_point_error: float
+    undecided_slices: list[int]
 
 
 def require_sink(lattice: Lattice, sink_time: int, hadron: str, polarisation: str | None) -> None:
@@ -154,17 +173,20 @@ def three_point_correlators(
     sink_smearing : GaussianSmearing, optional
         The smearing of the sink. Default: that of the propagator.
     folder : str or os.PathLike, optional
-        A folder in which the sequential propagators are stored, each under a hash of its source. A
-        killed run resumes from it, and other `momenta` need no new solves. Default: None.
+        A folder in which the sequential propagators and their sources are stored. A killed run
+        resumes from it on any number of ranks, and other `momenta` need no new solves.
+        Default: None.
     **solving
         Keywords of `solve_propagator` for the sequential solves: ``method``, ``options``,
         ``prefix``, ``modes``, ``modes_file``, ``pmat``, ``columns``, ``groups`` and
-        ``every_slice``.
+        ``every_slice``, whose default is that of the propagator.
 
     Returns
     -------
     ThreePoint
         ``converged`` is False if a solve has not reached its tolerance; no exception is raised.
+        Any ``undecided_slices`` give a warning. With ``every_slice`` they make ``converged`` False
+        instead.
     """
     context = kernel_sign(sign, "a sequential source", GAMMA5_HERMITIAN)
     require_instance("the propagator", propagator, Propagator)
@@ -173,7 +195,7 @@ def three_point_correlators(
     if difference := hdf5.difference(theirs, placed_identity(context)):
         raise InputError(f"the propagator is for {difference} than this sign function")
     require_sink(lattice, sink_time, hadron, polarisation)
-    for name in solving.keys() - set(SOLVING):
+    for name in solving.keys() - {*PLAN_KEYWORDS, *SOLVER_KEYWORDS}:
         raise InputError(f"three_point_correlators takes no argument '{name}'")
     mu = propagator.mus[place := place_of(mu, propagator.mus)]
     ends = propagator._contraction
@@ -184,36 +206,62 @@ def three_point_correlators(
     _review(ends, hadron)
     folder = prepared_folder(lattice, mu, context.deflate, folder)
 
-    forward = replace(ends, smearer=None).quark(solutions.column, place, mu)[0]
-    derivatives, two_point = _derivatives(
-        ends, forward, sink_time, hadron, polarisation, sink_momentum
-    )
-    runs, insertions = [], {}
-    for flavour, derivative in derivatives.items():
+    solver = SequentialSolver(sign, propagator, mu, sink_time, folder, solving)
+    choices = (ends.smearer.settings("sink") if ends.smearer else {}) | {
+        "three_point_sink_time": sink_time,
+        "three_point_hadron": hadron,
+        "three_point_polarisation": polarisation,
+        "three_point_sink_momentum": sink_momentum,
+    }
+
+    rows = replace(ends, smearer=None).quark(solutions.column, place, mu)[0]
+    forward = Quark(rows, ends.slice_sizes(rows), solutions.slice_errors[place] / (1 - mu))
+    gains = forward.sizes / (np.linalg.norm(ends.sources.norms()) or 1)
+    if occupied_slices(lattice, ends.sources.pattern) != [ends.position[3]]:
+        gains[:] = 0  # such a source does not show how S falls off
+    sink = _sink(ends, forward, sink_time, hadron, polarisation, sink_momentum)
+    insertions, errors, undecided = {}, {}, set[int]()
+    for flavour, derivative in sink.derivatives.items():
         if flavour == "u" or hadron == "nucleon" or any(sink_momentum):
-            run, sequential = _sequential(sign, mu, ends, derivative, sink_time, folder, solving)
-            runs.append(run)
+            error = ends.stretch * sink.derivative_error * norm(lattice.comm, derivative)
+            label = choices | {"flavour": flavour}
+            sequential = solver.solve(_source(ends, derivative, sink_time), error, gains, label)
         is_antiquark = (flavour, hadron) == ("d", "pion")
-        insertions[flavour] = _inserted(ends, *(forward, sequential)[:: -1 if is_antiquark else 1])
+        pair = (forward.rows, sequential.rows)[:: -1 if is_antiquark else 1]
+        insertions[flavour] = found = _inserted(ends, *pair)
+        errors[flavour] = (
+            sequential.errors * (forward.sizes + forward.errors) + sequential.sizes * forward.errors
+        )
+        undecided.update(inaccurate_slices(forward.sizes * sequential.sizes, errors[flavour]))
+        for channels in found[1:] or found:
+            largest = np.abs(list(channels.values())).max(axis=0)
+            undecided.update(np.flatnonzero(errors[flavour] > largest).tolist())
+
+    runs, slices, is_refined = solver.runs, sorted(undecided), solver.plan.every_slice
     failure = next((run["reason"] for run in runs if not run["converged"]), None)
     failure = failure if propagator.converged else f"of the propagator, {propagator.reason}"
+    what = f"the {hadron}'s three-point functions"
+    failure = failure or slice_failure(lattice.comm, what, mu, slices, is_refined)
     at_rest, *moving = ({"u": u, "d": d} for u, d in zip(*insertions.values(), strict=True))
     return ThreePoint(
         mu=mu,
         **at_rest,
         momenta=[{"momentum": p} | each for p, each in zip(ends.momenta, moving, strict=True)],
-        two_point=two_point,
+        two_point=sink.two_point,
         converged=failure is None,
         reason=failure or runs[-1]["reason"],
         true_residual=max(run["true_residual"] for run in runs),
         wilson_applications=sum(run["wilson_applications"] for run in runs),
-        settings=(ends.smearer.settings("sink") if ends.smearer else {})
-        | {
-            "three_point_sink_time": sink_time,
-            "three_point_hadron": hadron,
-            "three_point_polarisation": polarisation,
-            "three_point_sink_momentum": sink_momentum,
-        },
+        settings=solver_settings(runs[-1])
+        | context.kernel.settings()
+        | context.kernel.mass_settings(rho_as_given(mu), mu)
+        | {key: value for key, value in propagator.settings.items() if key.startswith("source_")}
+        | {"propagator_every_slice": is_refined}
+        | choices,
+        u_error=errors["u"],
+        d_error=errors["d"],
+        two_point_error=sink.two_point_error,
+        undecided_slices=slices,
     )
 
 
@@ -248,17 +296,26 @@ def _on_sink(ends: Contraction, sink_time: int) -> Array:
     return (lattice.coordinates()[3] - ends.position[3]) % lattice.dims[3] == sink_time
 
 
-def _derivatives(
+@dataclass(frozen=True)
+class _Sink:
+    """Each flavour's A on the sink's slice, as [source, site, 12], with its relative error."""
+
+    derivatives: dict[str, Array]
+    derivative_error: float
+    two_point: complex
+    two_point_error: float
+
+
+def _sink(
     ends: Contraction,
-    forward: Array,
+    forward: Quark,
     sink_time: int,
     hadron: str,
     polarisation: str | None,
     momentum: Sequence[int],
-) -> tuple[dict[str, Array], complex]:
-    """For each flavour A on the sink's slice, as [source, site, 12], and the two-point function."""
+) -> _Sink:
     lattice, sites, phases = ends.sources.lattice, _on_sink(ends, sink_time), phases_of(ends.bc)
-    smeared = (ends.smearer(row[None]) if ends.smearer else row for row in forward)
+    smeared = (ends.smearer(row[None]) if ends.smearer else row for row in forward.rows)
     quark = np.array([row.reshape(-1, 12)[sites] for row in smeared])
     quarks = 3 * (hadron == "nucleon")  # whose boundary phases remain, as in `nucleon_sums`
     shifted = np.add(momentum, quarks / 2 * np.array(phases[:3])).tolist()
@@ -267,40 +324,30 @@ def _derivatives(
         weights *= np.exp(1j * np.pi * quarks * phases[3])
     if hadron == "pion":  # the antiquark enters conjugated, and `_inserted` undoes that
         found = {"u": weights * quark.conj(), "d": weights.conj() * quark.conj()}
-        linear = found["u"]
+        u, d = found["u"], found["u"]
     else:
         u, d = weights * nucleon_derivatives(quark, polarised_projector(None))
-        found, linear = {"u": u, "d": d}, d
+        found = {"u": u, "d": d}
         if polarisation:
-            u, d = weights * nucleon_derivatives(quark, polarised_projector(polarisation))
-            found = {"u": u, "d": d}
-    return found, complex(total(lattice.comm, (linear * quark).sum()))
+            polarised = weights * nucleon_derivatives(quark, polarised_projector(polarisation))
+            found = dict(zip("ud", polarised, strict=True))
+    # The two-point function is a product of `degree` quarks, and A of one less.
+    comm, degree, size = lattice.comm, quarks or 2, norm(lattice.comm, quark)
+    relative = ends.stretch * forward.errors[sink_time] / size if size else 0.0
+    growth = [relative * (1 + relative) ** power for power in range(degree)]
+    return _Sink(
+        found,
+        sum(growth[:-1]),
+        complex(total(comm, (d * quark).sum())),
+        float(sum(growth) / degree * size * (norm(comm, u) + norm(comm, d))),
+    )
 
 
-def _sequential(
-    sign: PETSc.Mat,
-    mu: float,
-    ends: Contraction,
-    derivative: Array,
-    sink_time: int,
-    folder: Path | None,
-    solving: dict[str, Any],
-) -> tuple[dict[str, Any], Array]:
-    """The account of the solves, and the twelve rows of Y."""
-    lattice = ends.sources.lattice
-    rows = np.zeros((12, lattice.local_volume, 12), complex)
+def _source(ends: Contraction, derivative: Array, sink_time: int) -> Array:
+    """The twelve rows gamma5 W conj(A)."""
+    rows = np.zeros((12, ends.sources.lattice.local_volume, 12), complex)
     rows[:, _on_sink(ends, sink_time)] = derivative.conj()
-    rows = gamma5(ends.smearer(rows.reshape(12, -1)) if ends.smearer else rows.reshape(12, -1))
-    # At a late sink the source is tiny, and an absolute tolerance would accept zero for Y.
-    unit = 2.0 ** np.round(np.log2(norm(lattice.comm, rows) or 1))
-    source = np.divide(rows.T, unit, order="C").reshape(*lattice.local_dims[::-1], 4, 3, 4, 3)
-    del rows
-    name = fingerprint(lattice, source.reshape(lattice.local_volume, -1))
-    file = folder and folder / f"sequential-{name}.h5"
-    run = solve_propagator(sign, mu, source=source, contract=False, file=file, **solving)
-    account = {key: run[key] for key in ("converged", "reason", "wilson_applications")}
-    account["true_residual"] = float(run.true_residuals.max())
-    return account, unit * run._contraction.quark(run._solutions.column, 0, mu)[0]
+    return gamma5(ends.smearer(rows.reshape(12, -1)) if ends.smearer else rows.reshape(12, -1))
 
 
 def _inserted(ends: Contraction, right: Array, left: Array) -> list[dict[str, Array]]:

@@ -19,6 +19,7 @@ from petsc_overlap.contractions.reported import (
 from petsc_overlap.lattice.gaussian import GaussianSmearing, smearer_for
 from petsc_overlap.overlap_eigenpairs.planning import whole_eigenspaces
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
+from petsc_overlap.propagator.judging import propagator_failure
 from petsc_overlap.propagator.result import Propagator
 from petsc_overlap.propagator.solutions import MODE_USES, Solutions
 from petsc_overlap.propagator.specifications import SinkChoice
@@ -66,7 +67,9 @@ def contract_propagator(
     Returns
     -------
     Propagator
-        The same solutions, with the correlators in ``masses`` and ``mixed_masses``.
+        The same solutions, with the correlators in ``masses`` and ``mixed_masses``. A time slice
+        whose error bound exceeds 1 % of the pion gives a warning. If the propagator was solved with
+        ``every_slice``, it makes ``converged`` False instead.
     """
     require_instance("the propagator", propagator, Propagator)
     solutions = propagator._solutions
@@ -116,9 +119,15 @@ def _with_modes(
 
 
 def contracted(
-    solutions: Solutions, sinks: SinkChoice | None, prepared: Contraction | None = None
+    solutions: Solutions,
+    sinks: SinkChoice | None,
+    prepared: Contraction | None = None,
+    judged: bool = True,
 ) -> Propagator:
-    """With no `sinks`, there are no correlators. `prepared` is `with_sinks`, taken earlier."""
+    """With no `sinks`, there are no correlators. `prepared` is `with_sinks`, taken earlier.
+
+    Only a caller that judges the time slices of its own result may turn `judged` off.
+    """
     choice, comm = sinks or SinkChoice(), solutions.contraction.sources.lattice.comm
     contraction = prepared or solutions.contraction.with_sinks(choice.smearing, choice.momenta)
     # A file holds no modes. What needed them is taken from its report, if the sinks are the same.
@@ -151,12 +160,15 @@ def contracted(
     settings = solutions.settings | contraction.settings()
     settings["propagator_mixed_masses"] = choice.mixed_masses
     settings["low_mode_average"] = any(mass.pion_averaged is not None for mass in masses)
+    failure = None
+    if judged and solutions.converged:
+        failure = propagator_failure(solutions, [mass.undecided_slices for mass in masses])
     return Propagator(
         lattice=contraction.sources.lattice,
         mus=solutions.mus,
         true_residuals=solutions.residuals,
-        converged=solutions.converged,
-        reason=solutions.reason,
+        converged=solutions.converged and not failure,
+        reason=failure or solutions.reason,
         masses=masses,
         mixed_masses=pairs,
         settings=settings,

@@ -13,6 +13,7 @@ from petsc_overlap.contractions.correlators import AtMomentum, MassCorrelators, 
 from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.lattice.gaussian import GaussianSmearing, opposite
 from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.propagator.judging import checked_quark
 from petsc_overlap.propagator.solutions import Solutions
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.results import Result
@@ -126,7 +127,8 @@ def meson_correlators(
     """Give the meson two-point functions of a propagator.
 
     Without a keyword, the correlators that the propagator already holds are copied. Otherwise they
-    are contracted afresh, and the call is collective.
+    are contracted afresh, and the call is collective. There is then a warning if the solves did not
+    converge, or if the error bound of the pion exceeds 1 % of its value on some time slice.
 
     Parameters
     ----------
@@ -163,8 +165,8 @@ def meson_correlators(
     )
     mus = propagator.mus[places[0]], second.mus[places[1]]
     mixed = contraction.two_masses(
-        contraction.quark(propagator._solutions.column, places[0], mus[0])[0],
-        other.quark(second._solutions.column, places[1], mus[1])[0],
+        checked_quark(propagator._solutions, contraction, places[0])[0],
+        checked_quark(second._solutions, other, places[1])[0],
         mus,
         other,
     )
@@ -200,7 +202,7 @@ def nucleon_correlators(
     """Give the nucleon two-point functions of a propagator.
 
     Without a keyword, the correlators that the propagator already holds are copied. Otherwise they
-    are contracted afresh, and the call is collective.
+    are contracted afresh, with the warnings of `meson_correlators`, and the call is collective.
 
     Parameters
     ----------
@@ -221,7 +223,7 @@ def nucleon_correlators(
     require_instance("the propagator", propagator, Propagator)
     if not propagator._contraction.has_mesons:
         sinks, place = _sinks(propagator, momentum, sink_smearing), place_of(mu, propagator.mus)
-        return sinks.nucleon_alone(sinks.quark(propagator._solutions.column, place, mu)[0])
+        return sinks.nucleon_alone(checked_quark(propagator._solutions, sinks, place)[0])
     return _copied(_one_mass(propagator, mu, momentum, sink_smearing).nucleon or {})
 
 
@@ -247,5 +249,5 @@ def _one_mass(
         return propagator.masses[place]
     solutions, mu = propagator._solutions, propagator.mus[place]
     evidence = float(solutions.residuals[place].max()), solutions.slice_errors[place]
-    mass = contraction.one_mass(*contraction.quark(solutions.column, place, mu), mu, *evidence)
+    mass = contraction.one_mass(*checked_quark(solutions, contraction, place), mu, *evidence)
     return mass if momentum is None else mass.momenta[0]

@@ -22,13 +22,13 @@ from petsc_overlap.propagator.solutions import (
     Solutions,
     Work,
     residual_targets,
+    solution_sizes,
     stored_errors,
     uniform_errors,
 )
 from petsc_overlap.propagator.specifications import Plan
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.vectors import Array
-from petsc_overlap.solvers.every_slice import slice_norms
 from petsc_overlap.solvers.row_solver import MET, RowSolver
 
 SOLVER_KEYS = ("sign_", "ksp_", "overlap_", "preconditioner")
@@ -85,7 +85,7 @@ def solve_columns(
     errors, reported = _slice_errors(columns, solver, mus, origin, store, norms), None
     if finished:
         saved, tolerances = finished.settings, {"ksp_rtol": method.rtol, "ksp_atol": method.atol}
-        settings = _solver_settings(saved) | settings | tolerances
+        settings = solver_settings(saved) | settings | tolerances
         if saved["source_position"][3] == origin.contraction.position[3]:
             errors = stored_errors(saved, mus, errors)
             reported = None if any(map(saved.get, MODE_USES)) else saved
@@ -117,7 +117,7 @@ def _require_room_with_modes(solver: RowSolver, smeared_ends: int) -> None:
         require_spinors(lattice, spinors, f"a propagator with {modes} overlap modes")
 
 
-def _solver_settings(saved: dict[str, Any]) -> dict[str, Any]:
+def solver_settings(saved: dict[str, Any]) -> dict[str, Any]:
     """The choices of the run that solved it, which cost nothing to repeat."""
     return {k: saved[k] for k in saved if k.startswith(SOLVER_KEYS) and k != "sign_applications"}
 
@@ -142,10 +142,8 @@ def _slice_errors(
     ):
         return errors
     for mass, floor in enumerate(floors):
-        squares = sum(slice_norms(lattice, store.column(mass, c)[None])[0] ** 2 for c in range(12))
+        squares = solution_sizes(lattice, store.column, mass, time) ** 2
         residuals = np.roll(columns.slice_squares[mass] ** 0.5, -time)
         sizes = floor or np.nan, lattice.volume // lattice.dims[3], float(np.linalg.norm(norms))
-        errors[mass] = np.fmin(
-            errors[mass], local_errors(np.roll(squares, -time), residuals, *sizes)
-        )
+        errors[mass] = np.fmin(errors[mass], local_errors(squares, residuals, *sizes))
     return errors

@@ -13,15 +13,33 @@ from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.solvers.every_slice import slice_norms
 
 # Where a file's settings keep `Solutions.slice_errors`.
 SLICE_ERRORS_KEY = "solution_slice_errors"
 MODE_USES = {"low_mode_substitution": "substitution", "low_mode_average": "averaging"}
 
 
-def columns_in(stored: StoredPropagator, lattice: Lattice, mus: Sequence[float]) -> ColumnSource:
+@dataclass(frozen=True)
+class StoredColumns:
     """The solutions of those masses, each read from the file when it is asked for."""
-    return lambda mass, column: stored.column(lattice, stored.mus.index(mus[mass]), column)
+
+    stored: StoredPropagator
+    lattice: Lattice
+    mus: Sequence[float]
+
+    def __call__(self, mass: int, column: int) -> Array:
+        return self.stored.column(self.lattice, self.stored.mus.index(self.mus[mass]), column)
+
+
+def columns_in(stored: StoredPropagator, lattice: Lattice, mus: Sequence[float]) -> ColumnSource:
+    return StoredColumns(stored, lattice, mus)
+
+
+def solution_sizes(lattice: Lattice, columns: ColumnSource, mass: int, time: int) -> Array:
+    """The norm of all twelve columns on each slice, counted from `time`."""
+    squares = sum(slice_norms(lattice, columns(mass, c)[None])[0] ** 2 for c in range(12))
+    return np.roll(np.sqrt(squares), -time)
 
 
 def residual_targets(rtol: float, atol: float, source_norms: Array) -> Array:
@@ -82,6 +100,11 @@ class Solutions:
     modes: OverlapEigenpairs | None = None
     source_smearer: Smearer | None = None
     reported: dict[str, Any] | None = None
+
+    @property
+    def is_refined(self) -> bool:
+        """Whether the solves were to make every time slice accurate."""
+        return bool(self.settings.get("propagator_every_slice"))
 
     @property
     def column(self) -> ColumnSource:

@@ -28,7 +28,6 @@ from petsc_overlap.propagator.run import solve_columns
 from petsc_overlap.propagator.solutions import SLICE_ERRORS_KEY, columns_in
 from petsc_overlap.propagator.specifications import Plan, SinkChoice, SourceChoice
 from petsc_overlap.runtime.errors import ConvergenceError, InputError, not_hermitian
-from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import on_root
 from petsc_overlap.runtime.results import full_report
 from petsc_overlap.solvers.row_solver import RowSolver
@@ -158,7 +157,9 @@ def solve_propagator(
     -------
     Propagator
         ``converged`` is False if a solution has not reached the tolerance; no exception is
-        raised, and no finished file is written.
+        raised, and no finished file is written. A time slice whose error bound exceeds 1 % of the
+        pion, or with ``contract=False`` of the solutions, gives a warning. With `every_slice` it
+        makes ``converged`` False instead.
     """
     masses, plan = mass_list(mus), Plan(strategy, columns, groups, every_slice, keep)
     sources = SourceChoice(source, source_file, position, seed, grid, momentum, source_smearing)
@@ -177,8 +178,8 @@ def solve_propagator(
     )
     if not solver.sign.hermitian:
         _require_general(plan, solver, contract)
-    plan = _fitted(plan, solver, masses)
-    return _solved(solver, masses, sources, sinks.if_wanted(contract), plan, file, record or {})
+    plan = fitted(plan, solver, masses)
+    return solved(solver, masses, sources, sinks.if_wanted(contract), plan, file, record or {})
 
 
 def _require_general(plan: Plan, solver: RowSolver, contract: bool) -> None:
@@ -191,7 +192,7 @@ def _require_general(plan: Plan, solver: RowSolver, contract: bool) -> None:
         raise not_hermitian("the multi-mass CG", "for which D_u^H D_u keeps the chirality")
 
 
-def _fitted(plan: Plan, solver: RowSolver, mus: tuple[float, ...]) -> Plan:
+def fitted(plan: Plan, solver: RowSolver, mus: tuple[float, ...]) -> Plan:
     """The plan with its strategy, once it is known to suit the solver and the memory."""
     if solver.method.system != "propagator":
         raise InputError("propagator solves D_u x = b; -overlap_system squared is for solve")
@@ -207,7 +208,7 @@ def _fitted(plan: Plan, solver: RowSolver, mus: tuple[float, ...]) -> Plan:
     return replace(plan, strategy=automatic) if plan.strategy == "auto" else plan
 
 
-def _solved(
+def solved(
     solver: RowSolver,
     mus: tuple[float, ...],
     source: SourceChoice,
@@ -215,6 +216,7 @@ def _solved(
     plan: Plan,
     path: PathLike | None,
     record: Mapping[str, Any],
+    judged: bool = True,
 ) -> Propagator:
     q, wanted = solver.sign.kernel, sinks or SinkChoice()
     origin = origin_of(q, source, sinks)
@@ -232,7 +234,7 @@ def _solved(
         folder = None if on_root(q.comm, lambda: is_stream(Path(path))) else Path(path).parent
     with closing(ColumnStore(contraction.sources, len(mus), plan.keep, folder)) as store:
         solutions = solve_columns(solver, mus, origin, plan, store, file, bool(contraction.smearer))
-        propagator = _judged(contracted(solutions, sinks, contraction), plan.every_slice)
+        propagator = contracted(solutions, sinks, contraction, judged)
         if not propagator.converged and solver.method.raises:
             raise ConvergenceError(f"not converged: {propagator.reason}")
         if file and propagator.converged:
@@ -245,18 +247,3 @@ def _solved(
     finished = file.finished if file and folder and propagator.converged else None
     held = columns_in(finished, q.lattice, mus) if finished else None
     return replace(propagator, _solutions=replace(solutions, held=held))
-
-
-def _judged(propagator: Propagator, every_slice: bool) -> Propagator:
-    """A time slice whose error bound exceeds 1 % of its value is a warning, or else a failure."""
-    for mass in propagator.masses if propagator.converged else []:
-        if (slices := mass.undecided_slices) and every_slice:
-            reason = "rounding or the tolerance leaves an error bound above 1 % on some time slices"
-            return replace(propagator, converged=False, reason=reason)
-        if slices:
-            warn(
-                propagator.lattice.comm,
-                f"at mu {mass.mu:g} the error bound of the pion exceeds 1 % on {len(slices)} time "
-                f"slices from t = {slices[0]} to {slices[-1]}; -propagator_every_slice helps",
-            )
-    return propagator

@@ -182,15 +182,50 @@ def _mass_table(mass: Report) -> str:
         columns["averaged pion"] = "pion_averaged", ".8e"
     body = [
         [
-            f"t = {t}" + " UNDECIDED" * (t in mass["undecided_slices"]),
+            _time_label(t, mass),
             *(number_text(mass[key][t], format) for key, format in columns.values()),
             number_text(mass["nucleon"]["positive"][t][0], ".6e"),
         ]
         for t in range(len(mass["pion"]))
     ]
-    legend = "\nOn the UNDECIDED time slices, the error bound exceeds 1 % of the pion correlator."
     header = [f"mu {mass['mu']:.6g}", *columns, "Re nucleon"]
-    return table(header, body) + (legend if mass["undecided_slices"] else "")
+    return table(header, body) + _legend(mass, "the pion correlator")
+
+
+def _time_label(time: int, entry: Report) -> str:
+    return f"t = {time}" + " UNDECIDED" * (time in entry["undecided_slices"])
+
+
+def _legend(entry: Report, value: str) -> str:
+    legend = f"\nOn the UNDECIDED time slices, the error bound exceeds 1 % of {value}."
+    return legend if entry["undecided_slices"] else ""
+
+
+def three_point_text(report: Report) -> str:
+    """The real part of the ratios to the two-point function, for the usual insertions."""
+    text = ""
+    for entry in report.get("three_point", []):
+        axis, two_point = entry["three_point_polarisation"], complex(*entry["two_point"]) or np.nan
+        channel, factor = (f"axial_{axis}", 1j) if axis else ("vector_t", 1)
+        shown = [("scalar", 1)] * (not axis) + [(channel, factor)]
+        columns = {
+            f"{flavour}: {'i ' * (factor != 1)}{name}": (
+                factor * np.array(entry[flavour][name], float) @ [1, 1j] / two_point
+            ).real
+            for name, factor in shown
+            for flavour in "ud"
+        }
+        errors = np.array([entry["u_error"], entry["d_error"]], float).max(axis=0) / abs(two_point)
+        body = [
+            [_time_label(t, entry), *(f"{ratio:.6f}" for ratio in ratios), f"{error:.0e}"]
+            for t, (error, *ratios) in enumerate(zip(errors, *columns.values(), strict=True))
+        ]
+        title = f"mu {entry['mu']:.6g}, {entry['three_point_hadron']}: Re C3 / C2"
+        title += " NOT CONVERGED" * (not entry["converged"])
+        text += table([title, *columns, "error bound"], body) + _legend(
+            entry, "the largest possible C3"
+        )
+    return text
 
 
 def compare_text(report: Report) -> str:

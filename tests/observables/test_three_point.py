@@ -1,5 +1,7 @@
 """General sources and their use. The test of combinations checks each insertion against a model."""
 
+import shutil
+
 import h5py
 import model
 import numpy as np
@@ -57,6 +59,70 @@ def test_bad_sinks_and_other_fields_are_refused(instanton, quark):
 def test_a_missed_tolerance_is_no_success(instanton, quark):
     wanted = {"sink_time": 1, "hadron": "pion", "options": {"ksp_max_it": 1}}
     assert not po.three_point_correlators(instanton.sign, quark, MU, **wanted).converged
+
+
+def test_the_report_names_the_field_the_operator_and_the_source(instanton, quark):
+    wanted = {"sink_time": 1, "hadron": "pion", "options": {"ksp_rtol": 1e-5}}
+    report = po.three_point_correlators(instanton.sign, quark, MU, **wanted).report()
+    assert report["gauge_fingerprint"] == instanton.gauge.fingerprint()
+    assert (report["overlap_mu"], report["ksp_rtol"]) == (MU, 1e-5)
+    for key in "gauge_ancestors", "lattice_dims", "lattice_bc", "wilson_kappa", "source_position":
+        assert report[key] == quark.report()[key]
+
+
+@pytest.mark.parametrize(
+    "more", [[], pytest.param(["-propagator_every_slice"], marks=pytest.mark.exhaustive)]
+)
+def test_sequential_propagators_resume_on_other_ranks(small_options, command, tmp_path, more):
+    line = ["propagator", *small_options, "-overlap_mu", 0.8, "-propagator_file", "p.h5", *more]
+    line += ["-three_point_sink_time", 1, "-three_point_hadron", "pion", "-sink_smear_width", 1]
+
+    def run(*options, on=1):
+        (entry,) = command(*line, *options, on=on).report["three_point"]
+        return entry, len(list(tmp_path.glob("p.h5.sequential/sequential-*")))
+
+    first, _ = run("-ksp_rtol", 1e-5)
+    (tmp_path / "p.h5").unlink()  # so that the source differs in more than its last bits
+    again, files = run("-ksp_rtol", 1e-5, on=2)
+    assert files == 1 and again["wilson_applications"] <= first["wilson_applications"] * bool(more)
+    change = np.subtract(again["u"]["vector_t"], first["u"]["vector_t"]) @ [1, 1j]
+    assert (np.abs(change) <= again["u_error"]).all()
+    finer, files = run("-ksp_rtol", 1e-10)
+    assert files == 2 and max(finer["u_error"]) < 1e-3 * max(first["u_error"])
+
+
+def test_a_killed_sequential_solve_resumes_and_a_damaged_source_is_replaced(
+    instanton, quark, tmp_path, monkeypatch
+):
+    def run(propagator):
+        wanted = {"sink_time": 1, "hadron": "pion", "folder": tmp_path / "kept"}
+        return po.three_point_correlators(instanton.sign, propagator, MU, **wanted)
+
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("petsc_overlap.propagator.column_store.ColumnStore.write", lambda *_: 1 / 0)
+        run(quark)
+    other = po.solve_propagator(
+        instanton.sign, MU, position=(1, 0, 1, 3), columns=2, file=tmp_path / "p.h5"
+    )
+    assert not np.array_equal(other.array(MU), quark.array(MU))
+    resumed = run(po.read_propagator(tmp_path / "p.h5"))
+    assert resumed.converged and resumed.wilson_applications == 0
+    (source,) = tmp_path.glob("kept/source-*")
+    shutil.copy(tmp_path / "p.h5", source)
+    assert run(quark).u["scalar"] == pytest.approx(resumed.u["scalar"], rel=1e-6)
+
+
+def test_the_command_warns_of_a_far_sink_or_fails(command):
+    line = ["propagator", "-gauge_type", "unit", "-lattice_dims", "2,2,2,16", "-wilson_mass", -1]
+    line += ["-lattice_bc", "antiperiodic", "-overlap_mu", 0.8, "-ksp_rtol", 1e-3]
+    line += ["-three_point_sink_time", 7, "-three_point_hadron", "pion"]
+    run = command(*line)
+    assert "the pion's three-point functions exceeds 1 %" in run.err
+    assert "t = 0 UNDECIDED" in run.out.partition("Re C3 / C2")[2]
+    # A wall has no overlap with a moving pion on unit links, so only rounding is left of C3.
+    line += ["-source_type", "wall", "-three_point_sink_momentum", "1,0,0", "-ksp_rtol", 1e-6]
+    run = command(*line, "-propagator_every_slice", status=1)
+    assert "in the three-point functions, rounding" in run.err
 
 
 def test_any_twelve_spinors_are_solved_stored_and_resumed(instanton, tmp_path):

@@ -63,3 +63,28 @@ def test_an_uncontracted_propagator_serves_every_reader(small, tmp_path, caplog)
             po.contract_propagator(solved, low_mode_average=True, **keywords)
     with pytest.raises(po.InputError, match="pass them to contract_propagator"):
         po.solve_propagator(sign, 0.5, contract=False, mixed_masses=True)
+
+
+def test_every_way_to_a_correlator_has_the_check_of_its_time_slices(tmp_path, monkeypatch):
+    gauge, path = po.GaugeField(po.Lattice((2, 2, 2, 16))), tmp_path / "p.h5"
+    sign = po.sign_mat(po.wilson_mat(gauge, 1 / 6, bc="antiperiodic"))
+    loose = {"contract": False, "options": {"ksp_rtol": 1e-3}}
+    with pytest.warns(UserWarning, match="of the propagator exceeds 1 %"):
+        solved = po.solve_propagator(sign, 0.8, file=path, **loose)
+    for way in (
+        lambda: po.contract_propagator(solved),
+        lambda: po.read_propagator(path),
+        lambda: po.read_propagator(path, contract=False),
+        lambda: po.meson_correlators(solved, 0.8),
+        lambda: po.meson_correlators(solved, 0.8, antiquark=solved),
+        lambda: po.nucleon_correlators(solved, 0.8, momentum=(1, 0, 0)),
+    ):
+        with pytest.warns(UserWarning, match="at mu 0.8 the error bound of .* exceeds 1 %"):
+            way()
+    monkeypatch.setattr("petsc_overlap.contractions.slice_errors.LARGEST_RELATIVE_ERROR", 1e-20)
+    refined = po.solve_propagator(sign, 0.8, every_slice=True, **loose)
+    for each in refined, po.contract_propagator(refined):
+        assert not each.converged and "error bound above 1 %" in each.reason
+    stopped = po.solve_propagator(sign, 0.8, contract=False, options={"ksp_max_it": 1})
+    with pytest.warns(UserWarning, match="did not converge"):
+        po.meson_correlators(stopped, 0.8)

@@ -13,7 +13,7 @@ from petsc_overlap.propagator.solving import (
     solve_propagator,
 )
 from petsc_overlap.propagator.specifications import STRATEGIES, Plan
-from petsc_overlap.reports import observables, plots, text
+from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.errors import GAMMA5_HERMITIAN
 from petsc_overlap.runtime.options import (
     PATH,
@@ -24,7 +24,6 @@ from petsc_overlap.runtime.options import (
     or_automatic,
     refuse_together,
 )
-from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import as_comm, on_root
 from petsc_overlap.runtime.results import Report
 from petsc_overlap.solvers import method
@@ -98,20 +97,11 @@ def _keeps() -> bool:
 
 def _folder() -> str | None:
     """That of the sequential propagators."""
-    if not _is_stored():
-        return None
-    if EVERY_SLICE.get():
-        warn(
-            as_comm(),
-            "the sequential propagators are not stored: -propagator_every_slice refines the "
-            "propagator in each run, and so changes their sources",
-        )
-        return None
-    return f"{FILE.get()}.sequential"
+    return f"{FILE.get()}.sequential" if _is_stored() else None
 
 
 def _text(report: Report) -> str:
-    return text.propagator_text(report) + observables.three_point_text(report)
+    return text.propagator_text(report) + text.three_point_text(report)
 
 
 def _check_lattice(lattice: Lattice) -> None:
@@ -162,7 +152,6 @@ def _run(call: Call) -> str | None:
     report = propagator.report()
     if three_point.SINK_TIME.given() and propagator.converged:
         solving = {"folder": _folder(), "columns": COLUMNS.get(), "groups": GROUPS.get()}
-        solving["every_slice"] = EVERY_SLICE.get()
         report["three_point"] = [
             three_point_correlators(
                 sign, propagator, mu, **three_point.arguments(), **solving
@@ -170,7 +159,10 @@ def _run(call: Call) -> str | None:
             for mu in mus
         ]
         for failed in (entry for entry in report["three_point"] if not entry["converged"]):
-            report |= {"converged": False, "reason": f"in a sequential solve, {failed['reason']}"}
+            report |= {
+                "converged": False,
+                "reason": f"in the three-point functions, {failed['reason']}",
+            }
     outputs.publish(call, report, known, _text, plots.propagator_figure)
     return None if report["converged"] else f"not converged: {report['reason']}"
 
