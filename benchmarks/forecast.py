@@ -1,8 +1,9 @@
-"""The forecasts of `bench` beside real runs on one field, which fit the constants of costs/.
+"""The forecasts of `bench` beside real runs on one field, which check the model in costs/.
 
     python benchmarks/forecast.py GAUGE_FILE [RANKS [CASE...]]
 
 The kernel is that of light.py. Each forecast is made twice: with the field, and without it.
+Nothing is fitted here. A ratio far from 1 says that an estimated constant needs adjusting.
 """
 
 import sys

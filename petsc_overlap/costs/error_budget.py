@@ -2,7 +2,7 @@
 
 A solve has converged only if its true residual plus the bound on that residual's own error meets
 the target. So these shares decide the speed, and never the correctness. The shares of one whole
-add up to less than 1; benchmarks/methods.py shows the effect of a change.
+add up to less than 1. All are chosen, and benchmarks/methods.py shows the effect of a change.
 """
 
 # One sign application. The multishift CG has what the rational approximation leaves.

@@ -1,7 +1,8 @@
 """The memory of each task, in spinor fields of double precision, and the refusal of too much.
 
-A count is derived where the arrays can be listed. The others are fitted by benchmarks/forecast.py,
-which prints this model beside the peak of real runs.
+A count is derived from the arrays that its comment lists, unless it is marked. The estimated ones
+come from the peak memory of whole processes, which benchmarks/forecast.py prints beside this model
+for a solve, a propagator and a search for modes.
 """
 
 import math
@@ -10,32 +11,31 @@ from petsc_overlap.lattice.geometry import Lattice, format_dims
 from petsc_overlap.runtime.memory import require_memory
 
 SPINOR_BYTES = 12 * 16
-PROCESS_BYTES = 90e6  # Python with PETSc, before any field: fitted
+PROCESS_BYTES = 90e6  # Python with PETSc, before any field: estimated
 
 # A heavy quark's solve: the links in three precisions, and the multishift and Krylov vectors.
-HEAVY_SOLVE_SPINORS, SIGN_SPINORS = 62, 38  # fitted; the second is the sign function's part
+HEAVY_SOLVE_SPINORS, SIGN_SPINORS = 62, 38  # estimated; the second is the sign function's part
 # From this many sites a rank, the Krylov vectors and the check of the residual take turns in
 # memory. Below it they do not, since allocating would cost more than the memory is worth.
-LARGE_VOLUME, SMALL_VOLUME_SPINORS = 2**15, 30  # fitted
+LARGE_VOLUME, SMALL_VOLUME_SPINORS = 2**15, 30  # estimated
 # Up to this rho - 1 a quark is light, and FGMRES takes more vectors.
-LIGHT_LIMIT, LIGHT_SPINORS = 0.035, 6  # fitted
+LIGHT_LIMIT, LIGHT_SPINORS = 0.035, 6  # estimated
 
-MOST_DIRECTIONS = 32  # of the search space that many masses share, each with its image
+MOST_DIRECTIONS = 32  # of the search space that many masses share, each with its image: chosen
 MASS_SPINORS = 6  # a solution, its copy, the residual before and after, a step and its remainder
 SOURCE_SPINORS = 4  # the pattern, and three smeared colours
-SEQUENTIAL_SPINORS = (
-    5 * 12
-)  # a propagator, its subtracted copy, a source twice, and the last result
+# A propagator, its subtracted copy, a source twice, and the last result.
+SEQUENTIAL_SPINORS = 5 * 12
 HELD_MODE_SPINORS = 1.5  # a mode of either operator, and its copy in single precision
 MODE_SPINORS = 2  # the same in a group of ranks, with its share of the original
 KERNEL_SEARCH_SPINORS = 3  # for each mode of Q: two in SLEPc's basis, and our copy
-SURVEY_SPINORS = 24  # beside that search: the links in two precisions, and the filter: fitted
-COMPARISON_SPINORS = 4 * SIGN_SPINORS  # a method and its reference solve
-STENCIL_TIMING_SPINORS = 60  # the links in three precisions, and one multishift CG: fitted
-RECYCLING_SPARE = 8  # products that wait for the next compression of the recycled vectors
-RECYCLED_PER_SOLVE = 20  # its products: fitted
-USABLE_SHARE, GROUPS_SHARE = 0.85, 0.5  # of the memory, that automatic choices may fill
-RECYCLING_SHARE = 0.4  # of what the work fields leave of it; modes of Q may have the rest
+SURVEY_SPINORS = 24  # beside that search: the links in two precisions, and the filter: estimated
+COMPARISON_SPINORS = 4 * SIGN_SPINORS  # a method and its reference solve: chosen
+STENCIL_TIMING_SPINORS = 60  # the links in three precisions, and one multishift CG: estimated
+RECYCLING_SPARE = 8  # products that wait for the next compression of the recycled vectors: chosen
+RECYCLED_PER_SOLVE = 20  # its products: estimated
+USABLE_SHARE, GROUPS_SHARE = 0.85, 0.5  # of the memory, that automatic choices may fill: chosen
+RECYCLING_SHARE = 0.4  # of what the work fields leave of it, before the modes of Q: chosen
 
 
 def solve_spinors(sites: float, rho: float) -> float:
@@ -85,7 +85,7 @@ def low_part_spinors(modes: int, smeared_ends: int) -> float:
 
 def mode_search_spinors(vectors: int, block: int) -> float:
     """Half spinors: each vector with two images and a single copy, and the block's directions."""
-    return SIGN_SPINORS + 2.3 * vectors + 8 * min(vectors, block)  # fitted
+    return SIGN_SPINORS + 2.3 * vectors + 8 * min(vectors, block)  # estimated
 
 
 def stored_modes_spinors(count: int) -> float:
@@ -95,12 +95,12 @@ def stored_modes_spinors(count: int) -> float:
 
 def quadrature_spinors(modes: int) -> float:
     """A sign function, the noise, a short recurrence, and the overlap modes that are left out."""
-    return SIGN_SPINORS + 12 + modes
+    return SIGN_SPINORS + 12 + modes  # 12 is chosen
 
 
 def spectrum_spinors(count: int) -> float:
     """A mode gives two eigenvectors for each of three operators, and each block holds it twice."""
-    return 130 + 10 * count
+    return 130 + 10 * count  # 130 is chosen
 
 
 def require_spinors(lattice: Lattice, spinors: float, purpose: str) -> None:

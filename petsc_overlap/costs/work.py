@@ -1,7 +1,7 @@
 """The work of each task, in applications of Q, and the choices that minimise it.
 
-Each fitted constant names the script in benchmarks/ whose counts it reproduces. The condition
-number is that of |Q| beyond its projected modes.
+A constant is estimated unless it is marked. The condition number is that of |Q| beyond its
+projected modes.
 """
 
 import math
@@ -18,19 +18,21 @@ from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.memory import memory_per_rank
 
 # CG on Q^2 takes ln(2 / eps) / 2 iterations for each unit of the condition number, each of two
-# applications. A solve's products have eps near 1e-4 on average.
+# applications. A solve's products have eps near 1e-4 on average. From these it is derived.
 STEPS_PER_CONDITION = 10
-PROJECTION_STEPS = 0.3  # a mode is read twice, against the stencil's 6 to 7 spinors of traffic
-SEARCH_STEPS, SEARCH_OVERHEAD = 28, 4  # for a mode of Q and unit of the condition: scaling.py
+PROJECTION_STEPS = 0.3  # derived: a mode is read twice, and the stencil moves 6 to 7 spinors
+# The time of a search for each mode of Q and unit of the condition: the set-up in scaling.py
+SEARCH_STEPS, SEARCH_OVERHEAD = 28, 4
 # A solve to 1e-8 in sign applications at full accuracy: methods.py
 SIGNS_PER_SOLVE = {"preconditioned": 14, "relaxed": 105, "plain": 200}
-SIGNS_PER_MODE_AND_DIGIT = 1.5  # of the overlap operator: light.py
+SIGNS_PER_MODE_AND_DIGIT = 1.5  # of the overlap operator: the 24 modes in light.py
 
 # A preconditioned solve costs about the same for any least |eigenvalue| of D_u above EASY_MODULUS,
 # and below that grows with the logarithm. An unconverged mode costs two thirds of an easy solve.
 EASY_MODULUS, MODES_PER_SOLVE_AND_LOG = 0.27, 0.16  # light.py
 
-# The shares of a solve's steps in each precision, and its time over theirs: forecast.py
+# The shares of a solve's steps in each precision, and its time over theirs. These, down to
+# OVERLAP_SEARCH_TIME, serve the forecast alone, which forecast.py compares with real runs.
 PRECISION_SHARES, OVERHEAD = {"double": 0.06, "single": 0.38, "half": 0.56}, 2.3
 SET_UP_STEPS, PROCESS_SECONDS = 900, 0.6  # the spectral interval and the preconditioner; the start
 # A search's own applications for a mode of Q, their growth with the condition, and its overhead.
@@ -41,18 +43,19 @@ OVERLAP_SEARCH_TIME = 1.7  # of its sign applications, with its preconditioner a
 MASS_SHARE, MASS_POWER, LIGHTEST = 0.6, 0.55, 0.001
 UNSMEARED_FACTOR = 3  # for a field whose Q has near-zero modes: scaling.py
 
-# Recycling saves time up to this rho - 1, for one solve and for several: light.py
+# Recycling saves time up to this rho - 1, for one solve and for several. No script varies these
+# choices or those below; time the cases of light.py with -overlap_recycle or -nested_pc_wilson_csw.
 RECYCLING_LIMITS = LIGHT_LIMIT, 0.1
 # The vectors that are worth their time: for a moderate mass, and for a light one on 16^4. The low
-# modes grow in number with the volume, but the higher ones among them matter less: light.py
+# modes grow in number with the volume, but the higher ones among them matter less.
 FEW_RECYCLED, LIGHT_RECYCLED = 24, 48
 LEAST_RECYCLING_VOLUME = 2**11  # on fewer sites, its small dense algebra costs more than it saves
 
 # A clover term in WilsonPC saves time from so many sites on, and up to this rho, with its set-up
-# and without: light.py
+# and without.
 CLOVER_RHOS, LEAST_CLOVER_VOLUME = (1.07, 1.25), 8**4
 
-# A group's block should stay in the cache; a larger one's halos count little: whole_process.py
+# A group's block should stay in the cache; a larger one's halos count little. Both are chosen.
 LARGEST_GROUP_BLOCK, LEAST_BUSY_SHARE = 2**15, 0.85
 
 

@@ -47,7 +47,7 @@ from petsc_overlap.runtime.results import Result
 from petsc_overlap.timing.stencil import PRECISIONS, median_seconds, stencil_task
 
 STAND_IN_SITES = 2**16  # a rank; the speed of a larger block is that of memory too
-USUAL_STEP = {"double": 2.4, "single": 1.0, "half": 0.8}  # relative times: stencil.py
+USUAL_STEP = {"double": 2.4, "single": 1.0, "half": 0.8}  # estimated from the times that `bench` prints
 # The eigenvalues of Q for each site below these fractions of the largest, as counted on the light
 # fields and on that of tests/cluster/test_production.py.
 SMEARED_LEVELS = np.array([0, 0.016, 0.036, 0.065, 0.085, 0.1, 0.11, 0.12, 1])
@@ -152,7 +152,7 @@ def forecast_job(
     require_count("the number of ranks", ranks, 1)
     mus = mass_list(mu)
     require_count("the number of overlap modes", modes, 1)
-    given = None if sign is None else kernel_sign(sign, "the forecast", "for which it is fitted")
+    given = None if sign is None else kernel_sign(sign, "the forecast", "whose costs it models")
     require_between("the time to spend", seconds, 0, 3600)
     whole = Lattice(dims, MPI.COMM_SELF)
     block = [
