@@ -207,12 +207,6 @@ def three_point_correlators(
     folder = prepared_folder(lattice, mu, context.deflate, folder)
 
     solver = SequentialSolver(sign, propagator, mu, sink_time, folder, solving)
-    choices = (ends.smearer.settings("sink") if ends.smearer else {}) | {
-        "three_point_sink_time": sink_time,
-        "three_point_hadron": hadron,
-        "three_point_polarisation": polarisation,
-        "three_point_sink_momentum": sink_momentum,
-    }
 
     rows = replace(ends, smearer=None).quark(solutions.column, place, mu)[0]
     forward = Quark(rows, ends.slice_sizes(rows), solutions.slice_errors[place] / (1 - mu))
@@ -224,8 +218,7 @@ def three_point_correlators(
     for flavour, derivative in sink.derivatives.items():
         if flavour == "u" or hadron == "nucleon" or any(sink_momentum):
             error = ends.stretch * sink.derivative_error * norm(lattice.comm, derivative)
-            label = choices | {"flavour": flavour}
-            sequential = solver.solve(_source(ends, derivative, sink_time), error, gains, label)
+            sequential = solver.solve(_source(ends, derivative, sink_time), error, gains)
         is_antiquark = (flavour, hadron) == ("d", "pion")
         pair = (forward.rows, sequential.rows)[:: -1 if is_antiquark else 1]
         insertions[flavour] = found = _inserted(ends, *pair)
@@ -256,8 +249,14 @@ def three_point_correlators(
         | context.kernel.settings()
         | context.kernel.mass_settings(rho_as_given(mu), mu)
         | {key: value for key, value in propagator.settings.items() if key.startswith("source_")}
-        | {"propagator_every_slice": is_refined}
-        | choices,
+        | (ends.smearer.settings("sink") if ends.smearer else {})
+        | {
+            "propagator_every_slice": is_refined,
+            "three_point_sink_time": sink_time,
+            "three_point_hadron": hadron,
+            "three_point_polarisation": polarisation,
+            "three_point_sink_momentum": sink_momentum,
+        },
         u_error=errors["u"],
         d_error=errors["d"],
         two_point_error=sink.two_point_error,

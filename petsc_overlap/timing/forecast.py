@@ -47,7 +47,7 @@ from petsc_overlap.runtime.results import Result
 from petsc_overlap.timing.stencil import PRECISIONS, median_seconds, stencil_task
 
 STAND_IN_SITES = 2**16  # a rank; the speed of a larger block is that of memory too
-USUAL_STEP = {"double": 2.4, "single": 1.0, "half": 0.8}  # estimated from the times that `bench` prints
+USUAL_STEP = {"double": 2.4, "single": 1.0, "half": 0.8}  # estimated from `bench`
 # The eigenvalues of Q for each site below these fractions of the largest, as counted on the light
 # fields and on that of tests/cluster/test_production.py.
 SMEARED_LEVELS = np.array([0, 0.016, 0.036, 0.065, 0.085, 0.1, 0.11, 0.12, 1])
