@@ -42,6 +42,13 @@ class Density:
         enough = int(np.searchsorted(self.counts, 1.5 * count + 12))
         return 1.05 * float(self.levels[min(enough, len(self.levels) - 1)])
 
+    def inverse_norm(self, low: float, size: int) -> float:
+        """A cautious |Q^-1 x| / |x| for white noise x, if no |lambda| lies below `low`."""
+        below = np.maximum(np.append(low, self.levels[:-1]), low)  # a count may lie that far down
+        weights = np.diff(self.counts, prepend=-RESOLVED_COUNT)
+        weights[0] += self.counts[0]
+        return min(math.sqrt((weights / below**2).sum() / size), 1 / low)
+
     def narrowest_gap(self, high: float, signs_ahead: float, most: int) -> float:
         """The least |lambda| below which projecting modes lowers the estimated cost."""
         gaps = np.geomspace(float(self.level(0)), 1e-4 * high, 60).tolist()

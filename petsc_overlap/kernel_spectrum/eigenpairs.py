@@ -47,6 +47,14 @@ class KernelEigenpairs:
         amplitudes = amplitudes.astype(vectors.dtype, copy=False)
         return amplitudes, x - amplitudes @ vectors
 
+    def stored(self, unit: float) -> tuple[Array, Array, Array]:
+        """The values, the vectors and the residuals, for the user's Q of that `unit`."""
+        return unit * self.values, self.vectors, unit * self.residuals
+
+    def combination(self) -> Array | None:
+        """One row that holds every mode, to start the search on a nearby operator."""
+        return self.vectors.sum(axis=0, keepdims=True) if len(self) else None
+
     def complement(self, x: Array) -> Array:
         return self.split(x)[1]
 

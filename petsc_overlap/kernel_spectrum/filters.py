@@ -22,13 +22,19 @@ class _Polynomial(Shell):
 
 
 class Square(_Polynomial):
-    """Q^2."""
+    """(scale Q)^2."""
+
+    def __init__(
+        self, q: SquareOperator, single: bool, columns: int = 1, scale: float = 1.0
+    ) -> None:
+        super().__init__(q, single, columns)
+        self._scale = scale
 
     def apply(self, x: Array) -> Array:
         field, image, _ = self._fields
         self._packing.pack(field, x)
-        self._q.step(image, field)
-        self._q.step(field, image)
+        self._q.step(image, field, self._scale)
+        self._q.step(field, image, self._scale)
         result = np.empty_like(x)
         self._packing.unpack(result, field)
         return result

@@ -9,17 +9,18 @@ from petsc_overlap.kernel_spectrum.density import LOW_SLACK, Survey
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs, rayleigh_ritz
 from petsc_overlap.kernel_spectrum.eigensolver import Which, eigenpairs, usual_basis
 from petsc_overlap.kernel_spectrum.filters import LowPass, Square
-from petsc_overlap.operators.square import SquareOperator
+from petsc_overlap.operators.square import HERMITIAN_TOLERANCE, SquareOperator
 from petsc_overlap.runtime.errors import ConvergenceError, InputError
-from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.memory import memory_per_rank, return_freed_memory
 from petsc_overlap.runtime.options import names_under
 from petsc_overlap.runtime.progress import Progress
+from petsc_overlap.runtime.vectors import Array, norm
 
 WIDEST_RATIO = 1e7
 SINGULAR = 1e-11  # of the largest |eigenvalue|
-MODE_TOLERANCE = 1e-14
-MODE_RESIDUAL_LIMIT = 1e-12
+MODE_TOLERANCE = HERMITIAN_TOLERANCE / 10
+RESIDUAL_PER_TOLERANCE = 100  # relative to the largest |eigenvalue|
+NOISE_IN_START = 1e-3  # for the modes that a nearby operator did not have
 KEPT_SHARE = 0.8  # SLEPc tests for convergence only at a restart, so they should be frequent
 MOST_MODES = 1000  # for an automatic count
 DENSE_SPECTRUM = 2**15  # from this size on. Later rounds are for degenerate spectra, which are not
@@ -39,38 +40,7 @@ class SpectralInterval:
     modes: KernelEigenpairs
     safe: bool
     reach: tuple[float, float]  # about where the spectrum itself ends
-
-
-def find_interval(
-    q: SquareOperator,
-    deflate: int | None,
-    signs_ahead: float,
-    prefix: str,
-    known: KernelEigenpairs | None = None,
-    beside: float = HEAVY_SOLVE_SPINORS,
-) -> SpectralInterval:
-    """The ends of the spectrum, and from SLEPc `deflate` low modes (None: automatic).
-
-    The automatic number minimises the estimated cost, and leaves room for `beside` spinors.
-    `known` modes are used as they are, unless `deflate` asks for more.
-    """
-    with event("SignSetUp"):
-        search = _Search(q, prefix, f"after {len(known or ())}")
-        modes = KernelEigenpairs.none(q) if known is None else known
-        if deflate is None and known is None:
-            modes, low = search.optimal_modes(signs_ahead, beside)
-        elif deflate and deflate > len(modes):
-            modes, low = search.project(modes, deflate)
-        else:
-            low = search.lowest(modes)
-    return_freed_memory()
-    if low * WIDEST_RATIO < search.high:
-        raise InputError(
-            f"Q is singular or nearly so: beyond its {len(modes)} projected modes it has an "
-            f"eigenvalue below {search.high / WIDEST_RATIO:.0e}; raise -sign_deflate"
-        )
-    reach = low / (LOW_SLACK if search.safe else 0.99), search.top
-    return SpectralInterval(low, search.high, modes, search.safe, reach)
+    growth: float  # of white noise under high / |Q|, apart from the modes
 
 
 def automatic_limit(size: int, usable: float, beside: float) -> int:
@@ -78,10 +48,24 @@ def automatic_limit(size: int, usable: float, beside: float) -> int:
     return int(min(MOST_MODES, max(most_kernel_modes(usable, beside), 4), size // 4))
 
 
-class _Search:
-    def __init__(self, q: SquareOperator, prefix: str, name: str) -> None:
-        """Searches with another `name` draw other noise."""
-        self._q, self._prefix, self._name = q, prefix, name
+class ModeFinder:
+    """The low modes of Q from SLEPc, which reads its options under `prefix`.
+
+    `known` modes are used as they are. The search begins from the row `start` in place of noise,
+    and `tolerance` is that of the eigensolver.
+    """
+
+    def __init__(
+        self,
+        q: SquareOperator,
+        prefix: str,
+        known: KernelEigenpairs | None = None,
+        start: Array | None = None,
+        tolerance: float = MODE_TOLERANCE,
+    ) -> None:
+        self._q, self._prefix, self._start, self._tolerance = q, prefix, start, tolerance
+        self._known = KernelEigenpairs.none(q) if known is None else known
+        self._name = f"after {len(self._known)}"
         self._draws = 0
         self._survey: Survey | None = Survey(q, KernelEigenpairs.none(q), q.random("density"))
         self.density = self._survey.density()
@@ -97,15 +81,50 @@ class _Search:
             high = 1.02 * float(np.sqrt(values[0] + errors[0]))
         self.high, self.top = high, self._survey.largest() if self._surveys else high / 1.025
 
-    def _noise(self, purpose: str = "window") -> np.ndarray:
+    def interval(self, count: int) -> SpectralInterval:
+        """With the known modes, and further ones up to `count`. One near the last may be missed."""
+        if count > len(self._known):
+            return self._interval(*self._project(self._known, count))
+        return self._interval(self._known, self._lowest(self._known))
+
+    def cheapest_interval(
+        self, signs_ahead: float, beside: float = HEAVY_SOLVE_SPINORS
+    ) -> SpectralInterval:
+        """With the modes that minimise the cost, and leave room `beside` so many spinors."""
+        return self._interval(*self._optimal_modes(signs_ahead, beside))
+
+    def lowest_modes(self, count: int) -> KernelEigenpairs:
+        """`count` modes, with none left out below the last."""
+        self._name = "exact"
+        return self._project(self._known, count, exact=True)[0]
+
+    def _interval(self, modes: KernelEigenpairs, low: float) -> SpectralInterval:
+        q, self._survey = self._q, None
+        return_freed_memory()
+        if low * WIDEST_RATIO < self.high:
+            raise InputError(
+                f"Q is singular or nearly so: beyond its {len(modes)} projected modes it has an "
+                f"eigenvalue below {q.unit * self.high / WIDEST_RATIO:.0e}; raise -sign_deflate"
+            )
+        reach = low / (LOW_SLACK if self.safe else 0.99), self.top
+        growth = q.comm.bcast(self.high * self.density.inverse_norm(low, q.global_size))
+        return SpectralInterval(low, self.high, modes, self.safe, reach, growth)
+
+    def _noise(self, purpose: str = "window") -> Array:
         """Noise that has found modes, in this run or an earlier one, lacks their other copies."""
         self._draws += 1
         return self._q.random(self._name, purpose, self._draws)
 
+    def _first_vector(self) -> Array:
+        comm, noise, start, self._start = self._q.comm, self._noise(), self._start, None
+        if start is None:
+            return noise
+        return start + NOISE_IN_START * norm(comm, start) / norm(comm, noise) * noise
+
     def _cutoff(self, count: int) -> float:
         return float(np.clip(self.density.cutoff(count), 1e-3 * self.high, 0.99 * self.high))
 
-    def optimal_modes(self, signs_ahead: float, beside: float) -> tuple[KernelEigenpairs, float]:
+    def _optimal_modes(self, signs_ahead: float, beside: float) -> tuple[KernelEigenpairs, float]:
         """The modes that minimise the cost within the memory, and a lower bound of the rest."""
         q, density, modes = self._q, self.density, KernelEigenpairs.none(self._q)
         usable = usable_spinors(memory_per_rank(q.comm), q.global_size / 12 / q.comm.size)
@@ -123,17 +142,17 @@ class _Search:
                 return modes, safe
             seen = min(seen, 0.95 * self._survey.least()) if self._survey else seen
             if seen >= floor:
-                seen = low = self.lowest(modes)
+                seen = low = self._lowest(modes)
         seen = max(seen, self.high / WIDEST_RATIO / 10)
         count = optimal_count(seen)
         while count > len(modes):
-            modes, low = self.project(modes, count)
+            modes, low = self._project(modes, count)
             if low < density.level(count) / 3:  # the count was too low to clear a cluster
                 count = min(count + count // 2 + 2, most)
             count = max(count, optimal_count(max(low, self.high / WIDEST_RATIO / 10)))
         return modes, low
 
-    def lowest(self, modes: KernelEigenpairs) -> float:
+    def _lowest(self, modes: KernelEigenpairs) -> float:
         """A lower bound of |lambda| outside `modes`, from noise that did not find them."""
         survey, self._survey = None if len(modes) else self._survey, None
         if self._surveys and (
@@ -168,7 +187,7 @@ class _Search:
         )[0]
         return low_pass.distance(values[0])
 
-    def project(
+    def _project(
         self, modes: KernelEigenpairs, count: int, exact: bool = False
     ) -> tuple[KernelEigenpairs, float]:
         """The `count` lowest modes, and a lower bound of the rest.
@@ -178,6 +197,7 @@ class _Search:
         """
         q, wanted, cutoff = self._q, max(count - len(modes), 1), self._cutoff(count)
         self._survey, wanted = None, wanted + exact * (count // 8 + 2)
+        limit = RESIDUAL_PER_TOLERANCE * self._tolerance
         # A user's limit counts restarts, so then each does the most work.
         thrifty = not names_under(self._prefix + "eps_max_it")
         with Progress(q.comm, "low modes") as progress:
@@ -186,20 +206,20 @@ class _Search:
                 basis = usual_basis(wanted) if thrifty else np.inf
                 low_pass = LowPass(q, modes, cutoff, self.high, centre=centre, basis=basis)
                 found = eigenpairs(
-                    low_pass, Which.LARGEST_REAL, wanted, MODE_TOLERANCE,
-                    modes.complement(self._noise()), self._prefix,
+                    low_pass, Which.LARGEST_REAL, wanted, self._tolerance,
+                    modes.complement(self._first_vector()), self._prefix,
                     kept_share=KEPT_SHARE if thrifty else None, progress=progress,
                     one_pass=turn == 0 and q.global_size >= DENSE_SPECTRUM,
                 )[1]  # fmt: skip
                 found = np.concatenate([modes.vectors, found]) if len(modes) else found
                 before = len(modes)
-                modes = rayleigh_ritz(q, found, count, MODE_RESIDUAL_LIMIT * self.high)
+                modes = rayleigh_ritz(q, found, count, limit * self.high)
                 if (smallest := np.abs(modes.values).min(initial=np.inf)) < SINGULAR * self.high:
                     raise InputError(
-                        f"Q is singular (it has the eigenvalue {smallest:.0e}), so sign(Q) is "
-                        "not defined; change kappa or the boundary condition"
+                        f"Q is singular (it has the eigenvalue {q.unit * smallest:.0e}), so "
+                        "sign(Q) is not defined; change kappa or the boundary condition"
                     )
-                low, top = self.lowest(modes), np.abs(modes.values).max(initial=0)
+                low, top = self._lowest(modes), np.abs(modes.values).max(initial=0)
                 cutoff = min(max(cutoff, 1.1 * top), 0.99 * self.high)
                 whole = len(modes) == count and low > 0.85 * top
                 if whole and (
@@ -211,10 +231,5 @@ class _Search:
                 wanted = max(count - len(modes), 1, int((np.abs(modes.values) > low / 0.85).sum()))
         raise ConvergenceError(
             f"the eigensolver (-{self._prefix}eps_*) found only {len(modes)} of {count} low modes "
-            f"with a relative residual below {MODE_RESIDUAL_LIMIT:g}"
+            f"with a relative residual below {limit:g}"
         )
-
-
-def exact_low_modes(q: SquareOperator, modes: KernelEigenpairs, prefix: str) -> KernelEigenpairs:
-    """As many modes, or at least one, with none left out below the last."""
-    return _Search(q, prefix, "exact").project(modes, max(len(modes), 1), exact=True)[0]

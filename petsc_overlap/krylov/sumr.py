@@ -17,6 +17,8 @@ from petsc_overlap.operators.shell import python_context, view_lines
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import SWITCH, Option, number
+from petsc_overlap.runtime.ranks import as_comm
+from petsc_overlap.runtime.vectors import entries, norm
 
 Reason = PETSc.KSP.ConvergedReason
 BREAKDOWN = 1e-15
@@ -159,7 +161,7 @@ class _Cycle:
         else:
             self._multiply(x, self._v)
             self._v.aypx(-1, b)
-        self._tau = self._v.norm()
+        self._tau = norm(as_comm(b.getComm()), entries(self._v, dtype=PETSc.ScalarType))
         if 0 < self._tau < math.inf:
             self._v.scale(1 / self._tau)
         self._v.copy(self._t)

@@ -144,7 +144,7 @@ def mode_number(
     # Modes that are known to be the lowest leave nothing below the last of them.
     edge = float(_angles(abs(known.values[-1]))) if known and not known.doubt else 0.0
     width = _resolution(context, resolution, limits[limits > edge])
-    require_room(q.lattice, quadrature_spinors(len(known or ())), context.deflate)
+    require_room(q.lattice, quadrature_spinors(len(known or ())), context.options.deflate)
     source.warn_if_errors_are_unknown()
     steps = min(math.ceil(STEPS_TIMES_RESOLUTION / width), q.global_size)
     tolerance = context.tol or TOLERANCE_PER_SQUARED_RESOLUTION * width**2

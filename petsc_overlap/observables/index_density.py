@@ -16,7 +16,7 @@ from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.sources import DEFAULT_SEED
 from petsc_overlap.observables.noise import Noise
 from petsc_overlap.overlap.operator import kernel_sign
-from petsc_overlap.overlap.sign import DEFAULT_TOLERANCE
+from petsc_overlap.overlap.sign_options import DEFAULT_TOLERANCE
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.ranks import total
@@ -131,7 +131,7 @@ def index_density(
     flow_times(flow_time := FLOW_TIME if flow_time is None else flow_time, FLOW_STEP)
     if file is not None:
         require_writable(q.comm, file)
-    require_room(lattice, quadrature_spinors(0) + noise / 12, context.deflate)
+    require_room(lattice, quadrature_spinors(0) + noise / 12, context.options.deflate)
     source.warn_if_errors_are_unknown()
     automatic = 0 if source.is_exact else TOLERANCE * FALL_PER_HOP**probing
     tolerance = context.tol or max(automatic, DEFAULT_TOLERANCE)

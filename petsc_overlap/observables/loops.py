@@ -261,7 +261,7 @@ def _prepare(solver: RowSolver, masses: int, cheap_rtol: float) -> None:
     if cheap_rtol != CHEAP_RTOL and 0 < cheap_rtol <= solver.method.rtol:
         warn(sign.comm, "-loops_cheap_rtol has no effect, since it is not above -ksp_rtol")
     solver.work_spinors = propagator_spinors(lattice.local_volume, solver.rho, masses, held=0)
-    require_room(lattice, solver.work_spinors, sign.deflate)
+    require_room(lattice, solver.work_spinors, sign.options.deflate)
     if solver.choice.count != 0:
         solver.choice = averaging_choice(solver.choice, sign.comm, DEFAULT_MODES, MODES_TOLERANCE)
 

@@ -182,7 +182,7 @@ def three_point_correlators(
     ends = ends.with_sinks(sink_smearing, momenta)
     sink_momentum = checked_momentum(sink_momentum)
     _review(ends, hadron)
-    folder = prepared_folder(lattice, mu, context.deflate, folder)
+    folder = prepared_folder(lattice, mu, context.options.deflate, folder)
 
     forward = replace(ends, smearer=None).quark(solutions.column, place, mu)[0]
     derivatives, two_point = _derivatives(

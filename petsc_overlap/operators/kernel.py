@@ -1,6 +1,6 @@
 """The kernel of the overlap operator: all that the layers above need to know of it."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Protocol
 
 from petsc4py import PETSc
@@ -123,6 +123,10 @@ class DiracForm(Shell):
 
     def __init__(self, q: Kernel) -> None:
         self.q, self.comm, self.size = q, q.comm, q.size
+
+    @property
+    def state(self) -> Hashable:
+        return self.q.state
 
     def apply(self, x: Array) -> Array:
         return gamma5(self.q.apply(x))

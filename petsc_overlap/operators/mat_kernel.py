@@ -15,7 +15,7 @@ from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice, format_dims
 from petsc_overlap.lattice.spin import gamma5
 from petsc_overlap.operators.kernel import Kernel
-from petsc_overlap.operators.square import HERMITIAN_TOLERANCE, AnyMat, PlainPacking
+from petsc_overlap.operators.square import AnyMat, PlainPacking
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.ranks import MPI, as_comm, total
 from petsc_overlap.runtime.vectors import (
@@ -30,6 +30,7 @@ from petsc_overlap.runtime.vectors import (
 FREE_RADIUS = 8  # the spectral radius of Wilson's D_W on unit links
 POWER_STEPS = 40
 SIGNATURE_PRODUCTS = 2
+LINEAR_TOLERANCE = 1e-10
 
 
 class MatKernel(Kernel, AnyMat):
@@ -50,7 +51,7 @@ class MatKernel(Kernel, AnyMat):
         v = self.random("linear")
         image = self.apply(v)
         defect = norm(self.comm, self.apply(1j * v) - 1j * image)
-        if not defect <= HERMITIAN_TOLERANCE * norm(self.comm, image):
+        if not defect <= LINEAR_TOLERANCE * norm(self.comm, image):
             raise InputError("the kernel must be linear over the complex numbers, and is not")
         self._hopping: tuple[Hashable, _MatHopping] | None = None
 
@@ -101,7 +102,7 @@ class MatKernel(Kernel, AnyMat):
         ones = np.full((1, self.size), 1 if COMPLEX_PETSC else 1 + 1j, complex)
         m.setOption(PETSc.Mat.Option.HERMITIAN, False)
         m.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        m.diagonalScale(L=vec_from(kappa * hopping.scale * gamma5(ones), self.comm))
+        m.diagonalScale(L=vec_from(kappa * hopping.scale / self.unit * gamma5(ones), self.comm))
         m.shift(1 - kappa * hopping.scale * hopping.centre)
         return m
 
@@ -162,7 +163,7 @@ class _MatHopping(PlainPacking):
         *,
         parity: int | None = None,
     ) -> float:
-        m = gamma5(self._q.multiply(field.view(complex))).view(float)
+        m = gamma5(self._q.multiply(field.view(complex))).view(float) / self._q.unit
         hops = _by_halves(hopping, self.scale * (self.centre * field - m))
         self.mix(out, diagonal, field, x)
         out += hops

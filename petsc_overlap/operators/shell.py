@@ -1,5 +1,6 @@
 """What all our shell Mats share: a context that works on arrays, wrapped as a PETSc Mat."""
 
+from collections.abc import Hashable
 from typing import TypeVar
 
 import numpy as np
@@ -23,6 +24,11 @@ class Shell:
     dtype: np.dtype = np.dtype(complex)
     hermitian = True
     transpose_is_adjoint = not COMPLEX_PETSC  # as it is on pairs of reals
+
+    @property
+    def state(self) -> Hashable:
+        """Changes whenever the operator does, which PETSc's own state of its Mat does not."""
+        return None
 
     def apply(self, x: Array) -> Array:
         raise NotImplementedError

@@ -1,7 +1,9 @@
 """What the sign function needs of an operator Q, and that service for any Mat."""
 
+import math
 from collections.abc import Hashable
-from typing import Protocol
+from itertools import combinations
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,10 +15,15 @@ from petsc_overlap.kernel.stencil import NO_TERM, Term
 from petsc_overlap.lattice.noise import gaussian
 from petsc_overlap.operators.shell import Shell, python_context
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.ranks import MPI, as_comm
-from petsc_overlap.runtime.vectors import COMPLEX_PETSC, Array, inner, norm, scalar_count
+from petsc_overlap.runtime.progress import warn
+from petsc_overlap.runtime.ranks import MPI, as_comm, total
+from petsc_overlap.runtime.vectors import COMPLEX_PETSC, Array, common_norm, norm, scalar_count
 
-HERMITIAN_TOLERANCE = 1e-10
+# Of the anti-Hermitian part, relative to Q. With more, modes would miss their residual limit.
+HERMITIAN_TOLERANCE = 1e-13
+NEARLY_HERMITIAN = 1e-8  # so little is probably not meant
+MEASURING_ERROR = 2e-15  # what the rounding of a Hermitian Q's products may show
+ORDINARY_GAINS = 1 / 16, 16  # |Q v| / |v| on noise
 
 
 class Packing(Protocol):
@@ -31,16 +38,24 @@ class Packing(Protocol):
 
 
 class SquareOperator(Shell):
-    """An operator that can take many steps on packed fields. It need not be `hermitian`."""
+    """An operator that can take many steps on packed fields. It need not be `hermitian`.
+
+    It is the user's Q divided by `unit`, a power of two that brings its norm near 1. So nothing
+    depends on the scale of Q, and only eigenvalues on their way to the user are multiplied back.
+    `asymmetry` is the relative size of the anti-Hermitian part of a Q that counts as Hermitian.
+    """
 
     global_size: int
     applications: float = 0
     has_adjoint = True
 
     @property
-    def state(self) -> Hashable:
-        """Changes whenever the operator does."""
-        raise NotImplementedError
+    def unit(self) -> float:
+        return 1.0
+
+    @property
+    def asymmetry(self) -> float:
+        return 0.0
 
     def packing(self, single: bool) -> Packing:
         """The storage for double precision, or for single if the operator has that."""
@@ -69,8 +84,14 @@ class SquareOperator(Shell):
         raise NotImplementedError
 
 
+class _Judgement(NamedTuple):
+    state: Hashable
+    unit: float
+    asymmetry: float
+
+
 class AnyMat(SquareOperator):
-    """A user's own Mat."""
+    """A user's own Mat. Its scale and its symmetry are judged anew whenever it has changed."""
 
     def __init__(self, mat: PETSc.Mat, dtype: DTypeLike = PETSc.ScalarType) -> None:
         if not isinstance(mat, PETSc.Mat):
@@ -83,37 +104,75 @@ class AnyMat(SquareOperator):
         self.comm = as_comm(mat.getComm())
         self.dtype = np.dtype(dtype)
         self.size, self.global_size = (n // scalar_count(1, dtype) for n in self._in.getSizes())
-        u, v = self.random("hermitian", 0), self.random("hermitian", 1)
-        image = self.apply(v)
-        defect = inner(self.comm, u, image) - inner(self.comm, self.apply(u), v)
-        if not np.isfinite(defect):
-            raise InputError("the sign function's Mat holds a NaN or an infinity")
-        self.hermitian = abs(defect) <= HERMITIAN_TOLERANCE * norm(self.comm, image)
+        self._judged = self._judge()
         if (context := python_context(mat)) is not None:
             self.has_adjoint = hasattr(context, "multHermitian") or hasattr(
                 context, "multTranspose"
             )
 
+    def _judge(self) -> _Judgement:
+        state, noise = self.state, np.vstack([self.random("hermitian", i) for i in range(3)])
+        images = self.multiply(noise)
+        if not math.isfinite(length := norm(self.comm, images)):
+            raise InputError("the sign function's Mat holds a NaN or an infinity")
+        gain = length / norm(self.comm, noise) or 1.0
+        unit = (
+            1.0 if ORDINARY_GAINS[0] < gain < ORDINARY_GAINS[1] else 2.0 ** round(math.log2(gain))
+        )
+        defects = [  # NumPy sums in pairs, so this rounding does not grow with the size
+            (noise[i].conj() * images[j] - images[i].conj() * noise[j]).sum()
+            for i, j in combinations(range(3), 2)
+        ]
+        asymmetry = common_norm(total(self.comm, defects)) / (length or 1)
+        if HERMITIAN_TOLERANCE < asymmetry < NEARLY_HERMITIAN:
+            warn(
+                self.comm,
+                f"Q is Hermitian only to {asymmetry:.0e}, so it is treated as a non-Hermitian "
+                "matrix; if that is not meant, pass (Q + Q^H) / 2",
+            )
+        return _Judgement(state, unit, asymmetry)
+
+    def _judgement(self) -> _Judgement:
+        if self._judged.state != self.state:
+            self._judged = self._judge()
+        return self._judged
+
     @property
     def state(self) -> Hashable:
-        return self.mat.stateGet()
+        context = python_context(self.mat)
+        return self.mat.stateGet(), context.state if isinstance(context, Shell) else None
+
+    @property
+    def hermitian(self) -> bool:  # type: ignore[override]
+        return self._judgement().asymmetry <= HERMITIAN_TOLERANCE
+
+    @property
+    def unit(self) -> float:
+        return self._judgement().unit
+
+    @property
+    def asymmetry(self) -> float:
+        return max(self._judgement().asymmetry - MEASURING_ERROR, 0.0)
 
     def apply(self, x: Array) -> Array:
-        self.applications += len(x)
-        return self.multiply(x)
+        return self._counted(x, "mult")
 
     def apply_adjoint(self, x: Array) -> Array:
         if self.hermitian:
             return self.apply(x)
-        self.applications += len(x)
         if hasattr(python_context(self.mat), "multHermitian"):
-            return self.multiply(x, "multHermitian")
+            return self._counted(x, "multHermitian")
         if COMPLEX_PETSC:
-            return self.multiply(x.conj(), "multTranspose").conj()
-        return self.multiply(x, "multTranspose")
+            return self._counted(x.conj(), "multTranspose").conj()
+        return self._counted(x, "multTranspose")
+
+    def _counted(self, x: Array, product: str) -> Array:
+        self.applications += len(x)
+        unit, result = self.unit, self.multiply(x, product)
+        return result if unit == 1 else result * (1 / unit)
 
     def multiply(self, x: Array, product: str = "mult") -> Array:
-        """That product of the Mat, without counting it."""
+        """That product of the user's Mat itself, without counting it."""
         result = np.empty(x.shape, x.dtype)
         for row, image in zip(x, result, strict=True):
             self.rows(self._in, write=True)[:] = row

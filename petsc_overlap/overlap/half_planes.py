@@ -15,7 +15,6 @@ from numpy.polynomial.chebyshev import chebval, chebvander
 from petsc_overlap.kernel.packed import aligned_zeros
 from petsc_overlap.operators.shell import Shell
 from petsc_overlap.operators.square import SquareOperator
-from petsc_overlap.overlap.polynomial_sign import odd_series
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array, norm
@@ -129,3 +128,20 @@ class Polynomial(Shell):
 
     def describe(self) -> list[str]:
         return [f"1 - p(Q)^2, with a polynomial p of degree {self.degree}"]
+
+
+def odd_series(
+    q: SquareOperator, series: list[float], high: float, fields: list[Array], adjoint: bool = False
+) -> list[Array]:
+    """The three fields again, with the Chebyshev series of Q / high times x in the first.
+
+    They come as x, its multiple by the last coefficient, and scratch.
+    Clenshaw: b_k = 2 (Q / high) b_k+1 - b_k+2 + c_k x, with the 2 left out at k = 0.
+    """
+    source, current, previous = fields
+    for k in reversed(range(len(series) - 1)):
+        older = (-1.0, previous if k < len(series) - 2 else None)
+        forcing = (series[k], source if k % 2 else None)
+        q.step(previous, current, (2 if k else 1) / high, forcing, older, adjoint=adjoint)
+        current, previous = previous, current
+    return [current, previous, source]

@@ -18,7 +18,7 @@ from petsc_overlap.operators.square import SquareOperator
 from petsc_overlap.overlap.zolotarev import Zolotarev
 from petsc_overlap.runtime.errors import ConvergenceError
 from petsc_overlap.runtime.events import event
-from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.runtime.vectors import Array, norm
 
 BLOCK = 7
 RING = BLOCK + 1
@@ -83,8 +83,8 @@ class Multishift:
         tolerance: float,
         max_it: int,
         tail: "tuple[Multishift, float] | None" = None,
-    ) -> tuple[Array, float]:
-        """r(Q) b, and the bound on its error relative to |b|, which is within `tolerance`.
+    ) -> tuple[Array, float, float]:
+        """r(Q) b, the bound within `tolerance` on its error relative to |b|, and |Q^-1 r(Q) b|.
 
         `tail` is a solver in single precision and its relative rounding error. It takes over once
         that error of what remains no longer counts.
@@ -123,7 +123,7 @@ class Multishift:
             total += scratch
         self._q.step(scratch, total)
         self._packing.unpack(result, scratch, b_norm)
-        return result, float(bound)
+        return result, float(bound), b_norm * norm(self._q.comm, total)
 
     def _hand_over(self, other: "Multishift", k: int, kept: int, buffer: Array) -> list[Array]:
         """Copy the state after iteration k, and return the other's Lanczos fields."""

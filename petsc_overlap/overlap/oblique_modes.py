@@ -23,13 +23,14 @@ class ObliqueModes:
     """Rows of unit `right` eigenvectors, and rows of `left` ones that are dual to them.
 
     Errors in the left ones only leave some of the modes to the iteration, and do no harm.
+    `errors` estimate |sign(Q) v - sign(lambda) v| for each mode, over the norm of sign(Q).
     """
 
     comm: Comm
     values: Array
     right: Array
     left: Array
-    residuals: Array
+    errors: Array
 
     def __len__(self) -> int:
         return len(self.values)
@@ -42,8 +43,7 @@ class ObliqueModes:
             weights @ spanning for weights in (amplitudes * np.sign(self.values.real), amplitudes)
         ]
         signed, own = parts if x.dtype == complex else (part.real for part in parts)
-        errors = amplitudes * self.residuals / np.abs(self.values).max()
-        return signed, x - own, common_norm(errors)
+        return signed, x - own, common_norm((np.abs(amplitudes) * self.errors).sum(axis=1))
 
 
 def modes_near_axis(
@@ -69,7 +69,12 @@ def modes_near_axis(
     own, theirs = np.transpose(pairs)
     right, left = right[own], left[theirs]
     duals = q.comm.bcast(np.linalg.pinv(gram(q.comm, right, left), 1e-8))
-    return ObliqueModes(q.comm, values[own], right, rotate(left, duals), residuals[own])
+    # To the other half plane: to the eigenvalues found there, and to the others, which lie beyond.
+    beyond = np.abs(values.real) + np.abs(values.real).max()
+    opposite = np.outer(values.real, values.real) < 0
+    gaps = np.where(opposite, np.abs(values - values[:, None]), beyond[:, None]).min(axis=1)
+    errors = 2 * (residuals + np.finfo(float).eps * box.high) / np.maximum(gaps, 1e-300)
+    return ObliqueModes(q.comm, values[own], right, rotate(left, duals), errors[own])
 
 
 def eigenpairs_near_axis(

@@ -5,7 +5,7 @@ D_n = D_u^H D_u = rho^2 + 1 + rho (gamma5 sign(Q) + sign(Q) gamma5) commutes wit
 If Q is not Hermitian, D_u is not shifted unitary, and its adjoint takes that of sign(Q).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 from petsc4py import PETSc
@@ -94,6 +94,10 @@ class Overlap(Shell):
         self._use_chirality = use_chirality
 
     @property
+    def state(self) -> Hashable:
+        return self.sign.state, self.rho
+
+    @property
     def rho(self) -> float:
         return self._rho
 
@@ -117,6 +121,8 @@ class Overlap(Shell):
             result += rho * x
             return result
         if not self.sign.hermitian:
+            if form == "hermitian":  # since Q has changed
+                raise not_hermitian("the Hermitian form D_h")
             y = self._apply("unitary", x) if form == "normal" else x
             return rho * y + self.sign.apply_adjoint(gamma5(y))
         if form == "adjoint":

@@ -10,7 +10,7 @@ from numpy.polynomial.chebyshev import chebval
 
 from petsc_overlap.lattice.spin import half_of, halves
 from petsc_overlap.operators.kernel import Hopping
-from petsc_overlap.operators.square import SquareOperator
+from petsc_overlap.overlap.half_planes import odd_series
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.vectors import Array, overlaps
@@ -39,10 +39,14 @@ class PolynomialSign:
     """A low-precision `sign` with the same modes. It keeps the precision of its argument."""
 
     def __init__(self, sign: Sign, degree: int | None = None) -> None:
-        spectrum = sign.set_up()
-        self._q, self._modes, self._high = sign.kernel, spectrum.modes, spectrum.high
-        self._gap = min(spectrum.low / spectrum.high, WIDEST_GAP)
-        natural = math.ceil(DEGREE_PER_RATIO * spectrum.high / spectrum.low)
+        method = sign.set_up()
+        low, self._high = method.polynomial_range()
+        self._q, self._modes, self._gap = (
+            sign.kernel,
+            method.modes,
+            min(low / self._high, WIDEST_GAP),
+        )
+        natural = math.ceil(DEGREE_PER_RATIO * self._high / low)
         self.degree = degree or min(max(natural, LEAST_DEGREE), MOST_DEGREE)
         self._known: dict[tuple[float, int, float], tuple[list[float], Array]] = {}
         self._mode_halves: dict[int, Array] = {}
@@ -119,20 +123,3 @@ class PolynomialSign:
         fields, leading = stencil.work_fields(columns), self._series[-1]
         stencil.mix(fields[1], (leading, leading), fields[0])
         return odd_series(self._q, self._series, self._high, fields)[0]
-
-
-def odd_series(
-    q: SquareOperator, series: list[float], high: float, fields: list[Array], adjoint: bool = False
-) -> list[Array]:
-    """The three fields again, with the Chebyshev series of Q / high times x in the first.
-
-    They come as x, its multiple by the last coefficient, and scratch.
-    Clenshaw: b_k = 2 (Q / high) b_k+1 - b_k+2 + c_k x, with the 2 left out at k = 0.
-    """
-    source, current, previous = fields
-    for k in reversed(range(len(series) - 1)):
-        older = (-1.0, previous if k < len(series) - 2 else None)
-        forcing = (series[k], source if k % 2 else None)
-        q.step(previous, current, (2 if k else 1) / high, forcing, older, adjoint=adjoint)
-        current, previous = previous, current
-    return [current, previous, source]

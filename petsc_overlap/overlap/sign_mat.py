@@ -1,7 +1,6 @@
 """The public way to the sign function, which takes the method that suits Q."""
 
 from pathlib import Path
-from typing import Any
 
 from petsc4py import PETSc
 
@@ -13,13 +12,12 @@ from petsc_overlap.operators.mat_kernel import MatKernel
 from petsc_overlap.operators.shell import python_context
 from petsc_overlap.operators.square import AnyMat, SquareOperator
 from petsc_overlap.operators.wilson import Wilson, WilsonM
-from petsc_overlap.overlap.general_sign import GeneralSign
-from petsc_overlap.overlap.sign import MAX_IT, Sign
+from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.overlap.sign_options import MAX_IT, SignOptions
 from petsc_overlap.runtime.errors import (
     InputError,
     require_instance,
 )
-from petsc_overlap.runtime.options import names_under
 from petsc_overlap.runtime.progress import warn
 
 
@@ -95,19 +93,8 @@ def sign_mat(
     operator = as_operator(q, lattice, gauge, bc)
     if isinstance(python_context(q), WilsonM):
         warn(operator.comm, "this is the sign function of M; the overlap operator's is that of Q")
-    arguments: dict[str, Any] = {
-        "tol": tol,
-        "poles": poles,
-        "deflate": deflate,
-        "interval": interval,
-    }
-    arguments |= {"max_it": max_it, "modes_file": modes_file, "prefix": prefix}
-    if not operator.hermitian:
-        return GeneralSign(operator, degree, **arguments).as_mat()
-    idle = [f"-{prefix}sign_mfn_{name}" for name in names_under(prefix + "sign_mfn_")]
-    if idle := idle + ["-sign_degree"] * (degree is not None):
-        warn(operator.comm, f"{', '.join(idle)}: no effect, since Q is Hermitian")
-    return Sign(operator, **arguments).as_mat()
+    options = SignOptions(tol, poles, deflate, interval, max_it, modes_file, prefix, degree)
+    return Sign(operator, options).as_mat()
 
 
 def as_operator(

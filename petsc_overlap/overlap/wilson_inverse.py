@@ -15,8 +15,8 @@ import numpy as np
 
 from petsc_overlap.operators.kernel import Hopping, Kernel
 from petsc_overlap.overlap.polynomial_sign import PolynomialSign
-from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.events import event
+from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.vectors import Array, overlaps
 
 TRIAL_KAPPAS = np.arange(0.104, 0.25, 0.007).tolist()  # upward, until the fit gets worse
@@ -62,17 +62,21 @@ class WilsonInverse:
         return result
 
     def fit(self, sign: PolynomialSign, rho: float, given_kappa: float | None = None) -> Fit:
-        """The kappa, a and b that best recover noise from D_u times that noise."""
+        """The kappa, a and b that best recover noise from D_u times that noise.
+
+        If the sweeps or the polynomial diverge, W is a multiple of 1.
+        """
         comm, noise = self._q.comm, self._q.random("wilson pc")
         basis = np.vstack([sign.unitary(noise, rho)] * 2)
-        best, fitted = -np.inf, Fit(np.nan, np.nan, np.nan)
+        best, fitted = -np.inf, Fit(given_kappa or TRIAL_KAPPAS[0], 1 / rho, 0.0)
         for kappa in [given_kappa] if given_kappa else TRIAL_KAPPAS:
-            basis[1:] = self.apply(basis[:1], Fit(kappa, 0.0, 1.0))
-            gram, target = overlaps(comm, basis, basis).real, overlaps(comm, basis, noise).real
+            with np.errstate(all="ignore"):
+                basis[1:] = self.apply(basis[:1], Fit(kappa, 0.0, 1.0))
+                gram, target = overlaps(comm, basis, basis).real, overlaps(comm, basis, noise).real
             if not np.isfinite(gram).all():
-                if best > -np.inf:
-                    break
-                raise InputError(f"the Wilson sweeps diverge at kappa {kappa:g}; lower it")
+                if given_kappa:
+                    warn(comm, f"the Wilson sweeps diverge at kappa {kappa:g}, and are left out")
+                break
             a, b = comm.bcast(np.linalg.lstsq(gram, target[0], rcond=None)[0]).tolist()
             explained = a * target[0, 0] + b * target[0, 1]
             if explained <= best:
@@ -85,6 +89,8 @@ class WilsonInverse:
 
     def _invert(self, stencil: Hopping, columns: int, fit: Fit) -> float:
         """Replace the first work field by W times it, times the factor that is returned."""
+        if not fit.b:
+            return 1 / fit.a
         source, current, spare = stencil.work_fields(columns)
         omega = self.relaxation if stencil.has_parity else 1.0
         latest, update = source, ((1 - omega,) * 2, (omega * fit.kappa,) * 2, (omega, source))

@@ -88,7 +88,7 @@ def overlap_modes(
     products = q.applications
     basis = provide_modes(
         context,
-        Request(count, tol, Aim.EIGENSPACES, eps_prefix=context.prefix),
+        Request(count, tol, Aim.EIGENSPACES, eps_prefix=context.options.prefix),
         open_modes_file(context, file),
         record,
     )
@@ -158,7 +158,7 @@ def _read_or_found(
     if file and suspect:
         notice(q.comm, f"{file.path} may lack some of the lowest modes; searching for them")
     target = file if file and _may_write(sign, file, optional=suspect) else None
-    sign.reserve(mode_search_spinors(block_size(request.count), BLOCK))
+    sign.supply.reserve(mode_search_spinors(block_size(request.count), BLOCK))
     kernel = sign.set_up(signs_ahead + signs_for(request)).modes
     basis = _found(sign, request, file, target)
     if target and len(basis) and not (held and _worse(basis.residuals, held.residuals, request)):
@@ -170,8 +170,8 @@ def _read_or_found(
             "all_modes": basis.holds_all,
             WHOLE: request.aim is Aim.EIGENSPACES and not basis.doubt,
         }
-        pairs = [(each.values, each.vectors, each.residuals) for each in (basis, kernel)]
-        if target.save(pairs[0], basis.chiralities, pairs[1], settings):
+        own = basis.values, basis.vectors, basis.residuals
+        if target.save(own, basis.chiralities, kernel.stored(q.unit), settings):
             notice(q.comm, f"{len(basis)} overlap modes saved in {target.path}")
     elif target and not len(basis):
         target.forget_search()

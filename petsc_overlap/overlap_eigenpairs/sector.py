@@ -3,13 +3,15 @@
 Its eigenvalues s lie in [0, 1], and 2 sqrt(s) is the modulus of an eigenvalue of 2 D_0.
 """
 
+import math
+
 import numpy as np
 
 from petsc_overlap.lattice.spin import half_of, joined
 from petsc_overlap.overlap.polynomial_sign import PolynomialSign
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap.wilson_inverse import WilsonInverse
-from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.runtime.vectors import Array, norm
 
 PRECONDITIONER_RHO, SWEEPS = 1.1, 6
 
@@ -32,7 +34,10 @@ class Sector:
         """H x, and the other chirality of sign(Q) x, within `tolerance` of a row's typical norm."""
         whole = joined(*(x, 0 * x)[:: self._chirality])
         signs = self.sign.apply(
-            whole, tolerance / len(x) ** 0.5, checking=bool(self.sign.poles), allow_single=True
+            whole,
+            tolerance / len(x) ** 0.5,
+            checking=bool(self.sign.options.poles),
+            allow_single=True,
         )
         return (x + self._chirality * half_of(signs, self.half)) / 2, half_of(signs, 1 - self.half)
 
@@ -45,7 +50,9 @@ class Sector:
         return images
 
     def precondition(self, x: Array) -> Array:
-        return self.inverse.squared_block(x, self.half, self.fit)
+        """Sweeps that overflow are left out."""
+        result = self.inverse.squared_block(x, self.half, self.fit)
+        return result if math.isfinite(norm(self.comm, result)) else x.copy()
 
     def noise(self, count: int) -> Array:
         """New random rows, rich in low modes and the same on any rank count."""

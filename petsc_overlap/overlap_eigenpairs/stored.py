@@ -48,7 +48,7 @@ def open_modes_file(sign: Sign, path: PathLike | None) -> ModesFile | None:
     q = sign.kernel
     file = ModesFile(Path(as_path(path)), q.lattice, q.identity())
     if file.contents and (count := file.contents.kernel_modes):
-        sign.offer(count, lambda most: file.vectors("Q", most))
+        sign.supply.offer(count, lambda most: file.vectors("Q", most))
     return file
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from petsc_overlap.kernel_spectrum.eigensolver import Which, all_eigenpairs, eigenpairs
 from petsc_overlap.lattice.spin import half_of, joined
 from petsc_overlap.operators.shell import Shell
-from petsc_overlap.overlap.sign import DEFAULT_TOLERANCE, Sign
+from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.overlap.sign_options import DEFAULT_TOLERANCE
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.runtime.vectors import Array, inner, row_norms
 
@@ -62,7 +63,9 @@ class BlockPairs:
 def block_pairs(sign: Sign, chirality: int, low: OverlapEigenpairs | None) -> BlockPairs:
     """All pairs, or those that the `low` modes have in this chirality, and the top."""
     block, tolerance = ChiralBlock(sign, chirality), sign.tol or DEFAULT_TOLERANCE
-    resolution = float(np.clip(10 * max(tolerance, sign.rational(tolerance).error), *UNPAIRED))
+    resolution = float(
+        np.clip(10 * max(tolerance, sign.rational().approximation(tolerance).error), *UNPAIRED)
+    )
     if low is None:
         phis, vectors = all_eigenpairs(block, "")
         order = np.argsort(phis)

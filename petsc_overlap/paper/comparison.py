@@ -159,7 +159,7 @@ def compare_methods(
     require_between("the tolerance", rtol, 0, 1, or_equal=True)
     require_between("the absolute tolerance", atol, 0, or_equal=True)
     eps = max(rtol, atol / (norm(q.comm, spinor_rows(context, source, "the source")) or 1))
-    require_room(q.lattice, COMPARISON_SPINORS, context.deflate)
+    require_room(q.lattice, COMPARISON_SPINORS, context.options.deflate)
     shared = {
         "ksp_rtol": rtol,
         "ksp_atol": atol,

@@ -80,13 +80,15 @@ def eigenvalues_near_axis(q: PETSc.Mat, count: int = DEFAULT_COUNT) -> AxisSpect
     values, _, residuals = eigenpairs_near_axis(operator, box, series, count, "q_")
     if not len(values):
         raise ConvergenceError("the eigensolver (-q_eps_*) found no accurate eigenvector of Q")
+    unit = operator.unit
+    values, residuals = unit * values, unit * residuals
     order = np.argsort(np.abs(values.real))
     return AxisSpectrum(
         q_eigenvalues=values[order],
         q_residuals=residuals[order],
         axis_distance=float(np.abs(values.real).min()),
-        real_bound=box.high,
-        imaginary_bound=box.width,
+        real_bound=unit * box.high,
+        imaginary_bound=box.width and unit * box.width,
         wilson_applications=round(operator.applications - products),
         settings=(operator.settings() if isinstance(operator, Kernel) else {}) | {"eps_nev": count},
     )

@@ -1,7 +1,7 @@
 """The spectra of the Wilson and overlap operators, and the verdict on the paper's statements."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -179,7 +179,7 @@ def overlap_spectrum(
     q, whole = context.kernel, range == "all"
     require_between("rho", rho, 1, LARGEST_RHO, or_equal=True)
     require_between("the tolerance of the statements", tol, 0, 1)
-    require_feasible_spectrum(q.lattice, range, count, context.deflate)
+    require_feasible_spectrum(q.lattice, range, count, context.options.deflate)
     if vectors_file is not None:
         require_writable(q.comm, vectors_file)
     _review_options(q.comm, whole, count, wilson_m)
@@ -187,6 +187,10 @@ def overlap_spectrum(
     context = context.with_default_tolerance(SIGN_TOLERANCE)
     pairs = {"M": m_spectrum(q, whole)} if wilson_m else {}
     pairs["Q"] = q_spectrum(context, whole)
+    pairs = {
+        name: replace(found, values=q.unit * found.values, residuals=q.unit * found.residuals)
+        for name, found in pairs.items()
+    }
     # Dense blocks are only as good as the user's sign function, and cannot count zero modes.
     request = Request(count, LOW_TOLERANCE, Aim.INDEX, beyond_zero=True, eps_prefix="")
     low = provide_modes(context, Request(1, LOW_TOLERANCE, Aim.INDEX) if whole else request, None)

@@ -6,7 +6,7 @@ import numpy as np
 
 from petsc_overlap.kernel_spectrum.eigenpairs import residual_norms
 from petsc_overlap.kernel_spectrum.eigensolver import Which, all_eigenpairs, eigenpairs
-from petsc_overlap.kernel_spectrum.interval import exact_low_modes
+from petsc_overlap.kernel_spectrum.interval import ModeFinder
 from petsc_overlap.lattice.spin import gamma5
 from petsc_overlap.operators.kernel import DiracForm, Kernel
 from petsc_overlap.operators.shell import Shell
@@ -36,7 +36,8 @@ def q_spectrum(sign: Sign, whole: bool) -> Eigenpairs:
         values, vectors = all_eigenpairs(q, "q_")
         order = np.argsort(np.abs(values))
         return _checked(q, values[order], vectors[order])
-    low = exact_low_modes(q, sign.set_up().modes, sign.prefix + "sign_")
+    known = sign.set_up().modes
+    low = ModeFinder(q, sign.options.slepc_prefix, known).lowest_modes(max(len(known), 1))
     values, vectors, _ = eigenpairs(
         q, Which.LARGEST_MAGNITUDE, 1, END_TOLERANCE, q.random("Q"), "q_"
     )

@@ -1,6 +1,7 @@
 """Preconditioning D_u with a loose solve of a cheap D_u (Cundy et al., hep-lat/0405003)."""
 
-import math
+import re
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -30,13 +31,13 @@ from petsc_overlap.runtime.options import (
 )
 from petsc_overlap.runtime.vectors import Array, scalar_count
 
-# A KSP does not record who set its tolerance. The last bit tells ours from a user's 0.05.
 # Below LIGHT_RHO the polynomial's errors on the low modes make a closer solve a waste: light.py
-INNER_RTOL, LIGHT_RTOL, SHARED_RTOL = (math.nextafter(rtol, 1) for rtol in (0.05, 0.1, 0.12))
+INNER_RTOL, LIGHT_RTOL, SHARED_RTOL = 0.05, 0.1, 0.12
 LIGHT_RHO = 1.025
 INNER_MAX_IT, LONGEST_CYCLE = 8, 30
 FINEST_SINGLE_RTOL = 1e-3
 DEFLATED_SWEEPS = 7
+WATCHES = re.compile("monitor|view|converged_reason")
 
 DEGREE = Option(
     "pc_nested_degree",
@@ -61,6 +62,20 @@ class CheapOverlap(Overlap):
 
     def apply(self, x: Array) -> Array:
         return self._polynomial.unitary(x, self.rho)
+
+
+class InnerKSP(PETSc.KSP):
+    """A KSP that records whether the user has chosen its tolerance."""
+
+    has_chosen_rtol = False
+
+    def setTolerances(self, rtol: float | None = None, *others: Any, **named: Any) -> None:
+        self.has_chosen_rtol |= rtol is not None
+        super().setTolerances(rtol, *others, **named)
+
+    def set_default_rtol(self, rtol: float) -> None:
+        if not self.has_chosen_rtol:
+            super().setTolerances(rtol)
 
 
 class NestedPC(OverlapPC):
@@ -99,7 +114,7 @@ class NestedPC(OverlapPC):
         self._sizes: tuple[int, int] | None = None
         self._polynomial: PolynomialSign | None = None
         self._single: SingleFGMRES | None = None
-        self._has_ksp_options = False
+        self._has_ksp_options = self._has_watching_options = self._serves_many_masses = False
 
     @property
     def takes_blocks(self) -> bool:  # type: ignore[override]
@@ -119,11 +134,12 @@ class NestedPC(OverlapPC):
         self._degree, self._built_for = value, None
 
     def create(self, pc: PETSc.PC) -> None:
-        self.ksp = PETSc.KSP().create(pc.getComm())
+        self.ksp = self.inner_ksp = InnerKSP().create(pc.getComm())
         self.ksp.incrementTabLevel(1, pc)
         self.ksp.setType(PETSc.KSP.Type.FGMRES)
         self.ksp.setGMRESRestart(self._cycle)
-        self.ksp.setTolerances(rtol=INNER_RTOL, max_it=INNER_MAX_IT)
+        self.ksp.setTolerances(max_it=INNER_MAX_IT)
+        self.ksp.set_default_rtol(INNER_RTOL)
         self.ksp.getPC().setType(PETSc.PC.Type.PYTHON)
         self.ksp.getPC().setPythonContext(WilsonPC())
         self.ksp.setMonitor(self._relax)
@@ -139,8 +155,8 @@ class NestedPC(OverlapPC):
 
         Settings that the user has chosen stay.
         """
-        if self.ksp.rtol in (INNER_RTOL, LIGHT_RTOL):
-            self.ksp.setTolerances(rtol=SHARED_RTOL)
+        self._serves_many_masses = True
+        self.ksp.set_default_rtol(SHARED_RTOL)
         (inner := hooks_of(self.ksp.getPC())).prepare_multimass()
         if self._basis and isinstance(inner, WilsonPC):
             inner.default_sweeps = DEFLATED_SWEEPS
@@ -163,7 +179,10 @@ class NestedPC(OverlapPC):
         self.ksp.setOptionsPrefix((pc.getOptionsPrefix() or "") + "nested_")
         set_from_options(self.ksp)
         names = set(names_under(self.ksp.getOptionsPrefix() + "ksp_"))
-        self._has_ksp_options = bool(names - {"rtol", "max_it"})
+        watching = set(filter(WATCHES.match, names))
+        self._has_ksp_options = bool(names - watching - {"rtol", "max_it"})
+        self._has_watching_options = bool(watching)
+        self.ksp.has_chosen_rtol |= "rtol" in names
         # A restart would take its residual with the relaxed polynomial.
         given = PETSc.Options(self.ksp.getOptionsPrefix()).hasName("ksp_gmres_restart")
         is_fgmres = self.ksp.getType() == PETSc.KSP.Type.FGMRES
@@ -193,12 +212,22 @@ class NestedPC(OverlapPC):
 
     def precondition(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
         self._cheap.rho = self.rho
-        if self.ksp.rtol in (INNER_RTOL, LIGHT_RTOL):
+        if not self._serves_many_masses:
             is_light = self.rho < LIGHT_RHO and not self._basis
-            self.ksp.setTolerances(rtol=LIGHT_RTOL if is_light else INNER_RTOL)
+            self.ksp.set_default_rtol(LIGHT_RTOL if is_light else INNER_RTOL)
         if not self._is_default():
             self.ksp.solve(r, z)
             return
+        self._solve_in_single(r, z)
+        if self._has_watching_options or len(self.ksp.getMonitor() or ()) > 1:
+            # Monitors need PETSc's own iterates. It repeats the solve for them, uncounted.
+            q, shown = self._overlap.sign.q, z.duplicate()
+            count = q.applications
+            self.ksp.solve(r, shown)
+            shown.destroy()
+            q.applications = count
+
+    def _solve_in_single(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
         rows, rtol, inner = self._overlap.rows(r), self.ksp.rtol, self.ksp.getPC()
         single = self._single
         if not single or (single.shape, single.max_it) != (rows.shape, self.ksp.max_it):
@@ -214,7 +243,7 @@ class NestedPC(OverlapPC):
         self._overlap.rows(z, write=True)[:] = x
 
     def _is_default(self) -> bool:
-        """Whether the inner solve is one unobserved cycle of FGMRES with a plain `WilsonPC`."""
+        """Whether the inner solve is one cycle of FGMRES with a plain `WilsonPC`."""
         ksp, inner = self.ksp, python_part(self.ksp.getPC())
         return (
             type(inner) is WilsonPC
@@ -223,7 +252,6 @@ class NestedPC(OverlapPC):
             and ksp.getType() == PETSc.KSP.Type.FGMRES
             and 0 < ksp.max_it <= gmres_restart(ksp)
             and ksp.rtol >= FINEST_SINGLE_RTOL
-            and len(ksp.getMonitor() or ()) == 1
             and ksp.getConvergenceTest() is None
         )
 

@@ -17,6 +17,7 @@ from petsc_overlap.overlap_eigenpairs.planning import given_basis
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
 from petsc_overlap.preconditioners.recycling import RecycledSpace
 from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.vectors import in_natural_unit, vec_from
 
 
 class OverlapPC:
@@ -43,6 +44,12 @@ class OverlapPC:
     is_linear : bool
         Set it to False if `precondition` is not a linear map, as with an inner Krylov solve. Only
         flexible methods such as FGMRES may then use it. Default: True.
+    uses_pmat : bool
+        Set it to False if the preconditioner ignores a matrix that the user gives as ``pmat``,
+        which is then refused. Default: True.
+    inner_ksp : PETSc.KSP or None
+        The KSP that `precondition` runs, if it runs one. The solver reviews its options, and
+        expects few outer iterations. Default: None.
 
     Examples
     --------
@@ -53,6 +60,8 @@ class OverlapPC:
 
     takes_blocks = False
     is_linear = True
+    uses_pmat = True
+    inner_ksp: PETSc.KSP | None = None
 
     # On the class, so that a subclass need not call our __init__.
     _given: OverlapModes | None = None
@@ -68,13 +77,25 @@ class OverlapPC:
         self._given = modes
 
     def build(self, pc: PETSc.PC) -> None:
-        """Do the set-up. It is called before the first use, and after each change of the kernel.
+        """Do the set-up. It is called before the first use with an operator.
 
         Parameters
         ----------
         pc : PETSc.PC
             The PETSc object, for its communicator and its options prefix. Do not keep it.
         """
+
+    def update(self, pc: PETSc.PC) -> None:
+        """Follow a change of the kernel's links or mass. By default this calls `build` again.
+
+        Define it if a part of the set-up can stay, as it can along a Markov chain.
+
+        Parameters
+        ----------
+        pc : PETSc.PC
+            The PETSc object, as for `build`.
+        """
+        self.build(pc)
 
     def precondition(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
         """Set z to an approximation of D_u^-1 r, at the present `rho`. The call is collective.
@@ -120,7 +141,9 @@ class OverlapPC:
     @property
     def kernel(self) -> PETSc.Mat:
         """The Hermitian kernel Q, as a new shell Mat. Get it once, in `build`."""
-        return self._overlap.sign.kernel.as_mat()
+        q = self._overlap.sign.kernel
+        (mat := q.as_mat()).scale(q.unit)
+        return mat
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Check the operator, when PETSc asks for a set-up. Define `build` instead of this.
@@ -145,6 +168,14 @@ class OverlapPC:
             The Vec that receives the result.
         """
         overlap = self._built(pc)
+        rows, _, unit = in_natural_unit(overlap.comm, overlap.rows(x))
+        scaled = x if unit == 1 else vec_from(rows, overlap.comm)  # for single precision's range
+        del rows
+        self._apply(scaled, y)
+        y.scale(unit)
+
+    def _apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        overlap = self._overlap
         state = overlap.sign.q.state
         if self._given:
             self._basis, self._basis_for, self._given = (
@@ -168,7 +199,7 @@ class OverlapPC:
         overlap = self._overlap = _unitary_overlap(pc, type(self).__name__)
         if self._built_for != (state := overlap.sign.q.state):
             self._deflated_r = self._remainder = None
-            self.build(pc)
+            (self.build if self._built_for is None else self.update)(pc)
             self._built_for = state
         return overlap
 

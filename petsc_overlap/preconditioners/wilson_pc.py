@@ -71,6 +71,7 @@ class WilsonPC(OverlapPC):
     """
 
     takes_blocks = True
+    uses_pmat = False
 
     def __init__(self, modes: OverlapModes | None = None) -> None:
         super().__init__(modes)

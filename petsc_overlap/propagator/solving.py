@@ -199,7 +199,7 @@ def _fitted(plan: Plan, solver: RowSolver, mus: tuple[float, ...]) -> Plan:
         raise InputError(f"{obstacle}; leave out groups")
     sign = solver.sign
     require_feasible_propagator(
-        sign.kernel.lattice, plan, mus, sign.deflate, solver.choice.count or 0
+        sign.kernel.lattice, plan, mus, sign.options.deflate, solver.choice.count or 0
     )
     solver.work_spinors = plan.spinors(sign.kernel.lattice, solver.rho, len(mus))
     can_share = not solver.method.explicit_ksp and (sign.hermitian or solver.method.preconditioner)

@@ -1,5 +1,6 @@
 """Collective helpers that keep every rank on the same path."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
@@ -39,6 +40,13 @@ def root_cause(error: BaseException) -> BaseException:
     while isinstance(error, PETSc.Error | SystemError) and error.__cause__:
         error = error.__cause__
     return error
+
+
+def petsc_cause(error: PETSc.Error) -> str:
+    """The whole message on one line, without the calls that led to it."""
+    lines = [re.sub(r"^\[\d+\] ", "", line).strip() for line in str(error).splitlines()]
+    causes = [line for line in lines[1:] if line and not re.match(r"\w+\(\) (at|line) ", line)]
+    return "; ".join(causes or lines[:1])
 
 
 @contextmanager

@@ -11,11 +11,13 @@ from numpy.typing import DTypeLike, NDArray
 from petsc4py import PETSc
 
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.ranks import Comm, total
+from petsc_overlap.runtime.ranks import Comm, largest, total
 
 Array = NDArray[Any]
 
 COMPLEX_PETSC = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+# Between these norms, neither squares nor single precision overflow or lose digits.
+ORDINARY_NORMS = 1e-8, 1e8
 COMPLEX_BUILD_COMMAND = (
     'PETSC_CONFIGURE_OPTIONS="--with-scalar-type=complex" '
     "pip install --no-cache-dir --force-reinstall petsc petsc4py slepc slepc4py"
@@ -72,7 +74,21 @@ def overlaps(comm: Comm, basis: Array, vectors: Array) -> Array:
 
 
 def norm(comm: Comm, x: Array) -> float:
-    return math.sqrt(inner(comm, x, x).real)
+    """The 2-norm, even if its square lies outside the range of floating-point numbers."""
+    _, length, unit = in_natural_unit(comm, x)
+    return unit * length
+
+
+def in_natural_unit(comm: Comm, x: Array) -> tuple[Array, float, float]:
+    """x / unit, its norm, and the unit: a power of two, which is 1 for an x of ordinary size."""
+    length = math.sqrt(inner(comm, x, x).real)
+    if ORDINARY_NORMS[0] < length < ORDINARY_NORMS[1]:
+        return x, length, 1.0
+    if not 0 < (peak := largest(comm, np.abs(x).max(initial=0))) < math.inf:
+        return x, peak, 1.0
+    unit = 2.0 ** max(math.floor(math.log2(peak)), np.finfo(x.dtype).minexp)
+    x = x * (1 / unit)
+    return x, math.sqrt(inner(comm, x, x).real), unit
 
 
 def common_norm(values: Array) -> float:

@@ -64,7 +64,7 @@ def refine_slices(solver: RowSolver, b: Array, x: Array, tolerance: float) -> Ar
         sizes = slice_norms(lattice, x)
         allowed, occupied = tolerance * np.maximum(sizes, SMALLEST_SLICE), sizes.any(axis=1)
         error = SLICE_CHECK_SHARE * allowed[occupied].min()
-        signs = sign.apply_locally(x, relative := error / common_norm(sizes))
+        signs = sign.rational().apply_locally(x, relative := error / common_norm(sizes))
         vectors = b - solver.rho * x - gamma5(signs)
         norms = slice_norms(lattice, vectors) + error * occupied[:, None]
         return _SliceResidual(signs, relative, vectors, norms, allowed, rounds)
@@ -82,5 +82,5 @@ def refine_slices(solver: RowSolver, b: Array, x: Array, tolerance: float) -> Ar
     last, _ = defect_correction(
         measured(0), lambda r: bool((r.norms <= r.allowed).all()), improved, obstacle
     )
-    again = sign.apply_locally(WIDENING * x, last.sign_tolerance, WIDENING) / WIDENING
+    again = sign.rational().apply_locally(WIDENING * x, last.sign_tolerance, WIDENING) / WIDENING
     return last.norms + ROUNDING_MARGIN * slice_norms(lattice, again - last.signs)

@@ -261,7 +261,8 @@ class Formulation:
             self._choose_cycle(SHORT_CYCLE if few else LONGEST_CYCLE)
         free_dropped_objects(comm)
         solution = vec_from(np.zeros_like(b), comm)
-        ksp.solve(vec_from(b, comm), solution)
+        with np.errstate(all="ignore"):  # a preconditioner that overflows is named by the caller
+            ksp.solve(vec_from(b, comm), solution)
         step.iterations += ksp.its
         self._latest_iterations = [*self._latest_iterations[-1:], ksp.its]
         if ksp.reason < 0:

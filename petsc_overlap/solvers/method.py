@@ -7,13 +7,11 @@ from petsc4py import PETSc
 
 from petsc_overlap.costs.work import SIGNS_PER_SOLVE, preconditioned_signs
 from petsc_overlap.krylov import sumr
-from petsc_overlap.krylov.ksp_options import idle_options, python_part, set_from_options
+from petsc_overlap.krylov.ksp_options import idle_options, set_from_options
 from petsc_overlap.krylov.sumr import SUMR
 from petsc_overlap.overlap.operator import FORMS
 from petsc_overlap.preconditioners import nested_pc, petsc_pcs, wilson_pc
-from petsc_overlap.preconditioners.nested_pc import NestedPC
-from petsc_overlap.preconditioners.overlap_pc import OverlapPC, takes_modes
-from petsc_overlap.preconditioners.wilson_pc import WilsonPC
+from petsc_overlap.preconditioners.overlap_pc import OverlapPC, hooks_of, takes_modes
 from petsc_overlap.runtime.errors import InputError, not_hermitian
 from petsc_overlap.runtime.options import (
     NAME,
@@ -215,8 +213,9 @@ def configure(
         preconditioner, pc = _preconditioner(ksp, krylov, form, has_pmat), ksp.getPC()
         assembles = petsc_pcs.needs_entries(pc) and not has_pmat
         matrix_kappa = petsc_pcs.KAPPA.get(prefix) if assembles else None
-        innermost = part.ksp.getPC() if isinstance(part := python_part(pc), NestedPC) else pc
-        if has_pmat and (not preconditioner or isinstance(python_part(innermost), WilsonPC)):
+        inner = hooks_of(pc).inner_ksp
+        innermost = inner.getPC() if inner else pc
+        if has_pmat and not (preconditioner and hooks_of(innermost).uses_pmat):
             raise InputError("pmat has no effect with this PC; choose one such as ilu or bjacobi")
         can_recycle = hermitian and takes_modes(pc) and ksp.getType() in FLEXIBLE
         recycle = RECYCLE.get(prefix, None if can_recycle and not explicit_ksp else 0)
@@ -228,7 +227,7 @@ def configure(
         recycle = recycle if can_recycle else 0
         system = SYSTEM.get(prefix)
         cycle_given = PETSc.Options(prefix or None).hasName("ksp_gmres_restart")
-        default_cycle = preconditioner == "NestedPC" and not explicit_ksp and not cycle_given
+        default_cycle = bool(inner) and not explicit_ksp and not cycle_given
     return ksp, Method(
         system,
         form,
@@ -256,9 +255,10 @@ def warn_of_idle_options(
 ) -> set[str]:
     """Of the user's names under the prefix of a KSP from `configure`. Returns those named."""
     idle = idle_options(ksp, given)
-    if isinstance(pc := python_part(ksp.getPC()), NestedPC):
-        inner = [name.removeprefix("nested_") for name in given if name.startswith("nested_")]
-        idle |= {f"nested_{name}": cause for name, cause in idle_options(pc.ksp, inner).items()}
+    if inner := hooks_of(ksp.getPC()).inner_ksp:
+        part = (inner.getOptionsPrefix() or "").removeprefix(ksp.getOptionsPrefix() or "")
+        names = [name.removeprefix(part) for name in given if part and name.startswith(part)]
+        idle |= {part + name: cause for name, cause in idle_options(inner, names).items()}
     if CHIRAL.name in given and method.chiral == "off" and method.form != "normal":
         idle[CHIRAL.name] = f"only D_n has chiral blocks, and the form is {method.form}"
     for name, cause in idle.items():

@@ -4,11 +4,14 @@ A product's error enters the final residual weighted by the residual of its own 
 the sign function's tolerance may grow as the residual falls.
 """
 
+import math
+
 from petsc4py import PETSc
 
 from petsc_overlap.overlap.operator import Overlap
-from petsc_overlap.overlap.sign import DEFAULT_TOLERANCE, Sign
-from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.overlap.sign_options import DEFAULT_TOLERANCE
+from petsc_overlap.runtime.vectors import Array, norm
 
 LOOSEST = 0.1
 
@@ -55,11 +58,14 @@ class RelaxedOverlap(Overlap):
         self._reduction = residual / self._first_residual
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if not math.isfinite(length := norm(self.comm, self.rows(x))):
+            self.rows(y, write=True)[:] = math.nan  # from a preconditioner; the KSP then stops
+            return
         self._inexact.tolerance = self.tolerance
         if self._reduction is not None and x.handle != self._solution:
             # FGMRES multiplies preconditioned unit vectors, whose length scales the error.
-            length = x.norm() if self._flexible else 0.0
-            self._inexact.tolerance = relaxed(self.tolerance, self._reduction) / max(1.0, length)
+            weight = max(1.0, length) if self._flexible else 1.0
+            self._inexact.tolerance = relaxed(self.tolerance, self._reduction) / weight
         self._reduction = None
         super().mult(mat, x, y)
 

@@ -19,8 +19,10 @@ from petsc_overlap.costs.work import best_recycled_count
 from petsc_overlap.lattice.regrouping import Regrouping
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
+from petsc_overlap.overlap_eigenpairs.finding import OVERLAP_MODES
 from petsc_overlap.overlap_eigenpairs.planning import ModeChoice, modes_for_solves
 from petsc_overlap.preconditioners.recycling import RecycledSpace
+from petsc_overlap.runtime.errors import not_hermitian
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.memory import memory_per_rank
 from petsc_overlap.runtime.progress import notice
@@ -36,6 +38,7 @@ Reason = PETSc.KSP.ConvergedReason
 MET = "the true residual meets the tolerance"
 LEAST_REDUCTION = 0.7  # an outer iteration must bring the true residual below this fraction
 MOST_OUTER_ITERATIONS = 60
+BREAKDOWNS = Reason.DIVERGED_NANORINF, Reason.DIVERGED_PCSETUP_FAILED
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class Outcome:
 
 
 class RowSolver:
-    """`formulation` is the method in use, which after a stall is the fallback.
+    """`formulation` is the method in use, which is the fallback once its PC has failed.
 
     A caller that holds more than one solve does, such as a propagator, raises `work_spinors`.
     """
@@ -66,15 +69,22 @@ class RowSolver:
     def __init__(
         self, sign: Sign, rho: float, options: SolverOptions, choice: ModeChoice | None = None
     ) -> None:
-        self.sign, self.options, self.choice = sign, options, choice or ModeChoice()
-        self.formulation = self._preferred = Formulation(sign, rho, options)
-        self.ksp, self.method = self._preferred.ksp, self._preferred.method
-        self._rho = self._preferred.operator.rho
+        self.sign, self.choice = sign, choice or ModeChoice()
+        self._configure(options, rho)
         self.work_spinors = solve_spinors(sign.kernel.lattice.local_volume, self._rho)
         self._memory = memory_per_rank(sign.comm)
         self._stalled_on: Hashable = None
         self._set_ups = 0
         self._planned_for: tuple[Hashable, bool] | None = None
+
+    def _configure(self, options: SolverOptions, rho: float) -> None:
+        """Choose the method, which depends on whether the kernel is Hermitian."""
+        options = replace(options, hermitian=self.sign.hermitian)
+        if not options.hermitian and self.choice not in (ModeChoice(), ModeChoice(count=0)):
+            raise not_hermitian(*OVERLAP_MODES)
+        self.formulation = self._preferred = Formulation(self.sign, rho, options)
+        self.options, self.ksp, self.method = options, self._preferred.ksp, self._preferred.method
+        self._rho = self._preferred.operator.rho
 
     @property
     def basis(self) -> OverlapEigenpairs | None:
@@ -121,17 +131,20 @@ class RowSolver:
         solves : float, optional
             About how many solves will follow. Default: 1.
         """
+        if self.options.hermitian != self.sign.hermitian:
+            self._configure(self.options, self.rho)
         sign, recycles = self.sign, self._start_recycling(solves)
         signs_ahead = self.method.signs_for(
             self.rho, solves, recycles or self.choice != ModeChoice()
         )
         deflated = self.choice.count or len(self.choice.given.moduli if self.choice.given else ())
         held = recycling_spinors(self.recycled_size) + HELD_MODE_SPINORS * deflated
-        sign.reserve(self.work_spinors + held)
+        sign.supply.reserve(self.work_spinors + held)
         if self._planned_for != (state := (sign.q.state, self.rho == 1)):
             if self._planned_for and self._planned_for[0] != state[0]:  # of another operator
                 self.choice = replace(self.choice, given=None, file=None)
-            automatic = 0 if self.method.explicit_ksp or recycles else solves
+            is_plain = self.method.explicit_ksp or not sign.hermitian
+            automatic = 0 if is_plain or recycles else solves
             self._preferred.deflate(
                 modes_for_solves(sign, self.choice, self.rho, automatic, signs_ahead)
             )
@@ -208,7 +221,7 @@ class RowSolver:
             stalled=step.stalled,
         )
         if not math.isfinite(growth := norm(self.sign.comm, step.vectors) / before.size):
-            return result
+            return replace(result, ksp_reason=step.ksp_reason or Reason.DIVERGED_NANORINF)
         x, result = (
             state.x + step.vectors,
             replace(result, amplification=max(state.amplification, growth)),
@@ -232,13 +245,19 @@ class RowSolver:
         if outcome.iterations >= self.method.max_it:
             return f"{self.method.krylov} stopped at its limit of {self.method.max_it} iterations"
         if after.uncertainty >= target and after.size < 10 * after.uncertainty:
+            cause = self.sign.set_up().limitation()
             return (
                 "the tolerance is finer than the sign function can be computed in double precision"
+                + f": {cause}" * bool(cause)
             )
-        if method.preconditioner and (outcome.stalled or not is_reduced):
+        is_broken = outcome.ksp_reason in BREAKDOWNS
+        if method.preconditioner and (is_broken or outcome.stalled or not is_reduced):
+            fault = "returned a NaN or an infinity" if is_broken else "stalled"
             if self.formulation is self._preferred:
-                self._fall_back()
+                self._fall_back(f"{method.preconditioner} {fault}")
                 return None
+            if is_broken:
+                return f"{method.preconditioner} {fault}"
         elif is_reduced and outcome.outer_iterations < MOST_OUTER_ITERATIONS:
             return None
         if outcome.ksp_reason:
@@ -246,13 +265,12 @@ class RowSolver:
             return f"{method.krylov} ended with {names[0]}"
         return "the true residual stopped falling: the sign function or the KSP is too coarse"
 
-    def _fall_back(self) -> None:
-        stalled = self.method.preconditioner
+    def _fall_back(self, cause: str) -> None:
         self._stalled_on = self.sign.q.state, self.rho
-        remark = f" (after {stalled} stalled)"
+        remark = f" (after {cause})"
         self.formulation = Formulation(
             self.sign, self.rho, self.options.fallback(self.method), remark
         )
         self.formulation.deflate(self.basis)
         krylov = self.formulation.method.krylov.removesuffix(remark)
-        notice(self.sign.comm, f"{stalled} stalled; going on with {krylov}")
+        notice(self.sign.comm, f"{cause}; going on with {krylov}")

@@ -127,11 +127,12 @@ class _Space:
             mass = int(lags.argmax())
             residual = self._residual(mass)
             residual /= norm(self._comm, residual)
-            z = self._formulation.precondition(
-                residual.reshape(self._shape), self._rhos[mass]
-            ).ravel()
-            before, older = norm(self._comm, z), self._pairs[: self._count, 0]
-            z -= total(self._comm, older @ z.conj()).conj() @ older
+            with np.errstate(all="ignore"):  # a failing preconditioner ends the search
+                z = self._formulation.precondition(
+                    residual.reshape(self._shape), self._rhos[mass]
+                ).ravel()
+                before, older = norm(self._comm, z), self._pairs[: self._count, 0]
+                z -= total(self._comm, older @ z.conj()).conj() @ older
             if not 1e-12 * before < (length := norm(self._comm, z)) < np.inf:
                 break
             self._add(

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,19 +12,13 @@ from petsc_overlap.formats.source import PathLike
 from petsc_overlap.operators.mat_kernel import require_spinor_mat
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.overlap.sign import Sign
-from petsc_overlap.overlap_eigenpairs.finding import OVERLAP_MODES
 from petsc_overlap.overlap_eigenpairs.planning import ModeChoice, given_basis
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
-from petsc_overlap.runtime.errors import (
-    ConvergenceError,
-    InputError,
-    not_hermitian,
-    require_count,
-)
+from petsc_overlap.runtime.errors import ConvergenceError, InputError, require_count
 from petsc_overlap.runtime.options import defaults
 from petsc_overlap.runtime.ranks import largest
 from petsc_overlap.runtime.results import Result
-from petsc_overlap.runtime.vectors import Array, norm, scalar_count, vec_from
+from petsc_overlap.runtime.vectors import Array, in_natural_unit, norm, scalar_count, vec_from
 from petsc_overlap.solvers.method import (
     MODES,
     MODES_FILE,
@@ -102,7 +96,7 @@ def spinor_rows(sign: Sign, vec: PETSc.Vec, name: str) -> Array:
     if not all(sign.comm.allgather(bool(fits))):
         raise InputError(f"{name} must be a spinor Vec of this lattice, of size {expected}")
     rows = sign.rows(vec)
-    if not math.isfinite(largest(sign.comm, np.abs(rows).max())):
+    if not math.isfinite(largest(sign.comm, np.abs(rows).max(initial=0))):
         raise InputError(f"{name} holds a NaN or an infinity")
     return rows
 
@@ -159,7 +153,6 @@ class OverlapSolver(RowSolver):
         pmat: PETSc.Mat | None = None,
     ) -> None:
         context, chosen = kernel_sign(sign), SolverOptions.of(prefix, method, options, pmat)
-        chosen = replace(chosen, hermitian=context.hermitian)
         if pmat is not None:
             require_spinor_mat(pmat, context.kernel.lattice, "the preconditioning matrix")
         given, count = (modes, None) if isinstance(modes, OverlapModes) else (None, modes)
@@ -170,12 +163,8 @@ class OverlapSolver(RowSolver):
         with defaults(chosen.chosen, prefix):
             file = MODES_FILE.get(prefix, modes_file)
             choice = ModeChoice(given, MODES.get(prefix, count), MODES_TOL.get(prefix), file)
-            if not context.hermitian:
-                if replace(choice, count=choice.count or None) != ModeChoice():
-                    raise not_hermitian(*OVERLAP_MODES)
-                choice = ModeChoice(count=0)
             super().__init__(context, rho, chosen, choice)
-            self.options = chosen.reviewed(context.comm, self.ksp, self.method)
+            self.options = self.options.reviewed(context.comm, self.ksp, self.method)
         self.options.warn_of_unread(context.comm, self.method)
 
     def solve(self, b: PETSc.Vec, guess: PETSc.Vec | None = None) -> Solution:
@@ -205,14 +194,11 @@ class OverlapSolver(RowSolver):
         sign, comm = self.sign, self.sign.comm
         rhs = spinor_rows(sign, b, "the source")
         start = None if guess is None else spinor_rows(sign, guess, "the guess")
-        # A power of two brings b into a range where neither squares nor single precision overflow.
-        peak = largest(comm, np.abs(rhs).max())
-        unit = 1.0 if 1e-8 < peak < 1e8 or peak == 0 else 2.0 ** round(math.log2(peak))
-        rhs, start = rhs if unit == 1 else rhs / unit, None if start is None else start / unit
+        rhs, b_norm, unit = in_natural_unit(comm, rhs)
+        start = None if start is None else start * (1 / unit)
         started = time.perf_counter()
         self.set_up()
         ready, signs, products = time.perf_counter(), sign.applications, sign.q.applications
-        b_norm = norm(comm, rhs)
         target = max(self.method.rtol * b_norm, self.method.atol / unit)
         outcome = self.solve_rows(rhs, target, start if b_norm else None)
         if outcome.failure and self.method.raises:

@@ -198,7 +198,7 @@ class _Job:
     ) -> None:
         self._volume, self._sites, self.memory, self._step = volume, sites, memory, step
         self._usable, self._clover_bytes = usable_spinors(memory, sites), clover_bytes
-        self._deflate, self._is_surveyed = sign.deflate if sign else None, bool(sign)
+        self._deflate, self._is_surveyed = sign.options.deflate if sign else None, bool(sign)
         levels, counts = SMEARED_LEVELS, SMEARED_COUNTS
         if sign:
             q = sign.kernel

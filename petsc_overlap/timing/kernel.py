@@ -105,7 +105,7 @@ def time_kernel(
     volume = q.lattice.volume
     require_between("the time to spend", seconds, 0, 3600)
     require_count("the number of columns (right-hand sides)", columns, 1, MOST_COLUMNS)
-    require_room(q.lattice, STENCIL_TIMING_SPINORS, context.deflate)
+    require_room(q.lattice, STENCIL_TIMING_SPINORS, context.options.deflate)
     tasks = {name: stencil_task(q, name, columns) for name in PRECISIONS}
     if q.comm.size == 1 and volume <= LARGEST_CSR:
         matrix, vector = (
@@ -125,7 +125,7 @@ def time_kernel(
         names = "sign_seconds", "sign_share_outside_stencil", "sign_wilson_applications"
         figures |= zip(names, time_sign(context, context.tol or SIGN_TOLERANCE), strict=True)
         settings |= context.settings(SIGN_TOLERANCE)
-    elif idle := context.choices():
+    elif idle := context.options.names():
         warn(q.comm, f"{', '.join(idle)}: no effect on the timings without -bench_sign")
     return Timings(settings=settings, **figures)
 

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import petsc_overlap as po
 from petsc_overlap.kernel_spectrum.density import Density, Survey
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs
-from petsc_overlap.kernel_spectrum.interval import find_interval
+from petsc_overlap.kernel_spectrum.interval import ModeFinder
 from petsc_overlap.operators.square import AnyMat
 
 
@@ -38,11 +38,11 @@ def test_a_gap_too_narrow_for_single_precision_is_not_claimed():
 
 
 def test_slepc_finds_the_ends_when_its_options_are_given(small):
-    proved = small.sign_mat(deflate=3).getPythonContext().set_up()
+    proved = small.sign_mat(deflate=3).getPythonContext().set_up().spectrum
     PETSc.Options()["sign_interval_eps_ncv"] = 20
     sign = small.sign_mat(deflate=3).getPythonContext()
-    assert (proved.safe, sign.set_up().safe) == (True, False)
-    for window in proved, sign.set_up():
+    assert (proved.safe, sign.set_up().spectrum.safe) == (True, False)
+    for window in proved, sign.set_up().spectrum:
         assert 0.89 < window.low / np.sort(np.abs(small.q_values))[3] <= 1
     x = noise(576)[None]
     assert np.linalg.norm(sign.apply(x) - x @ small.sign.T) < 1e-9 * np.linalg.norm(x)
@@ -51,7 +51,12 @@ def test_slepc_finds_the_ends_when_its_options_are_given(small):
 def test_stored_modes_do_not_hide_their_other_copies(tmp_path):
     q = po.wilson_mat(po.GaugeField(po.Lattice((2, 2, 2, 4))), bc="antiperiodic")
     for _ in range(2):
-        window = po.sign_mat(q, deflate=2, modes_file=tmp_path / "m.h5").getPythonContext().set_up()
+        window = (
+            po.sign_mat(q, deflate=2, modes_file=tmp_path / "m.h5")
+            .getPythonContext()
+            .set_up()
+            .spectrum
+        )
         assert window.low <= abs(window.modes.values[0]) * (1 + 1e-9)
 
 
@@ -79,7 +84,7 @@ def test_a_search_goes_on_in_large_steps_or_not_at_all(known, lag, signs_ahead):
 
 def test_a_search_that_ends_inside_a_cluster_goes_on_beyond_it():
     values = np.r_[np.linspace(0.004, 0.006, 14), np.linspace(0.3, 2, 286)] * (-1) ** np.arange(300)
-    window = find_interval(diagonal(values), None, 14, "sign_")
+    window = ModeFinder(diagonal(values), "sign_").cheapest_interval(14)
     assert len(window.modes) >= 14
     assert window.low > 0.25
 

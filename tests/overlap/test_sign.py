@@ -51,7 +51,7 @@ def test_sign_squared_is_one(small):
 
 
 def test_the_window_holds_the_spectrum_and_the_modes_are_the_lowest(small):
-    window = small.sign_mat(deflate=12).getPythonContext().set_up()
+    window = small.sign_mat(deflate=12).getPythonContext().set_up().spectrum
     exact = small.q_values[np.argsort(np.abs(small.q_values))]
     np.testing.assert_allclose(window.modes.values, exact[:12], atol=1e-13)
     assert 0.85 * abs(exact[12]) < window.low <= abs(exact[12])
@@ -136,7 +136,7 @@ def test_choices_that_cannot_work_are_noticed(small, options, error, cause):
 
 def test_an_eigenvalue_outside_the_window_is_caught_at_run_time(small):
     sign = small.sign_mat(deflate=0).getPythonContext()
-    window = sign.set_up()
+    window = sign.set_up().spectrum
     object.__setattr__(window, "low", 8 * window.low)
     with pytest.raises(po.ConvergenceError, match="outside the interval"):
         sign.apply(noise(576)[None])

@@ -2,7 +2,6 @@
 
 import warnings
 
-import numpy as np
 import pytest
 from petsc4py import PETSc
 
@@ -30,7 +29,7 @@ def test_a_value_that_equals_the_default_stays(small, way):
         pc.ksp.rtol, wilson.sweeps = values.values()
     pc._basis = ["a mode"]
     pc.prepare_multimass()
-    assert (pc.ksp.rtol, wilson.sweeps) == ((0.05, 12) if way else (np.nextafter(0.12, 1), 7))
+    assert (pc.ksp.rtol, wilson.sweeps) == ((0.05, 12) if way else (0.12, 7))
 
 
 def test_attributes_hold_between_solves_and_on_large_lattices(small, monkeypatch):
@@ -90,7 +89,7 @@ def test_the_fallback_keeps_the_users_choices(small):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         solver = po.OverlapSolver(small.sign_mat(), options=options)
-    solver._fall_back()
+    solver._fall_back("NestedPC stalled")
     method = solver.formulation.method
     assert (method.ksp_type, method.mixed_precision, method.relax) == ("gmres", True, False)
 

@@ -220,7 +220,7 @@ def test_taking_turns_in_memory_keeps_the_answer(small, sign, monkeypatch, rho):
         solution = solver.solve(vec(noise(576)))
         assert "SUMR" not in solution.method
         assert dense_residual(small, rho, solution, noise(576)) < 1e-8
-        assert not sign.getPythonContext()._solvers
+        assert not sign.getPythonContext().set_up()._solvers
 
 
 @pytest.mark.parametrize("method", ["fast", "wilson_pc"])

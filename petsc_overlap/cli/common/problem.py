@@ -15,11 +15,11 @@ from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.operators import masses
 from petsc_overlap.operators.wilson import Wilson
-from petsc_overlap.overlap.general_sign import DEGREE, MOST_DEGREE
+from petsc_overlap.overlap.general_sign import DEGREE
 from petsc_overlap.overlap.mfn import configured_mfn
 from petsc_overlap.overlap.operator import LARGEST_RHO
-from petsc_overlap.overlap.sign import MAX_IT
 from petsc_overlap.overlap.sign_mat import sign_mat
+from petsc_overlap.overlap.sign_options import MAX_IT, MOST_DEGREE
 from petsc_overlap.overlap.zolotarev import MOST_POLES
 from petsc_overlap.runtime.errors import InputError, not_hermitian
 from petsc_overlap.runtime.options import (

@@ -18,7 +18,7 @@ from petsc_overlap.formats import jobs
 from petsc_overlap.formats.stored.overlap_modes import ModesFile
 from petsc_overlap.formats.stored.propagator import IDENTITY
 from petsc_overlap.formats.stored.resuming import PropagatorFile
-from petsc_overlap.overlap.mode_cache import ModeCache
+from petsc_overlap.overlap.mode_file import ModeFile
 
 pytestmark = [
     pytest.mark.usefixtures("folder"),
@@ -231,7 +231,7 @@ def test_the_file_with_more_modes_of_the_kernel_stays(tiny, before, counts):
     def set_up(count):
         return tiny.sign_mat(deflate=count, modes_file="q.h5").getPythonContext().set_up()
 
-    before(ModeCache, "save", lambda: set_up(counts[1]))
+    before(ModeFile, "save", lambda: set_up(counts[1]))
     set_up(counts[0])
     assert os.listdir() == ["q.h5"]
     with h5py.File("q.h5") as file:

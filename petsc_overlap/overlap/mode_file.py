@@ -9,7 +9,7 @@ from petsc_overlap.formats.output import require_writable
 from petsc_overlap.formats.rivals import Contest, Verdict, read_if_there
 from petsc_overlap.formats.stored.eigenpairs import read_eigenpairs, write_eigenpairs
 from petsc_overlap.formats.stored.hdf5 import LATER_TERMS
-from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs, residual_norms
+from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs, rayleigh_ritz
 from petsc_overlap.operators.kernel import Kernel
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import notice
@@ -19,7 +19,7 @@ from petsc_overlap.runtime.vectors import row_norms
 RESIDUAL_LIMIT = 1e-11
 
 
-class ModeCache:
+class ModeFile:
     def __init__(self, q: Kernel, path: Path) -> None:
         self._q, self._path, self._was_read = q, path, False
         if not on_root(q.comm, path.exists):
@@ -36,9 +36,8 @@ class ModeCache:
 
     def _checked_modes(self, most: int | None) -> tuple[KernelEigenpairs, dict[str, Any]]:
         q, path = self._q, self._path
-        values, vectors, saved = read_eigenpairs(
-            path, q.lattice, "Q", q.global_size // 4 if most is None else most, RESIDUAL_LIMIT
-        )
+        most = q.global_size // 4 if most is None else most
+        _, vectors, saved = read_eigenpairs(path, q.lattice, "Q", most, q.unit * RESIDUAL_LIMIT)
         # The residuals judge the links, whose last bits may differ between CPUs.
         parameters = {
             k: v for k, v in q.identity().items() if k.startswith(("wilson_", "lattice_"))
@@ -47,13 +46,14 @@ class ModeCache:
             theirs = saved.get(name, 0.0 if name in LATER_TERMS else None)
             if name != "lattice_dims" and theirs != ours:
                 raise InputError(f"{path}: these modes are for {name} {theirs}, not {ours}")
-        residuals = residual_norms(q, values, vectors)
-        defects = np.concatenate([residuals, np.abs(row_norms(q.comm, vectors) - 1)])
-        if not (defects <= RESIDUAL_LIMIT).all():
+        modes = KernelEigenpairs.none(q)
+        if len(vectors) and (np.abs(row_norms(q.comm, vectors) - 1) <= RESIDUAL_LIMIT).all():
+            modes = rayleigh_ritz(q, vectors, most, RESIDUAL_LIMIT)  # which makes them orthonormal
+        if len(modes) < len(vectors):
             raise InputError(
                 f"{path}: these modes are for another gauge field or smearing, or are damaged"
             )
-        return KernelEigenpairs(q.comm, values, vectors, residuals), saved
+        return modes, saved
 
     def save(self, modes: KernelEigenpairs) -> None:
         """A file that `load` found is never changed. Of two new ones, that of more modes stays."""
@@ -72,7 +72,7 @@ class ModeCache:
             # The file of a spectrum holds more than the modes of Q.
             return Verdict.THEIRS_ASIDE if "command" in saved else Verdict.REPLACE
 
-        pairs = {"Q": (modes.values, modes.vectors, modes.residuals)}
+        pairs = {"Q": modes.stored(q.unit)}
         contest = Contest(q.comm, path, judge)
         write_eigenpairs(path, q.lattice, settings, pairs, contest)
         contest.tell()
