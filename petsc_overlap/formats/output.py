@@ -60,7 +60,7 @@ def _create_temporary(path: PathLike, job: Job) -> Path:
             raise OSError(f"the folder {folder} does not exist")
         # The suffix stays, since some writers choose their format by it.
         temporary = folder / f"{PARTIAL_PREFIX}{job.name}{Path(path).suffix[:16]}"
-        temporary.touch(exist_ok=False)
+        temporary.touch()
     return temporary
 
 
@@ -79,7 +79,19 @@ def _publish(temporary: Path, path: PathLike) -> None:
 def rename_onto(finished: Path, target: Path) -> None:
     with suppress(OSError):
         shutil.copymode(target, finished)
-    finished.replace(target)
+    rename(finished, target)
+
+
+def rename(source: Path, target: Path) -> None:
+    """NFS may carry out a rename, repeat it, and report that the repetition failed: rename(2)."""
+    before = os.lstat(source)
+    try:
+        os.replace(source, target)
+    except OSError:
+        with suppress(OSError):
+            if os.path.samestat(before, os.lstat(target)):
+                return
+        raise
 
 
 def require_read_back(path: Path, stretches: Iterable[tuple[int, int, int]]) -> None:

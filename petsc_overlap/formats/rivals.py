@@ -23,7 +23,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from petsc_overlap.formats.jobs import is_running
-from petsc_overlap.formats.output import rename_onto, writing_to
+from petsc_overlap.formats.output import rename, rename_onto, writing_to
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.ranks import Comm, on_root
@@ -40,6 +40,19 @@ class Verdict(Enum):
     DISCARD = auto()  # ours is not needed
     THEIRS_ASIDE = auto()  # ours takes the name, and the other file becomes PATH.oldN
     OURS_ASIDE = auto()  # the other file keeps the name, and ours becomes PATH.oldN
+
+    @classmethod
+    def of(cls, has_ours: bool, has_more: bool, keeps_name: bool = False) -> "Verdict":
+        """The rule for all formats: a file is dropped only if the other has all of its work.
+
+        The file that has the name `has_ours` if it is sound and holds our work as accurately, and
+        `has_more` if it holds work that ours lacks. If both must stay, it may keep the name.
+        """
+        if has_ours:
+            return cls.DISCARD
+        if not has_more:
+            return cls.REPLACE
+        return cls.OURS_ASIDE if keeps_name else cls.THEIRS_ASIDE
 
 
 def stamp(path: Path) -> Stamp:
@@ -77,11 +90,15 @@ def files_aside(path: Path) -> list[Path]:
 class Contest:
     """Publishes a file as `judge` decides, which is collective and asked only if `path` is taken.
 
+    If `judge` raises InputError, the other file is no work of this kind, or is for another
+    operator. Then both are kept, and ours takes the name unless it `gives_way`.
     Afterwards `verdict` is what was done, and `aside` is the file PATH.oldN if one was made.
     """
 
-    def __init__(self, comm: Comm, path: Path, judge: Callable[[], Verdict]) -> None:
-        self._comm, self._path, self._judge = comm, path, judge
+    def __init__(
+        self, comm: Comm, path: Path, judge: Callable[[], Verdict], gives_way: bool = False
+    ) -> None:
+        self._comm, self._path, self._judge, self._gives_way = comm, path, judge, gives_way
         self.verdict = Verdict.REPLACE
         self.aside: Path | None = None
 
@@ -89,7 +106,10 @@ class Contest:
         comm, done = self._comm, False
         while not done:
             seen = on_root(comm, partial(stamp, self._path))
-            self.verdict = self._judge() if seen else Verdict.REPLACE
+            try:
+                self.verdict = self._judge() if seen else Verdict.REPLACE
+            except InputError:
+                self.verdict = Verdict.of(False, True, self._gives_way)
             done, self.aside = on_root(comm, partial(self._act, temporary, seen))
 
     @property
@@ -134,10 +154,11 @@ def _move_aside(file: Path, target: Path) -> Path:
             (name := _aside(target, number)).touch(exist_ok=False)  # no other job can take it now
             break
     try:
-        return file.replace(name)
+        rename(file, name)
     except FileNotFoundError:
-        name.unlink()
+        name.unlink(missing_ok=True)
         raise
+    return name
 
 
 @contextmanager
@@ -145,11 +166,11 @@ def _turn(temporary: Path, target: Path) -> Iterator[Path]:
     """Gives the path that `temporary` has during the turn, and puts it back if it is not used."""
     turn = target.with_name(f"{TURN_PREFIX}{zlib.crc32(os.fsencode(target.name)):08x}")
     own = temporary.with_name(temporary.name + ".turn")
-    own.mkdir()
+    own.mkdir(exist_ok=True)  # the name is ours alone, and NFS may repeat the request
     try:
         with suppress(OSError):  # whoever may write here may end our turn
             shutil.copymode(target.parent, own)
-        temporary.rename(own / temporary.name)
+        rename(temporary, own / temporary.name)
         _wait_for(turn, own)
         yield turn / temporary.name
     finally:
@@ -167,6 +188,8 @@ def _wait_for(turn: Path, own: Path) -> None:
             own.rename(turn)
             return
         except OSError as error:
+            if not os.path.lexists(own):  # it was renamed, whatever NFS says
+                return
             if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
                 raise
         with suppress(FileNotFoundError):

@@ -125,6 +125,39 @@ def test_a_job_that_stalls_neither_blocks_nor_overwrites(tmp_path, monkeypatch, 
     assert (path.read_text(), list(tmp_path.iterdir())) == ("3", [path])
 
 
+@pytest.mark.parametrize("code", [errno.ENOENT, errno.EIO])
+@pytest.mark.parametrize("verdict", [None, *Verdict])
+def test_renames_that_nfs_carries_out_and_reports_as_failed(tmp_path, monkeypatch, verdict, code):
+    def repeated(source, target, replace=os.replace):
+        replace(source, target)
+        raise OSError(code, os.strerror(code))
+
+    (path := tmp_path / "x").write_text("theirs")
+    for name in "rename", "replace":
+        monkeypatch.setattr(os, name, repeated)
+    with whole_file(COMM, path, verdict and Contest(COMM, path, lambda: verdict).publish) as file:
+        file.write_text("ours")
+    expected = {
+        Verdict.DISCARD: {"x": "theirs"},
+        Verdict.THEIRS_ASIDE: {"x": "ours", "x.old1": "theirs"},
+        Verdict.OURS_ASIDE: {"x": "theirs", "x.old1": "ours"},
+    }
+    found = {each.name: each.read_text() for each in tmp_path.iterdir()}
+    assert found == expected.get(verdict, {"x": "ours"})
+
+
+def test_a_rename_that_fails_is_not_hidden_by_the_old_file(tmp_path, monkeypatch):
+    def lost(source, target):
+        os.unlink(source)
+        raise FileNotFoundError(errno.ENOENT, "No such file or directory")
+
+    (path := tmp_path / "x").write_text("old")
+    monkeypatch.setattr(os, "replace", lost)
+    with pytest.raises(InputError, match="cannot be written"):
+        write(path, "new")
+    assert path.read_text() == "old"
+
+
 def write_in_small_chunks(grid):
     """Also gives the sizes of this rank's writes to HDF5, and whether it opened a file."""
     lattice, sizes, opened = po.Lattice((2, 4, 3, 4), rank_grid=grid), [], []
