@@ -56,6 +56,8 @@ class FixedGauge(Result):
         The number of sweeps that were needed.
     settings : dict
         The choices that shaped the result, under the names of their options.
+        ``gauge_fingerprint`` is that of the transformed links, and ``unfixed_fingerprint`` that of
+        the given ones.
     """
 
     unreported = ("gauge", "rotation")
@@ -125,9 +127,9 @@ def fix_gauge(
     fixed = rotation.applied()
     trace = total(lattice.comm, su3.trace(fixed.links[:, :count]).real.sum())
     functional, g = float(trace) / (3 * count * lattice.volume), rotation.g[: lattice.local_volume]
-    return FixedGauge(
-        fixed, g, functional, theta, sweeps, {"gauge_fix": kind, "gauge_fix_tol": tol}
-    )
+    settings = fixed.settings() | {"gauge_fix": kind, "gauge_fix_tol": tol}
+    settings["unfixed_fingerprint"] = gauge.fingerprint()
+    return FixedGauge(fixed, g, functional, theta, sweeps, settings)
 
 
 def _sum_over_links(links: Array, neighbours: Array) -> Array:

@@ -47,6 +47,7 @@ class Flow(Result):
         reach it.
     settings : dict
         The choices that shaped the result, under the names of their options.
+        ``gauge_fingerprint`` is that of the links before the flow.
     """
 
     unreported = ("gauge",)
@@ -104,6 +105,7 @@ def wilson_flow(
     flowed.remember(gauge, f"the Wilson flow to {time:g} in steps of {step:g}")
     plaquette, energy, charge = np.array(measured).T
     settings = {"flow_time": time, "flow_step": step, "flow_improved": improved}
+    settings |= gauge.settings()
     return Flow(flowed, times, plaquette, energy, charge, *_scales(times, energy), settings)
 
 

@@ -5,6 +5,7 @@ The last three have levels. Each level starts from the original link, and takes 
 the level before, whose links have not yet seen the directions that are still to come.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import permutations
@@ -38,6 +39,10 @@ USUAL_ALPHAS = {
 }
 TAYLOR_TERMS = 12
 SQUARINGS = 5  # |X| < 6 for a weight below 1, and 0.2^13 / 13! is below rounding
+DESCRIPTION = re.compile(
+    rf"(\d+) (spatial )?({'|'.join(USUAL_ALPHAS)}) step\(s\) of alpha ([-+e.,\d]+)"
+    r"(?:, regulator ([-+e.\d]+))?"
+)
 
 Level = list[tuple[int, list[Plane]]]  # for each new link of a site: its direction and staples
 
@@ -56,6 +61,7 @@ class SmearedLinks(Result):
         The same over the spatial planes.
     settings : dict
         The choices that shaped the result, under the names of their options.
+        ``gauge_fingerprint`` is that of the smeared links.
     """
 
     unreported = ("gauge",)
@@ -105,7 +111,7 @@ def smear_links(
     """
     alphas = checked_alphas(kind, steps, alpha, spatial, regulator)
     smeared = _smear(gauge, kind, steps, alphas, spatial, regulator)
-    settings = {
+    settings = smeared.settings() | {
         "smear_type": kind,
         "smear_steps": steps,
         "smear_alpha": alphas,
@@ -219,6 +225,25 @@ def _smear(
     text = f"{steps} {'spatial ' * spatial}{kind} step(s) of alpha {values}"
     smeared.remember(gauge, text + f", regulator {regulator:g}" * bool(regulator))
     return smeared
+
+
+def recipe_of(smearing: str | None) -> list[dict[str, Any]] | None:
+    """The arguments of each `smear_links` that a field's `smearing` names. None for any other."""
+    recipe = []
+    for text in (smearing or "").split(", then "):
+        if not (match := DESCRIPTION.fullmatch(text)):
+            return None
+        steps, spatial, kind, alphas, regulator = match.groups()
+        recipe.append(
+            {
+                "kind": kind,
+                "steps": int(steps),
+                "alpha": [float(alpha) for alpha in alphas.split(",")],
+                "spatial": bool(spatial),
+                "regulator": float(regulator or 0),
+            }
+        )
+    return recipe
 
 
 def _update(

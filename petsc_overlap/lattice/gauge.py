@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,11 @@ from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.geometry import Lattice, format_dims
 from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.lattice.noise import fingerprint
+from petsc_overlap.lattice.signature import Signature, signature
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.memory import require_memory
 from petsc_overlap.runtime.ranks import largest, total
+from petsc_overlap.runtime.results import plain
 from petsc_overlap.runtime.vectors import Array
 
 BYTES_PER_SITE = 4 * 9 * 16
@@ -45,8 +48,10 @@ class GaugeField:
         self.version = 0
         self.smearing: str | None = None
         self._thin: tuple[GaugeField, int] | None = None
-        self._ancestors: tuple[str, ...] = ()
+        self._ancestors: tuple[tuple[str, Signature], ...] = ()
+        # Each is computed when it is first asked for, and kept with the version that it is of.
         self._hashed: tuple[int, str] | None = None
+        self._signed: tuple[int, Signature] | None = None
         self._ghosts = Ghosts(lattice)
         self._storage = np.empty((lattice.local_volume + self._ghosts.count, 4, 3, 3), complex)
         self._storage[...] = np.eye(3)
@@ -91,6 +96,24 @@ class GaugeField:
             own[:] = links[: lattice.local_volume]
         return gauge
 
+    def copy(self) -> "GaugeField":
+        """Make an independent field with the same links.
+
+        The copy keeps the record of any smearing, with unsmeared links of its own. So stored work
+        for this field serves the copy too, until one of them is edited. The call is collective.
+
+        Returns
+        -------
+        GaugeField
+            The new field, on the same lattice.
+        """
+        twin = GaugeField.of(self.lattice, self.links)
+        twin.smearing, twin._thin, twin._ancestors = self.smearing, self._thin, self._ancestors
+        if self._thin and self._thin[0].version == self._thin[1]:
+            thin = self.unsmeared.copy()
+            twin._thin = thin, thin.version
+        return twin
+
     def remember(self, before: "GaugeField", smearing: str) -> None:
         """Record that these links come from a smearing of your own.
 
@@ -104,7 +127,7 @@ class GaugeField:
             A description of the smearing.
         """
         require_instance("the field before the smearing", before, GaugeField)
-        self._ancestors = before.lineage()
+        self._ancestors = tuple(zip(before.lineage(), before.signatures(), strict=True))
         self.smearing = ", then ".join(filter(None, (before.smearing, smearing)))
         self._thin = before._thin or (before, before.version)
 
@@ -211,11 +234,40 @@ class GaugeField:
         return next(iter(self.open_slices()[3]), None)
 
     def fingerprint(self) -> str:
-        """A hash of every bit of the links, the same on any rank count. Collective."""
+        """Compute a hash of every bit of the links.
+
+        It does not depend on the number of ranks. The call is collective.
+
+        Returns
+        -------
+        str
+            Sixteen hexadecimal digits, which reports give as ``gauge_fingerprint``.
+        """
         if self._hashed is None or self._hashed[0] != self.version:
             self._hashed = self.version, fingerprint(self.lattice, self.links)
         return self._hashed[1]
 
     def lineage(self) -> tuple[str, ...]:
         """The fingerprint, and then those of the fields that this one was smeared from."""
-        return self.fingerprint(), *self._ancestors
+        return self.fingerprint(), *(known for known, _ in self._ancestors)
+
+    def signatures(self) -> list[Signature]:
+        """For each field of the lineage, numbers that survive another CPU's rounding."""
+        if self._signed is None or self._signed[0] != self.version:
+            self._signed = self.version, signature(self.lattice, self.links)
+        return [self._signed[1], *(signed for _, signed in self._ancestors)]
+
+    def settings(self) -> dict[str, Any]:
+        """The keys that name the field in a report. Collective."""
+        return {
+            "lattice_dims": self.lattice.dims,
+            "smearing": self.smearing,
+            "gauge_fingerprint": self.fingerprint(),
+            "gauge_ancestors": self.lineage()[1:],
+        }
+
+    def identity(self) -> dict[str, Any]:
+        """The keys by which a stored file is known to be for this field. Collective."""
+        own, *ancestors = self.signatures()
+        signatures = {"gauge_signature": own, "gauge_ancestor_signatures": ancestors}
+        return plain(self.settings()) | signatures

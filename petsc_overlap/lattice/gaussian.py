@@ -118,6 +118,7 @@ class Smearer:
     def __init__(self, smearing: GaussianSmearing, links: GaugeField, bc: Boundary) -> None:
         self._smearing, self.lattice = smearing, links.lattice
         self._links_smearing, self._fingerprint = links.smearing, links.fingerprint()
+        self._signature = links.signatures()[0]
         turns = np.divide(smearing.momentum or (0, 0, 0), self.lattice.dims[:3])
         self._stencil = stencil_on(links, bc, "f8", weights=(*np.exp(-2j * np.pi * turns), 0))
         self.norm_bound = smearing.growth**smearing.count
@@ -151,6 +152,7 @@ class Smearer:
             f"{end}_smear_links": self._links_smearing,
             f"{end}_smear_momentum": self._smearing.momentum,
             f"{end}_smear_fingerprint": self._fingerprint,
+            f"{end}_smear_signature": self._signature,
         }
 
     def identity(self) -> list[Any]:

@@ -1,10 +1,11 @@
 """The gauge field that a result belongs to, and the comparison with any other field.
 
 A field is known by a hash of its links, and by the hashes of the fields that it was smeared from.
-Two fields that share one of these are the same configuration in the same gauge.
+Two fields that share one of these are the same configuration in the same gauge. So are two that
+share a signature, which unlike a hash survives the rounding of another CPU.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import GaugeField
+from petsc_overlap.lattice.signature import NEAR, Signature, are_close
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import total
@@ -26,27 +28,38 @@ class Provenance:
     """`hashes` are those of the field, and of others that are known to be related to it.
 
     `field` is None for a result that was read from a file. `complete` is False if nothing records
-    the links, or those from which they were smeared.
+    the links, or those from which they were smeared. For a file without `signatures`, `verify`
+    tests whether its solutions belong to some unsmeared links.
     """
 
     hashes: frozenset[str]
     field: GaugeField | None = None
     fingerprint: str | None = None
     complete: bool = True
+    signatures: tuple[Signature, ...] = ()
+    verify: Callable[[GaugeField], bool] | None = None
 
     @classmethod
     def of(cls, gauge: GaugeField | None) -> "Provenance":
         if gauge is None:
             return cls(frozenset(), complete=False)
-        return cls(frozenset(gauge.lineage()), gauge, gauge.fingerprint())
+        hashes, signatures = gauge.lineage(), tuple(gauge.signatures())
+        return cls(frozenset(hashes), gauge, hashes[0], signatures=signatures)
 
     @classmethod
-    def stored(cls, settings: Mapping[str, Any]) -> "Provenance":
+    def stored(
+        cls, settings: Mapping[str, Any], verify: Callable[[GaugeField], bool] | None = None
+    ) -> "Provenance":
         own, source = settings.get("gauge_fingerprint"), settings.get("source_smearing")
         known = [own, *settings.get("gauge_ancestors", ()), settings.get("sink_smear_fingerprint")]
         smeared = settings.get("smearing") or settings.get("stout_steps")
         complete = bool(own) and ("gauge_ancestors" in settings or not smeared)
-        return cls(frozenset(filter(None, [*known, source and source[2]])), None, own, complete)
+        hashes = frozenset(filter(None, [*known, source and source[2]]))
+        keys = "gauge_signature", "source_smear_signature", "sink_smear_signature"
+        ancestors = settings.get("gauge_ancestors") and settings.get("gauge_ancestor_signatures")
+        stated = *map(settings.get, keys), *(ancestors or ())
+        signatures = tuple(filter(None, stated))
+        return cls(hashes, None, own, complete, signatures, None if signatures else verify)
 
     def unsmeared(self) -> GaugeField:
         """The links for a smearing that names none. Collective."""
@@ -62,6 +75,10 @@ class Provenance:
     def require_related(self, links: GaugeField, name: str) -> None:
         """Refuse links of another configuration, or in another gauge. Collective."""
         if self.hashes.intersection(links.lineage()):
+            return
+        if any(are_close(a, b, NEAR) for a in links.signatures() for b in self.signatures):
+            return
+        if self.complete and self.verify and self.verify(links.unsmeared):
             return
         if self.complete and not self._resembles(links):
             raise InputError(

@@ -17,6 +17,8 @@ from petsc_overlap.operators.shell import Shell
 from petsc_overlap.operators.square import Packing, SquareOperator
 from petsc_overlap.runtime.vectors import Array
 
+NO_FIELD = {"smearing": None, "gauge_fingerprint": None, "gauge_ancestors": ()}
+
 
 class Hopping(Packing, Protocol):
     """A kernel's hopping term on packed fields, with the methods of the compiled `Stencil`.
@@ -70,9 +72,7 @@ class Kernel(SquareOperator):
             "lattice_ranks": self.lattice.rank_grid,
             "lattice_bc": bc and boundary_name(bc),
             "lattice_phases": bc and phases_of(bc),
-            "smearing": gauge and gauge.smearing,
-            "gauge_fingerprint": gauge and gauge.fingerprint(),
-            "gauge_ancestors": gauge.lineage()[1:] if gauge else (),
+            **(gauge.settings() if gauge else NO_FIELD),
         }
 
     def mass_settings(self, rho: float, mu: float | None = None) -> dict[str, Any]:

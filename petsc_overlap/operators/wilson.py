@@ -176,8 +176,7 @@ class Wilson(Kernel):
 
     def identity(self) -> dict[str, Any]:
         return {
-            "lattice_dims": list(self.lattice.dims),
-            "gauge_fingerprint": self.gauge.fingerprint(),
+            **self.gauge.identity(),
             "wilson_kappa": self.kappa,
             **self._terms(),
             **boundary_identity(self.bc),

@@ -5,6 +5,7 @@ wrote it says so, or once new noise has found nothing below them in either chira
 """
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from petsc_overlap.costs.memory import stored_modes_spinors
 from petsc_overlap.formats.source import PathLike, as_path
 from petsc_overlap.formats.stored.overlap_modes import ModesFile
 from petsc_overlap.kernel_spectrum.blocks import orthonormalise
-from petsc_overlap.lattice.spin import half_of
+from petsc_overlap.lattice.spin import gamma5, half_of
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.convergence import (
     NEAR_ZERO,
@@ -35,10 +36,13 @@ from petsc_overlap.overlap_eigenpairs.search import PAIRING_TOLERANCE
 from petsc_overlap.overlap_eigenpairs.sector import Sector
 from petsc_overlap.overlap_eigenpairs.subspace import Subspace
 from petsc_overlap.runtime.progress import notice
+from petsc_overlap.runtime.vectors import Array, norm
 
 WHOLE = "whole_eigenspaces"  # the setting by which a search vouches for the index and the last mode
 PROBE_DRAW = -1000  # noise that no search has used
 PROBE_TOLERANCE = 1e-2  # a missing mode is only to be noticed
+KERNEL_RESIDUAL = 1e-11  # to which a stored mode of Q is believed
+CHECK_SHARE = 0.01  # of a stored residual, as the accuracy of its test
 
 
 def open_modes_file(sign: Sign, path: PathLike | None) -> ModesFile | None:
@@ -46,10 +50,19 @@ def open_modes_file(sign: Sign, path: PathLike | None) -> ModesFile | None:
     if path is None:
         return None
     q = sign.kernel
-    file = ModesFile(Path(as_path(path)), q.lattice, q.identity())
+    file = ModesFile(Path(as_path(path)), q.lattice, q.identity(), partial(_is_mode, sign))
     if file.contents and (count := file.contents.kernel_modes):
         sign.offer(count, lambda most: file.vectors("Q", most))
     return file
+
+
+def _is_mode(sign: Sign, group: str, value: complex, vector: Array, residual: float) -> bool:
+    """Whether a stored eigenpair of Q, or of the overlap operator, keeps its residual here."""
+    x = vector[None]
+    if group == "Q":
+        return norm(sign.comm, sign.kernel.apply(x) - value * x) <= residual + KERNEL_RESIDUAL
+    signs, error = sign.apply_with_bound(x, CHECK_SHARE * residual, checking=True)
+    return norm(sign.comm, (1 - value) * x + gamma5(signs)) - error <= residual
 
 
 def stored_modes(sign: Sign, file: ModesFile, count: int | None) -> OverlapEigenpairs:

@@ -1,5 +1,6 @@
 """A propagator's sources on its lattice, and all that contractions must know of their place."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from petsc_overlap.lattice.boundary import phases_of
 from petsc_overlap.lattice.gaussian import Smearer, smearer_for
 from petsc_overlap.lattice.noise import fingerprint
 from petsc_overlap.lattice.provenance import Provenance
+from petsc_overlap.lattice.signature import NEAR, Signature, are_close, signature
 from petsc_overlap.lattice.sources import (
     DEFAULT_GRID,
     DEFAULT_SEED,
@@ -76,8 +78,25 @@ def origin_of(q: Kernel, source: SourceChoice, sinks: SinkChoice | None) -> Orig
     identity = {
         "source_fingerprint": fingerprint(lattice, pattern),
         "source_smearing": smearer and smearer.identity(),
+        "source_signature": _signatures(sources),
     }
     return Origin(contraction, smearer, identity, settings)
+
+
+def _signatures(sources: Sources) -> list[Signature]:
+    """One for each right-hand side after its smearing, since their sizes may differ widely."""
+    return [signature(sources.lattice, sources.rows([column])) for column in range(12)]
+
+
+def smears_alike(smearer: Smearer | None, sources: Sources, identity: Mapping[str, Any]) -> bool:
+    """Whether this is the smearing that the sources of that `identity` had, up to rounding."""
+    theirs = identity.get("source_smearing")
+    if not (smearer and theirs):
+        return not (smearer or theirs)
+    if smearer.identity() == theirs or sources.is_general:  # those are stored only smeared
+        return smearer.identity() == theirs
+    again = Sources(sources.lattice, sources.pattern).smeared_by(smearer)
+    return are_close(_signatures(again), _signatures(sources), NEAR)
 
 
 def _review(contraction: Contraction, source: SourceChoice, has_sink_momenta: bool) -> None:

@@ -28,6 +28,7 @@ from petsc_overlap.propagator.solutions import (
     uniform_errors,
 )
 from petsc_overlap.propagator.specifications import SinkChoice
+from petsc_overlap.propagator.verifying import LinksTest
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import as_comm
@@ -166,7 +167,7 @@ def _contraction(stored: StoredPropagator, lattice: Lattice) -> Contraction:
         bc,
         saved.get("open_slices", [(), (), (), cuts]),
         grid and tuple(grid),
-        Provenance.stored(saved),
+        Provenance.stored(saved, LinksTest(stored, sources)),
         has_nucleon=not untwisted,
         has_mesons=is_hermitian(saved),
     )

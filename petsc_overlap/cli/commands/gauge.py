@@ -68,7 +68,7 @@ def _run(call: Call) -> None:
     if MATRIX.given():
         write_hopping_matrix(gauge, MATRIX.get(), bc=given_boundary(field))
         written["matrix"] = f"{MATRIX.get()} (D_W, {boundary_text(given_boundary(field))})"
-    known = outputs.record(call, field.settings)
+    known = outputs.record(call, field.settings, field.gauge.settings())
     outputs.publish(call, result, known, text.gauge_text, plots.flow_figure)
     if written:
         call.print(text.rows(written))

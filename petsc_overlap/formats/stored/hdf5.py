@@ -31,6 +31,8 @@ from petsc_overlap.formats.output import (
 from petsc_overlap.formats.records import Records, deal
 from petsc_overlap.formats.rivals import Contest
 from petsc_overlap.formats.source import naming, open_source
+from petsc_overlap.formats.stored.identity import LATER_TERMS as LATER_TERMS
+from petsc_overlap.formats.stored.identity import difference as difference
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.noise import fingerprint
 from petsc_overlap.runtime.errors import InputError
@@ -38,13 +40,11 @@ from petsc_overlap.runtime.ranks import Comm, on_root, together
 from petsc_overlap.runtime.results import plain
 from petsc_overlap.runtime.vectors import Array
 
-SIGNATURE_ROUNDING = 1e-11  # of a kernel's matrix elements, between numbers of ranks
 DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, OverflowError)
 NEWER = "needs a newer petsc-overlap"
 # Added to the version if the kernel has a clover term, and twice if it is not Hermitian, so that a
 # release which would take the file for a plain Wilson kernel's refuses it.
 KERNEL_OFFSET, MOST_OFFSETS = 100, 3
-LATER_TERMS = ("wilson_csw", "wilson_chemical_potential")  # zero in files that lack them
 Answer = TypeVar("Answer")
 
 
@@ -307,24 +307,3 @@ def is_hermitian(settings: Mapping[str, Any]) -> bool:
     return not settings.get("wilson_chemical_potential") and settings.get(
         "kernel_is_hermitian", True
     )
-
-
-def difference(saved: Mapping[str, Any], identity: Mapping[str, Any]) -> str | None:
-    """The first of the settings in `identity` that the `saved` ones do not share."""
-    for name, ours in identity.items():
-        if name == "kernel_signature" and ours and saved.get(name):
-            if not np.allclose(saved[name], ours, 0, SIGNATURE_ROUNDING * np.abs(ours).max()):
-                return "another kernel"
-        elif name in LATER_TERMS:
-            if (theirs := saved.get(name) or 0.0) != (ours or 0.0):
-                return f"another {name} ({theirs}, not {ours or 0.0})"
-        elif saved.get(name) != ours:
-            if name == "kernel_signature":
-                return "another kernel"
-            if name == "gauge_fingerprint":
-                smearing = f" ({saved['smearing']})" if saved.get("smearing") else ""
-                return f"another gauge field or smearing{smearing}"
-            if name.startswith("source_"):
-                return "another source"
-            return f"another {name} ({saved.get(name)}, not {ours})"
-    return None

@@ -1,9 +1,10 @@
 """The overlap operator's low modes in HDF5."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.vectors import Array
 
 KIND, VERSION = "petsc-overlap overlap modes", 1
+# Whether a value and a vector of the group `overlap` or `Q` keep their residual on our operator.
+ModesTest = Callable[[str, complex, Array, float], bool]
 
 
 @dataclass(frozen=True)
@@ -44,28 +47,60 @@ class ModesFile:
 
     The file is only ever replaced whole. `contents` and `vectors` are those of the file that was
     there at the start or after `save`, whatever other jobs do. A search is kept in PATH.parts/.
+    `test` decides on a file whose links may differ from ours by rounding.
     """
 
-    def __init__(self, path: Path, lattice: Lattice, identity: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        path: Path,
+        lattice: Lattice,
+        identity: Mapping[str, Any],
+        test: ModesTest | None = None,
+    ) -> None:
         self.path, self._lattice, self._identity = path, lattice, dict(identity)
         self._search = SearchCheckpoints(path, lattice, identity)
+        self._test = test
+        self._tested: Mapping[str, Any] | None = None
         self.contents: Contents | None = None
         if opened := read_if_there(lattice.comm, path, self._open):
             self._reader, self.contents = opened
 
     def _open(self) -> tuple[hdf5.Reader, Contents]:
         reader = hdf5.Reader(self._lattice.comm, self.path, KIND, VERSION)
+        settings = reader.settings
+        if difference := hdf5.difference(settings, self._identity, lambda: self._passes(reader)):
+            raise InputError(f"{self.path}: these modes are for {difference}")
 
         def describe(file: Any) -> Contents:
-            settings = reader.settings
-            if difference := hdf5.difference(settings, self._identity):
-                raise InputError(f"these modes are for {difference}")
             columns = [file["overlap"][name][:] for name in ("values", "residuals", "chiralities")]
             if _digest(*columns) != settings["table_digest"]:
                 raise InputError("the table of eigenvalues is damaged")
             return Contents(columns[0], columns[1], columns[2], len(file["Q/values"]), settings)
 
         return reader, reader.ask(describe)
+
+    def _passes(self, reader: hdf5.Reader) -> bool:
+        """The modes of Q are cheaper to test than the others, and far more accurate.
+
+        If they fail, only a signature that nearly fits makes the others worth their test.
+        """
+
+        def group_passes(group: str) -> bool:
+            values, residuals = reader.ask(
+                lambda file: (file[group]["values"][:], file[group]["residuals"][:])
+            )
+            read = partial(reader.spinor, f"{group}/vectors", lattice=self._lattice)
+            return len(values) > 0 and all(
+                self._test and self._test(group, value, read((row,)), residuals[row])
+                for row, value in enumerate(values)
+            )
+
+        if reader.settings != self._tested:
+            has_q = reader.ask(lambda file: len(file["Q/values"]) > 0)
+            is_worth_more = "gauge_signature" in reader.settings or not has_q
+            if group_passes("Q") or (is_worth_more and group_passes("overlap")):
+                self._tested = reader.settings
+        return reader.settings == self._tested
 
     def vectors(self, group: str, count: int) -> Array:
         """The lowest of the group. On NFS `contents` may become that of a better file."""
@@ -113,7 +148,7 @@ class ModesFile:
         }
         settings = {**settings, **self._identity, **checks}
         ours = Contents(modes[0], modes[2], chiralities, len(kernel[0]), dict(settings))
-        contest = Contest(lattice.comm, self.path, lambda: self._judge(ours))
+        contest = Contest(lattice.comm, self.path, lambda: self._judge(ours), gives_way=True)
         with hdf5.writing(self.path, lattice, KIND, VERSION, settings, contest) as writer:
             for name, pairs in groups.items():
                 write_group(writer, name, pairs)
@@ -125,22 +160,14 @@ class ModesFile:
         return contest.won
 
     def _judge(self, ours: Contents) -> Verdict:
-        try:
-            reader, theirs = self._open()
-        except InputError:
-            return Verdict.OURS_ASIDE
+        reader, theirs = self._open()
+        fewer = len(ours.values) < len(theirs.values)
         with reader:
-            extended = self.contents and theirs.settings == self.contents.settings
-            if extended and len(ours.values) >= len(theirs.values):
-                return Verdict.REPLACE
-            as_good = ours.covers(theirs)
-            better = as_good and ours.residuals.max() < theirs.residuals.max()
-            if not better and theirs.covers(ours) and self._is_sound(reader):
-                return Verdict.DISCARD
-        if as_good:
-            return Verdict.REPLACE
-        fewer = len(ours.values) < len(theirs.values) and not theirs.covers(ours)
-        return Verdict.OURS_ASIDE if fewer else Verdict.THEIRS_ASIDE
+            if self.contents and theirs.settings == self.contents.settings and not fewer:
+                return Verdict.of(has_ours=False, has_more=False)  # ours was made from it
+            covered = theirs.covers(ours)
+            has_ours = covered and self._is_sound(reader)
+        return Verdict.of(has_ours, not ours.covers(theirs), keeps_name=fewer and not covered)
 
     def forget_search(self) -> None:
         self._search.forget()

@@ -131,7 +131,7 @@ class Parts:
             with suppress(InputError), hdf5.Reader(comm, usual, *self._format) as reader:
                 saved = reader.settings
             free = saved is None or self._is_ours(usual, seen, saved)
-            return Verdict.REPLACE if free else Verdict.DISCARD
+            return Verdict.REPLACE if free else Verdict.DISCARD  # ours then takes another name
 
         def write(path: Path, contest: Contest | None) -> None:
             on_root(comm, partial(_make_folder, self.folder))

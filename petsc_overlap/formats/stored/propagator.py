@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from petsc_overlap.formats.rivals import Contest, files_aside
 from petsc_overlap.formats.stored import hdf5
+from petsc_overlap.formats.stored.identity import EVIDENCE
 from petsc_overlap.lattice.geometry import Dims, Lattice
 from petsc_overlap.lattice.noise import fingerprint
 from petsc_overlap.runtime.errors import InputError
@@ -31,12 +33,15 @@ IDENTITY = (
     "lattice_phases",
     "source_fingerprint",
     "source_smearing",
+    *EVIDENCE,
 )
 GENERAL = "general_source"
 READ_ATTEMPTS = 2  # on NFS, a file that is replaced fails in the middle of a read
 SCATTER = 10  # between the residuals of two runs with the same tolerance
 
 Solution = tuple[Array, float, float]  # a spinor, its true residual, and the bound on that
+# Whether a spinor solves our system for a mass and a column, within a bound on its residual.
+ResidualTest = Callable[[float, int, Array, float], bool]
 Value = TypeVar("Value")
 
 
@@ -88,6 +93,26 @@ def read_solution(reader: hdf5.Reader, lattice: Lattice, index: tuple[int, ...])
     if stated is not None and checksum(lattice, spinor, residual, bound) != stated:
         raise InputError(f"{reader.path}: the file is damaged: checksum mismatch")
     return spinor, residual, bound
+
+
+def all_pass(
+    test: ResidualTest,
+    bounds: Mapping[tuple[float, int], float],
+    read: Callable[[float, int], Solution],
+) -> bool:
+    """Whether some solution passes, and none fails. `bounds` has a key for each (mu, column).
+
+    A damaged solution shows nothing, and neither does one that zero would match.
+    """
+    passed = False
+    for place in (place for place, bound in bounds.items() if bound < 1):
+        try:
+            spinor, _, bound = read(*place)
+        except InputError:
+            continue
+        if not (passed := test(*place, spinor, bound)):
+            break
+    return passed
 
 
 @dataclass(frozen=True)
@@ -192,6 +217,12 @@ class StoredPropagator:
         except InputError:
             return False
         return True
+
+    def passes(self, lattice: Lattice, test: ResidualTest) -> bool:
+        bounds = {
+            (self.mus[m], column): bound for (m, column), bound in np.ndenumerate(self.bounds)
+        }
+        return all_pass(test, bounds, partial(self.solution, lattice))
 
     def _read(
         self, lattice: Lattice, mus: Sequence[float], read: Callable[[hdf5.Reader], Value]

@@ -3,6 +3,7 @@
 import copy
 import json
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,10 @@ from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.formats.stored.parts import Part, Parts
 from petsc_overlap.formats.stored.propagator import (
     Column,
+    ResidualTest,
     Solution,
     StoredPropagator,
+    all_pass,
     read_claims,
     read_solution,
     write_columns,
@@ -39,14 +42,20 @@ class PropagatorFile:
 
     `identity` names the operator and the source. Whatever PATH or its parts hold for them and for
     one of `mus` is offered again, at its own accuracy. `finished` is the file that PATH was at the
-    start, and after `join` the one that holds this run's result.
+    start, and after `join` the one that holds this run's result. `test` decides on a file
+    whose links or sources may differ from ours by rounding.
     """
 
     def __init__(
-        self, path: Path, lattice: Lattice, identity: Mapping[str, Any], mus: Sequence[float]
+        self,
+        path: Path,
+        lattice: Lattice,
+        identity: Mapping[str, Any],
+        mus: Sequence[float],
+        test: ResidualTest | None = None,
     ) -> None:
         self.path, self._lattice, self._mus = path, lattice, list(mus)
-        self._identity = dict(identity)
+        self._identity, self._test = dict(identity), test
         self._parts = Parts(lattice.comm, path, PART_NAMES, (KIND, VERSION), _bounds_by_mass)
         self.finished = self._finished_file()
         self._columns = self._usable_parts()
@@ -65,16 +74,28 @@ class PropagatorFile:
             stored = read_if_there(comm, path, lambda: StoredPropagator.open(path, comm))
         except InputError as error:
             raise InputError(f"{error}; {ADVICE}") from None
-        if stored and (difference := hdf5.difference(stored.settings, self._identity)):
+        if stored and (difference := self._difference(stored)):
             raise InputError(f"{path}: holds a propagator for {difference}; {ADVICE}")
         return stored
+
+    def _difference(self, file: Part | StoredPropagator) -> str | None:
+        def verify() -> bool:
+            if self._test is None:
+                return False
+            if isinstance(file, StoredPropagator):
+                notice(self._lattice.comm, f"{file.path}: testing its solutions on this operator")
+                return file.passes(self._lattice, self._test)
+            bounds = {(mu, _number(file)): bound for mu, bound in file.claims.items()}
+            return all_pass(self._test, bounds, partial(self._solution, file))
+
+        return hdf5.difference(file.settings, self._identity, verify)
 
     def _usable_parts(self) -> list[Part]:
         """If all that is stored belongs to a run that has stopped, this one is likely a mistake."""
         usable, others, stopped = [], None, None
         resumes = bool(self.finished and set(self._mus) <= set(self.finished.mus))
         for part in self._parts.look():
-            difference = hdf5.difference(part.settings, self._identity)
+            difference = self._difference(part)
             if not difference:
                 usable.append(part)
             if difference or part.claims.keys() - set(self._mus):
@@ -107,6 +128,15 @@ class PropagatorFile:
         return np.array([[each[0][0] if each else np.inf for each in row] for row in offers])
 
     def finished_with(self, bounds: Array) -> StoredPropagator | None:
+        """The finished file, if its report holds for the solutions with these bounds.
+
+        Residuals vouch for the solutions alone, and not for the errors of their far slices.
+        """
+        whole = self._whole_with(bounds)
+        tested = whole and hdf5.difference(whole.settings, self._identity, lambda: False)
+        return None if tested else whole
+
+    def _whole_with(self, bounds: Array) -> StoredPropagator | None:
         """The finished file, if all solutions with these bounds are its own and none a part's."""
         whole = self.finished
         own = whole and np.array_equal([whole.bounds_of(mu) for mu in self._mus], bounds)
@@ -180,7 +210,7 @@ class PropagatorFile:
         self._parts.remove(lambda part: self._is_needless(part, ours))
 
     def _had_everything(self, ours: StoredPropagator) -> bool:
-        old = self.finished_with(ours.bounds)
+        old = self._whole_with(ours.bounds)
         return bool(old and old.is_sound(self._lattice, ours.mus))
 
     def _is_needless(self, part: Part, ours: StoredPropagator) -> bool:
@@ -204,19 +234,13 @@ class _Succession:
 
     def judge(self) -> Verdict:
         ours = self._ours
-        try:
-            self.rival = rival = StoredPropagator.open(ours.path, self._lattice.comm)
-        except InputError:
-            return Verdict.THEIRS_ASIDE
+        self.rival = rival = StoredPropagator.open(ours.path, self._lattice.comm)
         more_masses = set(rival.mus) - set(ours.mus)
         self.theirs = "other masses" if more_masses else "another result"
         if self._start and rival.settings == self._start.settings:
-            return Verdict.THEIRS_ASIDE if more_masses else Verdict.REPLACE
-        as_good = ours.covers(rival)
-        better = as_good and ours.bounds.max() < rival.bounds.max()
-        if not better and rival.covers(ours) and rival.is_sound(self._lattice, ours.mus):
-            return Verdict.DISCARD
-        return Verdict.REPLACE if as_good else Verdict.THEIRS_ASIDE
+            return Verdict.of(has_ours=False, has_more=bool(more_masses))
+        has_ours = rival.covers(ours) and rival.is_sound(self._lattice, ours.mus)
+        return Verdict.of(has_ours, has_more=not ours.covers(rival))
 
 
 def _bounds_by_mass(file: Any, settings: Mapping[str, Any]) -> dict[float, float]:
