@@ -2,12 +2,12 @@
 
     mpiexec -n 4 python examples/ensemble.py conf.*.lime --mu 0.05 --folder results
 
-Each field's report is kept in the folder, and a field that has one is skipped. The fields are taken
-to be independent; --bin joins so many neighbours.
+Each field's report is kept in the folder, and a field that has one is skipped. A field is known by
+its links, whatever its file is called. The fields are taken to be independent; --bin joins so many
+neighbours.
 """
 
 import argparse
-import hashlib
 import json
 from pathlib import Path
 
@@ -21,25 +21,44 @@ import petsc_overlap as po
 comm = PETSc.COMM_WORLD.tompi4py()
 
 
-def pion(path, arguments):
-    """The stored correlator, or a new one. Its name holds all that it depends on."""
-    choices = [str(path.resolve()), arguments.mu, arguments.wilson_mass, arguments.smear]
-    tag = hashlib.sha256(repr(choices).encode()).hexdigest()[:8]
-    report = arguments.folder / f"{path.name}-{tag}.json"
-    if comm.bcast(report.exists()):
+def stored_pions(arguments):
+    """The correlators in the folder that are for these choices, by the hash of their links."""
+    kappa, pions = po.kappa_from_wilson_mass(arguments.wilson_mass), {}
+    for path in arguments.folder.glob("*.json"):
+        report = json.loads(path.read_text())
+        same = report.get("overlap_mu") == [arguments.mu] and report["wilson_kappa"] == kappa
+        if same and report.get("gauge_ancestors") and f" {arguments.smear} " in report["smearing"]:
+            pions[report["gauge_ancestors"][-1]] = report["masses"][0]["pion"]
+    return pions
+
+
+def pion(path, arguments, known):
+    """The `known` correlator of the field in that file, or a new one."""
+    gauge = po.read_gauge(path)[0]
+    if (name := gauge.fingerprint()) in known:
         PETSc.Sys.Print(f"{path}: done before")
-    else:
-        gauge = po.smear_links(po.read_gauge(path)[0], arguments.smear).gauge
-        kappa = po.kappa_from_wilson_mass(arguments.wilson_mass)
-        sign = po.sign_mat(po.wilson_mat(gauge, kappa, bc="antiperiodic"))
-        propagator = po.solve_propagator(sign, arguments.mu, keep=False)
-        if not propagator.converged:
-            raise po.ConvergenceError(f"{path}: {propagator.reason}")
-        if comm.rank == 0:  # renamed once it is whole, so that a killed run leaves no half
-            report.with_suffix(".part").write_text(json.dumps(propagator.report()))
-            report.with_suffix(".part").rename(report)
-        PETSc.Sys.Print(f"{path}: solved")
-    return json.loads(report.read_text())["masses"][0]["pion"] if comm.rank == 0 else None
+        return known[name]
+    gauge = po.smear_links(gauge, arguments.smear).gauge
+    kappa = po.kappa_from_wilson_mass(arguments.wilson_mass)
+    sign = po.sign_mat(po.wilson_mat(gauge, kappa, bc="antiperiodic"))
+    propagator = po.solve_propagator(sign, arguments.mu, keep=False)
+    if not propagator.converged:
+        raise po.ConvergenceError(f"{path}: {propagator.reason}")
+    if comm.rank == 0:
+        choices = f"{arguments.smear}_{arguments.wilson_mass}_{arguments.mu}"
+        save(arguments.folder / f"{name}_{choices}.json", propagator.report())
+    PETSc.Sys.Print(f"{path}: solved")
+    return propagator.masses[0].pion
+
+
+def save(path, report):
+    """The file is renamed once it is whole, so that a killed run leaves no half."""
+    (part := path.with_suffix(".part")).write_text(json.dumps(report))
+    try:
+        part.replace(path)
+    except FileNotFoundError:  # NFS may say so of a rename that it has carried out
+        if not path.exists():
+            raise
 
 
 def effective_mass(correlators):
@@ -81,8 +100,9 @@ def main():
         parser.error("a jackknife needs at least two bins of fields")
     arguments.folder.mkdir(parents=True, exist_ok=True)
     po.show_progress()
+    known = comm.bcast(stored_pions(arguments) if comm.rank == 0 else None)
     try:
-        pions = [pion(path, arguments) for path in arguments.files]
+        pions = [pion(path, arguments, known) for path in arguments.files]
     except (po.InputError, po.ConvergenceError) as error:
         parser.exit(1 + isinstance(error, po.InputError), f"error: {error}\n" * (comm.rank == 0))
     if comm.rank == 0:

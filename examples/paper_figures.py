@@ -43,11 +43,20 @@ def parse_arguments():
     return parser.parse_args()
 
 
+def tag(words):
+    """A hash of a command, in which a gauge file counts by its content and not by its name."""
+    digest = hashlib.sha1()
+    for option, word in zip(["", *words], words, strict=False):
+        is_field = option == "-gauge_file" and Path(word).is_file()
+        digest.update(Path(word).read_bytes() if is_field else f"{word} ".encode())
+    return digest.hexdigest()[:8]
+
+
 def run(label, command, *options, ranks=1):
     """The report of a petsc-overlap command, which runs unless its report is already there."""
     words = [command, *map(str, options)]
-    path = ARGS.output / f"{label}-{hashlib.sha1(' '.join(words).encode()).hexdigest()[:8]}.json"
-    if not path.exists():
+    path = ARGS.output / f"{label}-{tag(words)}.json"
+    if command == "gauge" or not path.exists():  # a report does not bring back a lost field
         print(f"\n== {label}", flush=True)
         launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
         line = [*launcher, sys.executable, "-m", "petsc_overlap", *words, "-report_file", path]
