@@ -30,7 +30,7 @@ numpydoc_show_class_members = False
 # The members that are public, beyond the attributes that a class's docstring lists.
 PUBLIC_MEMBERS = {
     "GaugeField": [
-        *("links", "unsmeared", "edit", "remember"),
+        *("links", "unsmeared", "edit", "copy", "remember", "fingerprint"),
         *("plaquette", "link_trace", "unitarity_defect"),
     ],
     "GaussianSmearing": ["apply"],

@@ -8,6 +8,8 @@ import numpy as np
 
 from petsc_overlap.contractions.contraction import NEEDS_MODES, Contraction
 from petsc_overlap.contractions.correlators import AtMomentum, MassCorrelators, MixedMesons
+from petsc_overlap.gluonic.smearing import recipe_of
+from petsc_overlap.lattice.signature import NEAR, are_close
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.results import plain
 
@@ -19,11 +21,18 @@ SINK_KEYS = tuple(f"sink_smear_{key}" for key in ("width", "steps", "links", "mo
 def has_same_pion(saved: Mapping[str, Any], contraction: Contraction) -> bool:
     """Whether the report has correlators with the sinks of `contraction`.
 
-    Older files lack the hash of the sink's links.
+    Older files lack the signature of the sink's links, so their recipe stands in for it. The
+    oldest lack the hash too.
     """
     ours = plain(contraction.settings())
-    keys = (*SINK_KEYS, *saved.keys() & {"sink_smear_fingerprint"})
-    return bool(saved["masses"]) and all(saved.get(key) == ours.get(key) for key in keys)
+    if not saved["masses"] or any(saved.get(key) != ours.get(key) for key in SINK_KEYS):
+        return False
+    hashed, signed = "sink_smear_fingerprint", "sink_smear_signature"
+    if hashed not in saved or saved[hashed] == ours.get(hashed):
+        return True
+    if signed in saved:
+        return are_close(saved[signed], ours.get(signed), NEAR)
+    return bool(recipe_of(saved["sink_smear_links"]))
 
 
 def _restored(value: Any) -> Any:

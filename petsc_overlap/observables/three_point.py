@@ -19,7 +19,6 @@ from petsc_overlap.contractions.nucleon import nucleon_derivatives, polarised_pr
 from petsc_overlap.costs.memory import SEQUENTIAL_SPINORS, propagator_spinors, require_room
 from petsc_overlap.formats.output import require_writable, writing_to
 from petsc_overlap.formats.source import PathLike, as_path
-from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.lattice.boundary import phases_of
 from petsc_overlap.lattice.gaussian import GaussianSmearing
 from petsc_overlap.lattice.geometry import Lattice
@@ -29,9 +28,9 @@ from petsc_overlap.lattice.sources import checked_momentum, plane_wave
 from petsc_overlap.lattice.spin import GAMMA5, SIXTEEN, gamma5
 from petsc_overlap.operators.masses import rho_as_given
 from petsc_overlap.overlap.operator import kernel_sign
-from petsc_overlap.overlap_eigenpairs.eigenpairs import placed_identity
 from petsc_overlap.propagator.result import Propagator, place_of
 from petsc_overlap.propagator.solving import solve_propagator
+from petsc_overlap.propagator.verifying import difference_from
 from petsc_overlap.runtime.errors import (
     GAMMA5_HERMITIAN,
     InputError,
@@ -169,8 +168,7 @@ def three_point_correlators(
     context = kernel_sign(sign, "a sequential source", GAMMA5_HERMITIAN)
     require_instance("the propagator", propagator, Propagator)
     lattice, solutions = propagator.lattice, propagator._solutions
-    theirs = solutions.identity | {"lattice_ranks": lattice.rank_grid}
-    if difference := hdf5.difference(theirs, placed_identity(context)):
+    if difference := difference_from(context, solutions):
         raise InputError(f"the propagator is for {difference} than this sign function")
     require_sink(lattice, sink_time, hadron, polarisation)
     for name in solving.keys() - set(SOLVING):
@@ -207,7 +205,8 @@ def three_point_correlators(
         reason=failure or runs[-1]["reason"],
         true_residual=max(run["true_residual"] for run in runs),
         wilson_applications=sum(run["wilson_applications"] for run in runs),
-        settings=(ends.smearer.settings("sink") if ends.smearer else {})
+        settings=context.kernel.settings()
+        | (ends.smearer.settings("sink") if ends.smearer else {})
         | {
             "three_point_sink_time": sink_time,
             "three_point_hadron": hadron,

@@ -63,17 +63,12 @@ class ModeFile:
         settings = q.identity() | {"smearing": q.settings()["smearing"]}
 
         def judge() -> Verdict:
-            try:
-                theirs, saved = self._checked_modes(len(modes))
-            except InputError:
-                return Verdict.OURS_ASIDE
-            if len(theirs) >= len(modes):
-                return Verdict.DISCARD
+            theirs, saved = self._checked_modes(len(modes))
             # The file of a spectrum holds more than the modes of Q.
-            return Verdict.THEIRS_ASIDE if "command" in saved else Verdict.REPLACE
+            return Verdict.of(len(theirs) >= len(modes), has_more="command" in saved)
 
         pairs = {"Q": modes.stored(q.unit)}
-        contest = Contest(q.comm, path, judge)
+        contest = Contest(q.comm, path, judge, gives_way=True)
         write_eigenpairs(path, q.lattice, settings, pairs, contest)
         contest.tell()
         if contest.won:

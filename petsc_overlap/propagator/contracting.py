@@ -19,12 +19,12 @@ from petsc_overlap.contractions.reported import (
 from petsc_overlap.lattice.gaussian import GaussianSmearing, smearer_for
 from petsc_overlap.overlap_eigenpairs.planning import whole_eigenspaces
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
+from petsc_overlap.propagator.origin import smears_alike
 from petsc_overlap.propagator.result import Propagator
 from petsc_overlap.propagator.solutions import MODE_USES, Solutions
 from petsc_overlap.propagator.specifications import SinkChoice
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.progress import Progress, warn
-from petsc_overlap.runtime.results import plain
 
 
 def contract_propagator(
@@ -101,7 +101,7 @@ def _with_modes(
     basis = whole_eigenspaces(modes, solutions.identity | {"lattice_ranks": lattice.rank_grid})
     if smearing is not None:
         smearer = smearer_for(smearing, lattice, contraction.provenance, contraction.bc)
-    if plain(smearer and smearer.identity()) != solutions.identity.get("source_smearing"):
+    if not smears_alike(smearer, contraction.sources, solutions.identity):
         raise InputError(
             "the modes must be smeared as the source was; pass that very smearing, with its "
             "links, as source_smearing"

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ from petsc_overlap.propagator.result import Propagator
 from petsc_overlap.propagator.run import solve_columns
 from petsc_overlap.propagator.solutions import SLICE_ERRORS_KEY, columns_in
 from petsc_overlap.propagator.specifications import Plan, SinkChoice, SourceChoice
+from petsc_overlap.propagator.verifying import solves
 from petsc_overlap.runtime.errors import ConvergenceError, InputError, not_hermitian
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import on_root
@@ -228,7 +230,8 @@ def _solved(
     file, folder = None, None
     if path is not None:
         require_writable(q.comm, path, [] if source.file is None else [source.file])
-        file = PropagatorFile(Path(path), q.lattice, q.identity() | origin.identity, mus)
+        test = partial(solves, solver.sign, contraction.sources)
+        file = PropagatorFile(Path(path), q.lattice, q.identity() | origin.identity, mus, test)
         folder = None if on_root(q.comm, lambda: is_stream(Path(path))) else Path(path).parent
     with closing(ColumnStore(contraction.sources, len(mus), plan.keep, folder)) as store:
         solutions = solve_columns(solver, mus, origin, plan, store, file, bool(contraction.smearer))

@@ -218,6 +218,6 @@ class OverlapSolver(RowSolver):
             setup_seconds=ready - started,
             solve_seconds=time.perf_counter() - ready,
             history=tuple((count - products, r / b_norm) for count, r in outcome.trace),
-            settings=self.settings(self.formulation.method, target / b_norm if b_norm else 1.0)
-            | {"gauge_fingerprint": sign.kernel.settings()["gauge_fingerprint"]},
+            settings=sign.kernel.settings()
+            | self.settings(self.formulation.method, target / b_norm if b_norm else 1.0),
         )

@@ -89,6 +89,8 @@ class Forecast(Result):
         The memory that each rank needs for that search.
     modes_seconds : float
         Its time.
+    settings : dict
+        The keys that name the operator of `sign`, if that was given.
     """
 
     lattice_dims: tuple[int, ...]
@@ -104,6 +106,7 @@ class Forecast(Result):
     overlap_modes: int
     modes_bytes: float
     modes_seconds: float
+    settings: dict[str, Any]
 
 
 def forecast_job(
@@ -181,6 +184,7 @@ def forecast_job(
         len(mus),
         modes,
         *search,
+        given.kernel.settings() if given else {},
     )
 
 

@@ -169,6 +169,10 @@ def test_the_ensemble_skips_what_is_done(script, tmp_path):
     error = 2**0.5 * np.arccosh((means[:, 1] + means[:, 3]) / (2 * means[:, 2])).std()
     assert printed.split()[-1] == f"{error:.5f}"
     assert (tmp_path / "ensemble/effective_mass.png").exists()
+    (tmp_path / "conf2").rename(tmp_path / "conf1")
+    po.write_gauge(po.generate_gauge(gauge.lattice, seed=7, sweeps=2), tmp_path / "conf0")
+    printed = script(*line)
+    assert "conf0: solved" in printed and "conf1: done before" in printed
 
 
 def test_every_option_method_and_public_name_is_documented():
