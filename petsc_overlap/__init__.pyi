@@ -20,6 +20,7 @@ from petsc_overlap.lattice.gauge import GaugeField as GaugeField
 from petsc_overlap.lattice.gaussian import GaussianSmearing as GaussianSmearing
 from petsc_overlap.lattice.geometry import Lattice as Lattice
 from petsc_overlap.lattice.sources import make_source as make_source
+from petsc_overlap.lattice.spin import gamma_matrices as gamma_matrices
 from petsc_overlap.observables.density import ModeNumber as ModeNumber
 from petsc_overlap.observables.density import mode_number as mode_number
 from petsc_overlap.observables.index_density import IndexDensity as IndexDensity
@@ -39,6 +40,9 @@ from petsc_overlap.operators.matrix_files import read_matrix as read_matrix
 from petsc_overlap.operators.wilson import set_kappa as set_kappa
 from petsc_overlap.operators.wilson import wilson_mat as wilson_mat
 from petsc_overlap.overlap.operator import overlap_mat as overlap_mat
+from petsc_overlap.overlap.parts import KernelModes as KernelModes
+from petsc_overlap.overlap.parts import kernel_modes as kernel_modes
+from petsc_overlap.overlap.parts import rational_approximation as rational_approximation
 from petsc_overlap.overlap.sign_mat import sign_mat as sign_mat
 from petsc_overlap.overlap_eigenpairs.finding import overlap_modes as overlap_modes
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes as OverlapModes

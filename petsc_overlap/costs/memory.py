@@ -6,7 +6,7 @@ which prints this model beside the peak of real runs.
 
 import math
 
-from petsc_overlap.lattice.geometry import Lattice, format_dims
+from petsc_overlap.lattice.geometry import Extent
 from petsc_overlap.runtime.memory import require_memory
 
 SPINOR_BYTES = 12 * 16
@@ -103,12 +103,12 @@ def spectrum_spinors(count: int) -> float:
     return 130 + 10 * count
 
 
-def require_spinors(lattice: Lattice, spinors: float, purpose: str) -> None:
-    require_memory(lattice.comm, spinors * SPINOR_BYTES * lattice.local_volume, purpose)
+def require_spinors(extent: Extent, spinors: float, purpose: str) -> None:
+    require_memory(extent.comm, spinors * SPINOR_BYTES * extent.local_volume, purpose)
 
 
-def require_room(lattice: Lattice, spinors: float, kernel_modes: int | None) -> None:
+def require_room(extent: Extent, spinors: float, kernel_modes: int | None) -> None:
     """Refuse a lattice on which `spinors` work fields and so many modes of Q do not fit."""
-    needed = with_kernel_modes(spinors, min(kernel_modes or 0, 3 * lattice.volume))
-    require_spinors(lattice, needed, f"this run on a {format_dims(lattice.dims)} lattice")
-    lattice.require_indexable()
+    needed = with_kernel_modes(spinors, min(kernel_modes or 0, 3 * extent.volume))
+    require_spinors(extent, needed, f"this run on {extent.title}")
+    extent.require_indexable()

@@ -47,6 +47,10 @@ class KernelEigenpairs:
         amplitudes = amplitudes.astype(vectors.dtype, copy=False)
         return amplitudes, x - amplitudes @ vectors
 
+    def lowest(self, count: int) -> "KernelEigenpairs":
+        parts = self.values, self.vectors, self.residuals
+        return KernelEigenpairs(self.comm, *(part[:count] for part in parts))
+
     def stored(self, unit: float) -> tuple[Array, Array, Array]:
         """The values, the vectors and the residuals, for the user's Q of that `unit`."""
         return unit * self.values, self.vectors, unit * self.residuals

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from petsc_overlap.runtime.errors import InputError, require_count
 from petsc_overlap.runtime.launcher import share_cores, warn_of_copies
-from petsc_overlap.runtime.ranks import as_comm
+from petsc_overlap.runtime.ranks import Comm, as_comm
 from petsc_overlap.runtime.vectors import Array, require_indexable, vec_from
 
 Dims = tuple[int, ...]
@@ -59,7 +59,26 @@ def choose_rank_grid(dims: Dims, ranks: int) -> Dims:
     return min(fitting, key=cost)
 
 
-class Lattice:
+class Extent:
+    """How large a kernel's vectors are, for the models of cost. A site stands for twelve rows.
+
+    This base class is that of a matrix without a lattice, whose two chiral halves have these
+    `dimensions`, and of which this rank holds `size` rows.
+    """
+
+    def __init__(self, comm: Comm, size: int, dimensions: Sequence[int]) -> None:
+        self.comm, self.dimensions = comm, tuple(dimensions)
+        self.block_shape: Dims = (size,)
+        self.volume = math.ceil(sum(dimensions) / 12)
+        self.local_volume = math.ceil(max(comm.allgather(size)) / 12)
+        self.title = f"a matrix of order {sum(dimensions)}"
+
+    def require_indexable(self, columns: int = 1) -> None:
+        what = "a spinor field" if columns == 1 else f"a block of {columns} spinor fields"
+        require_indexable(sum(self.dimensions) * columns, f"{what} on {self.title}")
+
+
+class Lattice(Extent):
     """A four-dimensional lattice, shared among MPI ranks in a grid of equal blocks.
 
     A rank's sites run with x fastest and t slowest, and so do the ranks in their grid. A spinor Vec
@@ -114,6 +133,8 @@ class Lattice:
         self.volume = math.prod(self.dims)
         self.local_volume = math.prod(self.local_dims)
         self.origin = self.origin_of(self.comm.rank)
+        self.dimensions, self.block_shape = (6 * self.volume,) * 2, (*self.local_dims[::-1], 4, 3)
+        self.title = f"a {format_dims(self.dims)} lattice"
 
     def __repr__(self) -> str:
         return f"Lattice({self.dims}, rank_grid={self.rank_grid})"
@@ -172,10 +193,6 @@ class Lattice:
         """The same as slices, which give views."""
         for sites in self.chunks():
             yield slice(sites[0], sites[-1] + 1)
-
-    def require_indexable(self, columns: int = 1) -> None:
-        what = "a spinor field" if columns == 1 else f"a block of {columns} spinor fields"
-        require_indexable(12 * self.volume * columns, f"{what} on {format_dims(self.dims)} sites")
 
     def create_spinor(self) -> PETSc.Vec:
         """Create a spinor field on this lattice.

@@ -3,7 +3,6 @@
 from itertools import combinations
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from petsc_overlap.runtime.vectors import Array
 
@@ -22,6 +21,18 @@ SIXTEEN = {
 }
 
 
+def gamma_matrices() -> Array:
+    """Give the Hermitian gamma matrices, in the chiral basis of all our spinors.
+
+    Returns
+    -------
+    numpy.ndarray
+        A new array of shape (5, 4, 4): gamma_x, gamma_y, gamma_z and gamma_t, and then their
+        product gamma5 = diag(1, 1, -1, -1).
+    """
+    return np.concatenate([GAMMA, GAMMA5[None]])
+
+
 def halves(spinors: Array) -> Array:
     """A view indexed [..., site, half, 6]: half 0 has chirality +1, and half 1 has -1."""
     return spinors.reshape(*spinors.shape[:-1], -1, 2, 6)
@@ -37,16 +48,3 @@ def chiral_part(spinors: Array, chirality: int) -> Array:
     result = spinors.copy()
     halves(result)[..., int(chirality > 0), :] = 0
     return result
-
-
-def half_of(spinors: Array, half: int, dtype: DTypeLike = None) -> Array:
-    """The upper (0) or lower (1) spins of each row, as a new array of half the length."""
-    part = np.array(spinors.reshape(len(spinors), spinors.shape[1] // 12, 2, 6)[:, :, half], dtype)
-    return part.reshape(len(spinors), spinors.shape[1] // 2)
-
-
-def joined(upper: Array, lower: Array) -> Array:
-    """The spinors that have these rows as their halves."""
-    shape = len(upper), upper.shape[1] // 6, 6
-    whole = np.stack([upper.reshape(shape), lower.reshape(shape)], axis=2)
-    return whole.reshape(len(upper), 2 * upper.shape[1])

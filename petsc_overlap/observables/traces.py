@@ -14,7 +14,7 @@ import numpy as np
 
 from petsc_overlap.kernel_spectrum.blocks import orthonormalise
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lattice.spin import GAMMA5, SIXTEEN, half_of, joined
+from petsc_overlap.lattice.spin import GAMMA5, SIXTEEN
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array
@@ -55,8 +55,9 @@ def low_mean(lattice: Lattice, mus: Sequence[float], modes: OverlapEigenpairs) -
     """The mean of `low_estimate` over noise: its sum over a basis, however inexact the modes."""
     result = np.zeros((len(mus), lattice.dims[3], ENTRIES), complex)
     for half, chirality in enumerate((1, -1)) if len(modes) else ():
-        for row in orthonormalise(lattice.comm, half_of(modes.vectors, half), 0.01)[:, None]:
-            source = joined(*(row, 0 * row)[::chirality])[0]
+        basis = orthonormalise(lattice.comm, modes.gamma5.half_of(modes.vectors, half), 0.01)
+        for row in basis[:, None]:
+            source = modes.gamma5.embedded(row, half)[0]
             result += low_estimate(lattice, mus, source, chirality, modes)
     return result
 

@@ -8,13 +8,14 @@ from petsc4py import PETSc
 from petsc_overlap.kernel.stencil import NO_TERM, Term
 from petsc_overlap.lattice.boundary import Boundary, boundary_name, phases_of
 from petsc_overlap.lattice.gauge import GaugeField
-from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.geometry import Extent, Lattice
 from petsc_overlap.lattice.noise import gaussian
 from petsc_overlap.lattice.regrouping import Regrouping
-from petsc_overlap.lattice.spin import gamma5
+from petsc_overlap.operators.chirality import Chirality
 from petsc_overlap.operators.masses import mu_from_rho, rho_as_given
 from petsc_overlap.operators.shell import Shell
 from petsc_overlap.operators.square import Packing, SquareOperator
+from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.vectors import Array
 
 NO_FIELD = {"smearing": None, "gauge_fingerprint": None, "gauge_ancestors": ()}
@@ -49,16 +50,27 @@ class Hopping(Packing, Protocol):
 
 
 class Kernel(SquareOperator):
-    """An operator Q = gamma5 M on the spinors of a lattice, which is usually Hermitian.
+    """An operator Q = gamma5 M with its gamma5. It is usually Hermitian, and on a lattice.
 
+    What must also serve a kernel without a `lattice` takes its sizes from `extent`.
     `gauge` and `bc` are None where the user has not stated them. A kernel that `can_regroup`
     copies itself with `on`, and in one that `is_even_odd`, M - 1 only joins even to odd sites.
     """
 
-    lattice: Lattice
+    chirality: Chirality
+    extent: Extent
     gauge: GaugeField | None
     bc: Boundary | None
     can_regroup = is_even_odd = False
+
+    @property
+    def lattice(self) -> Lattice:
+        if not isinstance(self.extent, Lattice):
+            raise InputError(
+                "this needs a kernel on a four-dimensional lattice, as from wilson_mat or from "
+                "sign_mat(q, lattice=...); this one has only a chirality"
+            )
+        return self.extent
 
     def identity(self) -> dict[str, Any]:
         """What a stored result must share with this operator. Collective."""
@@ -67,6 +79,8 @@ class Kernel(SquareOperator):
     def settings(self) -> dict[str, Any]:
         """The keys that describe the operator in a report. Collective."""
         gauge, bc = self.gauge, self.bc
+        if not isinstance(self.extent, Lattice):
+            return {"kernel_order": self.global_size, **NO_FIELD}
         return {
             "lattice_dims": self.lattice.dims,
             "lattice_ranks": self.lattice.rank_grid,
@@ -129,10 +143,10 @@ class DiracForm(Shell):
         return self.q.state
 
     def apply(self, x: Array) -> Array:
-        return gamma5(self.q.apply(x))
+        return self.q.chirality.flip(self.q.apply(x))
 
     def apply_adjoint(self, x: Array) -> Array:
-        return self.q.apply_adjoint(gamma5(x))
+        return self.q.apply_adjoint(self.q.chirality.gamma5(x))
 
     def describe(self) -> list[str]:
         return ["the kernel's Dirac form M = gamma5 Q", *self.q.describe()[1:]]

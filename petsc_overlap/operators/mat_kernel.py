@@ -9,11 +9,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.kernel.stencil import NO_TERM, Term
-from petsc_overlap.lattice import spin
 from petsc_overlap.lattice.boundary import Boundary, phases_of
 from petsc_overlap.lattice.gauge import GaugeField
-from petsc_overlap.lattice.geometry import Lattice, format_dims
-from petsc_overlap.lattice.spin import gamma5
+from petsc_overlap.lattice.geometry import Extent, Lattice
+from petsc_overlap.operators.chirality import Chirality
 from petsc_overlap.operators.kernel import Kernel
 from petsc_overlap.operators.square import AnyMat, PlainPacking
 from petsc_overlap.runtime.errors import InputError, require_instance
@@ -37,17 +36,18 @@ class MatKernel(Kernel, AnyMat):
     """Everything is learnt from products with the Mat, so it may be a shell."""
 
     def __init__(
-        self, mat: PETSc.Mat, lattice: Lattice, gauge: GaugeField | None, bc: Boundary | None
+        self,
+        mat: PETSc.Mat,
+        chirality: Chirality,
+        extent: Extent,
+        gauge: GaugeField | None = None,
+        bc: Boundary | None = None,
     ) -> None:
-        require_instance("the lattice", lattice, Lattice)
-        if gauge is not None:
-            require_instance("the gauge field", gauge, GaugeField)
-            lattice.require_same(gauge.lattice, "the gauge field is")
-        self.lattice, self.gauge = lattice, gauge
+        self.chirality, self.extent, self.gauge = chirality, extent, gauge
         self.bc = None if bc is None else phases_of(bc)
-        require_spinor_mat(mat, lattice, "the kernel")
+        require_fitting_mat(mat, extent, "the kernel")
         AnyMat.__init__(self, mat, complex)
-        self.comm = lattice.comm
+        self.comm = extent.comm
         v = self.random("linear")
         image = self.apply(v)
         defect = norm(self.comm, self.apply(1j * v) - 1j * image)
@@ -60,10 +60,17 @@ class MatKernel(Kernel, AnyMat):
         noise = [self.random("signature", i) for i in range(SIGNATURE_PRODUCTS + 1)]
         products = [inner(self.comm, u, self.multiply(noise[0])) for u in noise[1:]]
         signature = np.array(products).view(float) / math.sqrt(self.global_size)
+        if not isinstance(self.extent, Lattice):
+            of_gamma5 = inner(self.comm, noise[1], self.chirality.gamma5(noise[0])).real
+            both = [*signature / self.unit, of_gamma5 / math.sqrt(self.global_size)]
+            return {"kernel_order": self.global_size, "kernel_signature": both}
         return {"lattice_dims": list(self.lattice.dims), "kernel_signature": signature.tolist()}
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | ({} if self.hermitian else {"kernel_is_hermitian": False})
+
+    def random(self, *key: int | str) -> Array:
+        return (Kernel if isinstance(self.extent, Lattice) else AnyMat).random(self, *key)
 
     def open_slices(self) -> tuple[tuple[int, ...], ...]:
         noise, found = self.random("open").reshape(-1, 12), []
@@ -84,7 +91,7 @@ class MatKernel(Kernel, AnyMat):
 
     def _centre_and_scale(self) -> tuple[float, float]:
         """The c and s of the hopping term s (c - M): M's mean diagonal, and a power iteration."""
-        v = self.random("hopping")
+        v, gamma5 = self.random("hopping"), self.chirality.gamma5
         centre = (inner(self.comm, v, gamma5(self.apply(v))) / inner(self.comm, v, v)).real
         growth = 1.0
         for _ in range(POWER_STEPS):
@@ -102,24 +109,25 @@ class MatKernel(Kernel, AnyMat):
         ones = np.full((1, self.size), 1 if COMPLEX_PETSC else 1 + 1j, complex)
         m.setOption(PETSc.Mat.Option.HERMITIAN, False)
         m.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        m.diagonalScale(L=vec_from(kappa * hopping.scale / self.unit * gamma5(ones), self.comm))
+        m.diagonalScale(
+            L=vec_from(kappa * hopping.scale / self.unit * self.chirality.flip(ones), self.comm)
+        )
         m.shift(1 - kappa * hopping.scale * hopping.centre)
         return m
 
     def describe(self) -> list[str]:
-        dims = format_dims(self.lattice.dims)
-        return [f"the user's kernel Q, a {self.mat.getType()} Mat on a {dims} lattice"]
+        return [f"the user's kernel Q, a {self.mat.getType()} Mat on {self.extent.title}"]
 
 
-def require_spinor_mat(mat: PETSc.Mat, lattice: Lattice, name: str) -> None:
+def require_fitting_mat(mat: PETSc.Mat, extent: Extent, name: str) -> None:
     require_instance(name, mat, PETSc.Mat)
-    if MPI.Comm.Compare(as_comm(mat.getComm()), lattice.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+    if MPI.Comm.Compare(as_comm(mat.getComm()), extent.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise InputError(f"{name} and the lattice must have the same communicator")
-    size = scalar_count(12 * lattice.local_volume)
-    if not all(lattice.comm.allgather(mat.getLocalSize() == (size, size))):
+    size = scalar_count(math.prod(extent.block_shape))
+    if not all(extent.comm.allgather(mat.getLocalSize() == (size, size))):
         raise InputError(
-            f"{name} on {lattice} must have {size} rows and columns on each rank, as its spinor "
-            f"Vecs do; this Mat is {' by '.join(map(str, mat.getSize()))} in all"
+            f"{name} on {extent.title} must have {size} rows and columns on each rank, as its "
+            f"spinor Vecs do; this Mat is {' by '.join(map(str, mat.getSize()))} in all"
         )
 
 
@@ -128,10 +136,11 @@ class _MatHopping(PlainPacking):
 
     has_parity = False
 
-    def __init__(self, q: AnyMat, centre: float, scale: float) -> None:
+    def __init__(self, q: MatKernel, centre: float, scale: float) -> None:
         super().__init__(q.size, complex)
         self._q, self.centre, self.scale = q, centre, scale
         self._work: list[Array] = []
+        self._signs = np.repeat(q.chirality.signs, 2)  # on pairs of reals
 
     def work_fields(self, columns: int) -> list[Array]:
         if not self._work or len(self._work[0]) != columns:
@@ -142,16 +151,15 @@ class _MatHopping(PlainPacking):
         return 1.0
 
     def pack_half(self, out: Array, halves: Array, half: int, scale: float = 1.0) -> None:
-        out[:] = 0
-        spin.halves(out.view(complex))[:, :, half] = scale * halves.reshape(len(out), -1, 6)
+        self.pack(out, self._q.chirality.embedded(halves, half), scale)
 
     def unpack_half(self, out: Array, field: Array, half: int, scale: float = 1.0) -> None:
-        out[:] = scale * spin.halves(field.view(complex))[:, :, half].reshape(out.shape)
+        out[:] = scale * self._q.chirality.half_of(field.view(complex), half)
 
     def mix(
         self, out: Array, factors: tuple[float, float], field: Array, x: Term = NO_TERM
     ) -> None:
-        out[:] = _by_halves(factors, field) + (0 if x[1] is None else x[0] * x[1])
+        out[:] = self._by_halves(factors, field) + (0 if x[1] is None else x[0] * x[1])
 
     def hop(
         self,
@@ -163,13 +171,14 @@ class _MatHopping(PlainPacking):
         *,
         parity: int | None = None,
     ) -> float:
-        m = gamma5(self._q.multiply(field.view(complex))).view(float) / self._q.unit
-        hops = _by_halves(hopping, self.scale * (self.centre * field - m))
+        m = self._signs / self._q.unit * self._q.multiply(field.view(complex)).view(float)
+        hops = self._by_halves(hopping, self.scale * (self.centre * field - m))
         self.mix(out, diagonal, field, x)
         out += hops
         return 0.0
 
-
-def _by_halves(factors: tuple[float, float], field: Array) -> Array:
-    """The upper and the lower spins, each times its factor."""
-    return (field.reshape(-1, 2, 12) * np.array(factors)[:, None]).reshape(field.shape)
+    def _by_halves(self, factors: tuple[float, float], field: Array) -> Array:
+        """Each chirality times its factor."""
+        return field * (
+            factors[0] if factors[0] == factors[1] else np.where(self._signs > 0, *factors)
+        )

@@ -94,8 +94,6 @@ class AnyMat(SquareOperator):
     """A user's own Mat. Its scale and its symmetry are judged anew whenever it has changed."""
 
     def __init__(self, mat: PETSc.Mat, dtype: DTypeLike = PETSc.ScalarType) -> None:
-        if not isinstance(mat, PETSc.Mat):
-            raise InputError(f"the sign function needs a Mat, and was given a {type(mat).__name__}")
         rows, columns = mat.getSize()
         if rows != columns:
             raise InputError(f"the sign function needs a square Mat, not {rows} by {columns}")
@@ -201,7 +199,8 @@ class AnyMat(SquareOperator):
         return float(np.vdot(out, out)) if measure else 0.0
 
     def random(self, *key: int | str) -> Array:
-        noise = gaussian(key, np.arange(*self._in.getOwnershipRange()), 1).T
+        first = self._in.getOwnershipRange()[0] // scalar_count(1, self.dtype)
+        noise = gaussian(key, first + np.arange(self.size), 1).T
         return noise if self.dtype == complex else noise.real.copy()
 
 

@@ -23,6 +23,7 @@ from petsc_overlap.lattice.geometry import format_dims
 from petsc_overlap.lattice.regrouping import Regrouping
 from petsc_overlap.lattice.temporal_gauge import stencil_on
 from petsc_overlap.operators.assembled import wilson_matrix
+from petsc_overlap.operators.chirality import Chirality
 from petsc_overlap.operators.kernel import DiracForm, Kernel
 from petsc_overlap.operators.masses import (
     quark_mass,
@@ -132,7 +133,8 @@ class Wilson(Kernel):
         note_built(csw=self.csw, chemical_potential=self.potential)
 
     def _take(self, gauge: GaugeField) -> None:
-        self.gauge, self.lattice, self.comm = gauge, gauge.lattice, gauge.lattice.comm
+        self.gauge, self.extent, self.comm = gauge, gauge.lattice, gauge.lattice.comm
+        self.chirality = Chirality(self.comm, sites=self.lattice.local_volume)
         self.lattice.require_indexable()
         self.size, self.global_size = 12 * self.lattice.local_volume, 12 * self.lattice.volume
         self._stencils: dict[int, Stencil] = {}

@@ -6,6 +6,7 @@ from pathlib import Path
 from petsc_overlap.costs.memory import HEAVY_SOLVE_SPINORS
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs, rayleigh_ritz
 from petsc_overlap.kernel_spectrum.interval import ModeFinder, SpectralInterval
+from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.operators.kernel import Kernel
 from petsc_overlap.operators.square import SquareOperator
 from petsc_overlap.overlap.mode_file import RESIDUAL_LIMIT, ModeFile
@@ -23,7 +24,7 @@ class ModeSupply:
         self._q, self._options = q, options
         self._file: ModeFile | None = None
         if options.modes_file is not None:
-            if not isinstance(q, Kernel):
+            if not (isinstance(q, Kernel) and isinstance(q.extent, Lattice)):
                 raise InputError("-sign_modes_file needs a kernel on a lattice")
             self._file = ModeFile(q, Path(options.modes_file))
         self._reserved: float = HEAVY_SOLVE_SPINORS

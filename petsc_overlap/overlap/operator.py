@@ -7,14 +7,11 @@ If Q is not Hermitian, D_u is not shifted unitary, and its adjoint takes that of
 
 from collections.abc import Callable, Hashable
 
-import numpy as np
 from petsc4py import PETSc
 
-from petsc_overlap.lattice.spin import gamma5, halves
 from petsc_overlap.operators.shell import Shell, context_of
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.errors import not_hermitian, require_between, require_choice
-from petsc_overlap.runtime.ranks import Comm, total
 from petsc_overlap.runtime.vectors import Array
 
 SignFunction = Callable[[Array], Array]
@@ -36,7 +33,7 @@ def overlap_mat(sign: PETSc.Mat, rho: float = 1.06, form: str = "unitary") -> PE
     Parameters
     ----------
     sign : PETSc.Mat
-        The result of `sign_mat` for a kernel on a lattice.
+        The result of `sign_mat` for a kernel, with a lattice or a chirality.
     rho : float, optional
         The mass parameter rho = (1 + mu) / (1 - mu) >= 1 of D_u = rho + gamma5 sign(Q).
         Default: 1.06.
@@ -49,7 +46,7 @@ def overlap_mat(sign: PETSc.Mat, rho: float = 1.06, form: str = "unitary") -> PE
     Returns
     -------
     PETSc.Mat
-        The operator, which acts on the spinor Vecs of the lattice.
+        The operator, which acts on the same Vecs as `sign`.
     """
     return Overlap(kernel_sign(sign), rho, form).as_mat()
 
@@ -60,17 +57,6 @@ def kernel_sign(mat: PETSc.Mat, purpose: str = "", reason: str = "") -> Sign:
     if not sign.kernel.hermitian and purpose:
         raise not_hermitian(purpose, reason)
     return sign
-
-
-def occupied_halves(comm: Comm, x: Array) -> Array:
-    """For each row of x, whether it has a part of chirality +1, and one of -1."""
-    return total(comm, halves(x).any(axis=1).any(axis=-1).astype(int)) > 0
-
-
-def chiral_blocks(signs: Array, occupied: Array) -> Array:
-    """diag(S_11, -S_22) x, from signs = sign(Q) x for rows x that are each chiral."""
-    factors = occupied * np.array([1, -1])
-    return (halves(signs) * factors[:, None, :, None]).reshape(signs.shape)
 
 
 class Overlap(Shell):
@@ -114,10 +100,10 @@ class Overlap(Shell):
         return self._apply(swapped.get(self.form, self.form), x)
 
     def _apply(self, form: str, x: Array) -> Array:
-        sign, rho = self.sign_function, self.rho
+        sign, rho, chirality = self.sign_function, self.rho, self.sign.kernel.chirality
+        gamma5 = chirality.gamma5
         if form == "unitary":
-            result = sign(x)  # in place, since the memory peaks here
-            halves(result)[..., 1, :] *= -1
+            result = chirality.flip(sign(x))  # in place, since the memory peaks here
             result += rho * x
             return result
         if not self.sign.hermitian:
@@ -129,9 +115,9 @@ class Overlap(Shell):
             return rho * x + sign(gamma5(x))
         if form == "hermitian":
             return rho * gamma5(x) + sign(x)
-        occupied = occupied_halves(self.comm, x)
+        occupied = chirality.occupied(x)
         if self._use_chirality and not occupied.all(axis=1).any():
-            return (rho**2 + 1) * x + 2 * rho * chiral_blocks(sign(x), occupied)
+            return (rho**2 + 1) * x + 2 * rho * chirality.diagonal_blocks(sign(x), occupied)
         return (rho**2 + 1) * x + rho * (gamma5(sign(x)) + sign(gamma5(x)))
 
     def describe(self) -> list[str]:

@@ -8,7 +8,6 @@ import math
 import numpy as np
 from numpy.polynomial.chebyshev import chebval
 
-from petsc_overlap.lattice.spin import half_of, halves
 from petsc_overlap.operators.kernel import Hopping
 from petsc_overlap.overlap.half_planes import odd_series
 from petsc_overlap.overlap.sign import Sign
@@ -91,8 +90,7 @@ class PolynomialSign:
             stencil.unpack(result, signs, 1 / scale)
             if len(self._missing):
                 mended = self._mend(self._modes.single_vectors, x)
-                halves(mended)[:, :, 1] *= 1 if rho is None else -1
-                result += mended
+                result += mended if rho is None else self._q.chirality.flip(mended)
         return result
 
     def block(self, x: Array, half: int) -> Array:
@@ -105,7 +103,9 @@ class PolynomialSign:
                 stencil.unpack_half(image, self._evaluate(stencil, len(row)), half, 1 / scale)
             if len(self._missing):
                 if half not in self._mode_halves:
-                    self._mode_halves = {half: half_of(self._modes.vectors, half, np.complex64)}
+                    self._mode_halves = {
+                        half: self._q.chirality.half_of(self._modes.vectors, half, np.complex64)
+                    }
                 result += self._mend(self._mode_halves[half], x)
         return result
 

@@ -91,8 +91,8 @@ class Sign(Shell):
     def kernel(self) -> Kernel:
         if not isinstance(self.q, Kernel):
             raise InputError(
-                "this needs the sign function of a kernel on a lattice: that of a wilson_mat, or "
-                "sign_mat(q, lattice=...) for a Mat of your own"
+                "this needs the sign function of a kernel on a lattice, or with a chirality: that "
+                "of a wilson_mat, or sign_mat(q, chirality=...) for a matrix of your own"
             )
         return self.q
 

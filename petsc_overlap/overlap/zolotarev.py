@@ -21,7 +21,19 @@ NARROWEST = 0.9  # an interval is widened to this k, which keeps the nome below 
 
 @dataclass(frozen=True)
 class Zolotarev:
-    """sign(x) = x sum_j weights[j] / (x^2 + shifts[j]), within `error` on low <= |x| <= high."""
+    """The approximation sign(x) = x sum_j weights[j] / (x^2 + shifts[j]).
+
+    Its poles lie at x^2 = -shifts. Call it with an array of real numbers to evaluate it.
+
+    Attributes
+    ----------
+    low, high : float
+        It holds for low <= abs(x) <= high.
+    weights, shifts : numpy.ndarray
+        The positive numbers of each term, by rising shift.
+    error : float
+        Its largest deviation from the sign on that interval.
+    """
 
     low: float
     high: float

@@ -147,11 +147,11 @@ def converge(
 
 
 def _grow(space: Subspace, missing: int) -> None:
-    lattice, size = space.sector.q.lattice, len(space) + missing
-    if needs_dense_algebra(lattice, size):
+    extent, size = space.sector.q.extent, len(space) + missing
+    if needs_dense_algebra(extent, size):
         raise TooManyModes
     if len(space):  # the first vectors were checked before the search began
-        require_mode_room(lattice, size, mode_search_spinors(missing, 0))
+        require_mode_room(extent, size, mode_search_spinors(missing, 0))
     space.extend(space.sector.noise(missing))
 
 

@@ -16,10 +16,9 @@ MATRICES = 8  # of the size of a chiral block, which a rank holds at most
 
 def _eigenpairs(sector: Sector) -> tuple[Array, Array, Array]:
     """The eigenvalues of H, its eigenvectors as rows, and the other chirality of their signs."""
-    comm, lattice = sector.comm, sector.q.lattice
-    own = (6 * lattice.global_sites[:, None] + np.arange(6)).ravel()
+    comm, own = sector.comm, sector.q.chirality.numbers(sector.half)
     matrix = np.zeros((sector.dimension,) * 2, complex)
-    crossed = np.empty((sector.dimension, sector.size), complex)
+    crossed = np.empty((sector.dimension, sector.other_size), complex)
     with Progress(comm, "assembling a chiral block") as progress:
         for batch in sector.q.batches(np.arange(sector.dimension)):
             units = (batch[:, None] == own).astype(complex)
@@ -47,7 +46,7 @@ def all_modes(sign: Sign) -> list[Mode]:
     # The blocks share their plain pairs, and what else the lower one has lies at the same ends.
     low, top = ~plain & (values < 0.5), ~plain & (values > 0.5)
     # The traces of the blocks differ by the index, which no threshold can blur.
-    below = int(low.sum()) + round(values.sum() - others.sum())
+    below = int(low.sum()) + round(values.sum() - others.sum()) + len(others) - len(values)
     return (
         modes
         + matched(sign, upper[low], crossed[low], lower[:below], RESOLUTION)

@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from petsc_overlap.lattice.spin import gamma5, halves
+from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.operators.chirality import Chirality
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.vectors import Array, overlaps
@@ -33,6 +34,7 @@ class OverlapEigenpairs:
     """
 
     comm: Comm
+    gamma5: Chirality
     identity: dict[str, object]
     values: Array
     chiralities: Array
@@ -68,7 +70,7 @@ class OverlapEigenpairs:
         """Indexed [v or its partner, row of x, mode]. A mode without one has half in each."""
         vectors = self._single_vectors if single else self.vectors
         both = np.concatenate([x, x], dtype=vectors.dtype)
-        halves(both)[len(x) :, :, 1] *= -1
+        self.gamma5.flip(both[len(x) :])
         products = overlaps(self.comm, vectors, both).reshape(2, len(x), -1)
         return products * np.where(self.chiralities, 0.5, 1)
 
@@ -79,7 +81,7 @@ class OverlapEigenpairs:
         vectors = self._single_vectors if single else self.vectors
         weights = np.concatenate([amplitudes[0] * factors, amplitudes[1] * np.conj(factors)])
         own, partners = np.split(weights.astype(vectors.dtype) @ vectors, 2)
-        return own + gamma5(partners)
+        return own + self.gamma5.flip(partners)
 
     def inverses(self, rho: float) -> Array:
         """The eigenvalues of D_u^-1. That of an unconverged mode is damped, to do no harm."""
@@ -89,4 +91,6 @@ class OverlapEigenpairs:
 def placed_identity(sign: Sign) -> dict[str, object]:
     """The operator, and the way its vectors are shared among the ranks. Collective."""
     q = sign.kernel
-    return q.identity() | {"lattice_ranks": q.lattice.rank_grid}
+    if isinstance(q.extent, Lattice):
+        return q.identity() | {"lattice_ranks": q.extent.rank_grid}
+    return q.identity() | {"kernel_rows_of_each_rank": q.comm.allgather(q.size)}

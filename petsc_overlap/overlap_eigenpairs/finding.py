@@ -13,7 +13,6 @@ from petsc_overlap.costs.work import mode_search_signs
 from petsc_overlap.formats.output import require_writable
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.overlap_modes import ModesFile
-from petsc_overlap.lattice.spin import half_of
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs import dense
@@ -61,8 +60,8 @@ def overlap_modes(
     Parameters
     ----------
     sign : PETSc.Mat
-        The result of `sign_mat` for a kernel on a lattice. The search chooses its own accuracy for
-        the sign function.
+        The result of `sign_mat` for a kernel, with a lattice or a chirality. The search chooses its
+        own accuracy for the sign function.
     count : int, optional
         The number of modes. A zero mode counts as one, and so does a complex conjugate pair. A
         count beyond their number gives all. Default: 12.
@@ -84,7 +83,7 @@ def overlap_modes(
     context = kernel_sign(sign, *OVERLAP_MODES)
     q, started = context.kernel, time.perf_counter()
     require_between("the modes' tolerance", tol, 0, 1)
-    require_room_for_modes(q.lattice, count)
+    require_room_for_modes(q.extent, count)
     products = q.applications
     basis = provide_modes(
         context,
@@ -98,7 +97,7 @@ def overlap_modes(
         wilson_applications=round(q.applications - products),
         seconds=time.perf_counter() - started,
         settings=settings | {"overlap_modes": count, "overlap_modes_tol": tol},
-        **observables(q.lattice, basis, count),
+        **observables(q.extent, basis, count),
     )
 
 
@@ -154,7 +153,7 @@ def _read_or_found(
             Aim.EIGENSPACES if held.settings.get(WHOLE) else request.aim,
             eps_prefix=request.eps_prefix,
         )
-        require_room_for_modes(q.lattice, request.count)
+        require_room_for_modes(q.extent, request.count)
     if file and suspect:
         notice(q.comm, f"{file.path} may lack some of the lowest modes; searching for them")
     target = file if file and _may_write(sign, file, optional=suspect) else None
@@ -197,15 +196,15 @@ def _found(
         if target:
             target.save_search(space.vectors, block)
 
-    lattice, whole = sign.kernel.lattice, request.aim is Aim.EIGENSPACES
+    extent, whole = sign.kernel.extent, request.aim is Aim.EIGENSPACES
     try:
-        if needs_dense_algebra(lattice, block_size(request.count)):
+        if needs_dense_algebra(extent, block_size(request.count)):
             _review_slepc_options(sign, request, "so many modes are found by dense algebra")
             raise TooManyModes
         modes, doubt = search_modes(sign, request, *_start(sign, request, source), keep)
         count = len(modes) if whole else request.total(modes)
     except TooManyModes:
-        require_dense_room(lattice)
+        require_dense_room(extent)
         modes, doubt = dense.all_modes(sign), None
         values = np.array(sorted((mode.value for mode in modes), key=abs))
         count = eigenspace_end(values, request.count) if whole else request.total(modes)
@@ -231,7 +230,7 @@ def _start(sign: Sign, request: Request, file: ModesFile | None) -> tuple[Array,
     if file and file.contents:
         _review_slepc_options(sign, request, "the search goes on from the modes in the file")
         stored = stored_modes(sign, file, None)
-        return half_of(stored.vectors, 0)[stored.chiralities >= 0], False
+        return sign.kernel.chirality.half_of(stored.vectors, 0)[stored.chiralities >= 0], False
     if request.eps_prefix is not None and is_configured(request.eps_prefix):
         return slepc_start(sign, request.count, request.tolerance, request.eps_prefix), False
-    return np.empty((0, sign.size // 2), complex), False
+    return np.empty((0, sign.kernel.chirality.sizes[0]), complex), False

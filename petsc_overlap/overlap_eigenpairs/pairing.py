@@ -12,7 +12,6 @@ import numpy as np
 
 from petsc_overlap.costs.error_budget import MODE_CHECK_SHARE
 from petsc_overlap.kernel_spectrum.blocks import gram
-from petsc_overlap.lattice.spin import gamma5, joined
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs, placed_identity
 from petsc_overlap.runtime.progress import Progress
@@ -64,10 +63,11 @@ def checked_basis(
     """The `count` lowest and all zero modes. Each residual includes the bound on its own error."""
     modes = sorted(modes, key=lambda mode: abs(mode.value))
     modes = modes[: max(count, sum(mode.value == 0 for mode in modes))]
-    vectors, none = np.empty((len(modes), sign.size), complex), np.zeros(sign.size // 2)
+    vectors, halves = np.zeros((len(modes), sign.size), complex), sign.kernel.chirality
     for row, mode in zip(vectors, modes, strict=True):
-        upper, lower = (none if half is None else half for half in (mode.upper, mode.lower))
-        row[:] = joined(upper[None], 1j * lower[None])[0]
+        for half, part in enumerate((mode.upper, mode.lower)):
+            if part is not None:
+                halves.add_to_half(row[None], half, 1j**half * part)
     vectors /= row_norms(sign.comm, vectors)[:, None]
     values = np.array([mode.value for mode in modes], complex)
     residuals = np.empty(len(modes))
@@ -77,7 +77,7 @@ def checked_basis(
             signs, error = sign.apply_with_bound(
                 rows, MODE_CHECK_SHARE * tolerance / spread, checking=True, allow_single=True
             )
-            defects = (1 - values[batch, None]) * rows + gamma5(signs)
+            defects = (1 - values[batch, None]) * rows + halves.flip(signs)
             residuals[batch] = row_norms(sign.comm, defects) + spread * error
             progress.update(batch[-1] / len(modes))
     chiralities = np.array([(m.lower is None) - (m.upper is None) for m in modes], int)
@@ -85,5 +85,12 @@ def checked_basis(
     if not doubt and worst > max(10 * tolerance, ZERO_RESIDUAL):
         doubt = f"a mode without a partner keeps the residual {worst:.1e}, so it may not be zero"
     return OverlapEigenpairs(
-        sign.comm, placed_identity(sign), values, chiralities, vectors, residuals, doubt
+        sign.comm,
+        sign.kernel.chirality,
+        placed_identity(sign),
+        values,
+        chiralities,
+        vectors,
+        residuals,
+        doubt,
     )

@@ -149,7 +149,7 @@ def _chosen_modes(
         if (count := choice.count or asked) > len(held):
             warn(sign.comm, f"-overlap_modes asks for {count}, but only {len(held)} are given")
         return held, count
-    lattice, file = sign.kernel.lattice, open_modes_file(sign, choice.file)
+    extent, file = sign.kernel.extent, open_modes_file(sign, choice.file)
     count, tolerance = choice.count or 0, choice.tolerance
     if file and file.contents:
         count = count or len(file.contents.values)
@@ -166,7 +166,7 @@ def _chosen_modes(
         loose = float(np.clip(TOLERANCE_PER_MASS * (rho - 1), *DEFLATION_TOLERANCES))
         request = Request(count, loose, Aim.DEFLATION, shift=max(rho - 1, 1e-5))
     if request.count:
-        require_room_for_modes(lattice, request.count)
+        require_room_for_modes(extent, request.count)
         return provide_modes(sign, request, file, None, signs_ahead), request.count
     if count := _automatic_count(sign, rho, max(solves, SOLVES_IF_SAVED) if file else solves):
         request = replace(request, count=count, ceiling=EASY_MODULUS)
@@ -177,7 +177,7 @@ def _chosen_modes(
 
 def _automatic_count(sign: Sign, rho: float, solves: float) -> int:
     count = best_overlap_mode_count(rho, solves)
-    if count < 2 or sign.kernel.lattice.volume < SMALLEST_VOLUME:
+    if count < 2 or sign.kernel.extent.volume < SMALLEST_VOLUME:
         return 0
     count = min(count, MOST_AUTOMATIC)
     while count and not _fits(sign, count):
@@ -187,7 +187,7 @@ def _automatic_count(sign: Sign, rho: float, solves: float) -> int:
 
 def _fits(sign: Sign, count: int) -> bool:
     try:
-        require_room_for_modes(sign.kernel.lattice, 2 * count)  # the solves need room beside them
+        require_room_for_modes(sign.kernel.extent, 2 * count)  # the solves need room beside them
     except InputError:
         return False
     return True

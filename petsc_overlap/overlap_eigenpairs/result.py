@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lattice.spin import halves
+from petsc_overlap.lattice.geometry import Extent, Lattice
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.results import Result
@@ -25,8 +24,9 @@ class OverlapModes(Result):
 
     Attributes
     ----------
-    lattice : Lattice
-        The lattice of the vectors.
+    lattice : Lattice or None
+        The lattice of the vectors. For a kernel without one, each row counts as a site, the arrays
+        over sites have one axis for this rank's rows, and there are no `density_maps`.
     converged : bool
         Whether each residual is within the tolerance and the index is determined.
     moduli : numpy.ndarray
@@ -65,7 +65,7 @@ class OverlapModes(Result):
 
     unreported = ("lattice", "vectors", "index_density")
 
-    lattice: Lattice
+    lattice: Lattice | None
     converged: bool
     moduli: Array
     eigenvalues: Array
@@ -94,22 +94,25 @@ def index_fields(basis: OverlapEigenpairs) -> dict[str, Any]:
     }
 
 
-def observables(lattice: Lattice, whole: OverlapEigenpairs, count: int) -> dict[str, Any]:
+def observables(extent: Extent, whole: OverlapEigenpairs, count: int) -> dict[str, Any]:
     """The fields of the `count` lowest modes. The index counts every zero mode of `whole`."""
-    basis, block = whole.lowest(count), lattice.local_dims[::-1]
-    squares, index_density = np.empty(len(basis)), np.zeros(lattice.local_volume)
-    maps = np.zeros((min(len(basis), MAPPED_MODES), lattice.dims[3], lattice.dims[0]))
-    times, _, _, places = lattice.block_of(lattice.comm.rank)
+    basis, lattice = whole.lowest(count), extent if isinstance(extent, Lattice) else None
+    block, sites = extent.block_shape[:4], lattice.volume if lattice else sum(extent.dimensions)
+    signs = whole.gamma5.signs.reshape(*block, 12 if lattice else 1)
+    squares, index_density, maps = np.empty(len(basis)), np.zeros(block), np.zeros((0, 0, 0))
+    if lattice:
+        maps = np.zeros((min(len(basis), MAPPED_MODES), lattice.dims[3], lattice.dims[0]))
     for i in range(len(whole.whole_eigenspaces(count))):
-        upper, lower = (np.abs(halves(whole.vectors[i])) ** 2).sum(axis=-1).T
+        density = np.abs(whole.vectors[i].reshape(signs.shape)) ** 2
         # The modes' part of tr gamma5 (1 - D / 2), where a partner adds the conjugate.
         weight = (1 - whole.values[i].real / 2) * (1 if whole.chiralities[i] else 2)
-        index_density += weight * (upper - lower)
+        index_density += weight * (signs * density).sum(axis=-1)
         if i < len(basis):
-            squares[i] = ((upper + lower) ** 2).sum()
-        if i < len(maps):
-            maps[i, times, places] = (upper + lower).reshape(block).sum(axis=(1, 2))
-    vectors = basis.vectors.reshape(len(basis), *block, 4, 3)
+            squares[i] = (density.sum(axis=-1) ** 2).sum()
+        if lattice and i < len(maps):
+            times, _, _, places = lattice.block_of(lattice.comm.rank)
+            maps[i, times, places] = density.sum(axis=(1, 2, 4))
+    vectors = basis.vectors.reshape(len(basis), *extent.block_shape)
     vectors.flags.writeable = False
     return {
         "lattice": lattice,
@@ -117,11 +120,11 @@ def observables(lattice: Lattice, whole: OverlapEigenpairs, count: int) -> dict[
         "eigenvalues": basis.values,
         "chiralities": basis.chiralities,
         "residuals": basis.residuals,
-        "ipr": lattice.volume * total(lattice.comm, squares),
+        "ipr": sites * total(extent.comm, squares),
         **index_fields(whole),
-        "density_maps": total(lattice.comm, maps),
+        "density_maps": total(extent.comm, maps),
         "vectors": vectors,
-        "index_density": index_density.reshape(block),
+        "index_density": index_density,
         "_basis": basis,
         "_whole": whole,
     }

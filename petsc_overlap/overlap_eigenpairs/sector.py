@@ -7,7 +7,6 @@ import math
 
 import numpy as np
 
-from petsc_overlap.lattice.spin import half_of, joined
 from petsc_overlap.overlap.polynomial_sign import PolynomialSign
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap.wilson_inverse import WilsonInverse
@@ -21,8 +20,9 @@ class Sector:
 
     def __init__(self, sign: Sign, half: int, first_draw: int = 0) -> None:
         self.sign, self.half, self.q = sign, half, sign.kernel
-        self.comm, self.size = sign.comm, sign.size // 2
-        self.dimension = sign.q.global_size // 2
+        self.comm, self._halves = sign.comm, self.q.chirality
+        self.size, self.other_size = self._halves.sizes[:: 1 - 2 * half]
+        self.dimension = self._halves.dimensions[half]
         self._chirality, self._draws = 1 - 2 * half, first_draw
         self.polynomial, self.inverse = (
             PolynomialSign(sign),
@@ -32,7 +32,7 @@ class Sector:
 
     def exact(self, x: Array, tolerance: float) -> tuple[Array, Array]:
         """H x, and the other chirality of sign(Q) x, within `tolerance` of a row's typical norm."""
-        whole = joined(*(x, 0 * x)[:: self._chirality])
+        whole, half_of = self._halves.embedded(x, self.half), self._halves.half_of
         signs = self.sign.apply(
             whole,
             tolerance / len(x) ** 0.5,
@@ -59,5 +59,5 @@ class Sector:
         rows = np.empty((count, self.size), complex)
         for row in rows:
             self._draws += 1
-            row[:] = half_of(self.q.random("overlap modes", self._draws), self.half)[0]
+            row[:] = self._halves.half_of(self.q.random("overlap modes", self._draws), self.half)[0]
         return self.precondition(self.precondition(rows))

@@ -14,7 +14,6 @@ from petsc_overlap.costs.memory import stored_modes_spinors
 from petsc_overlap.formats.source import PathLike, as_path
 from petsc_overlap.formats.stored.overlap_modes import ModesFile
 from petsc_overlap.kernel_spectrum.blocks import orthonormalise
-from petsc_overlap.lattice.spin import gamma5, half_of
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.convergence import (
     NEAR_ZERO,
@@ -60,9 +59,10 @@ def _is_mode(sign: Sign, group: str, value: complex, vector: Array, residual: fl
     """Whether a stored eigenpair of Q, or of the overlap operator, keeps its residual here."""
     x = vector[None]
     if group == "Q":
-        return norm(sign.comm, sign.kernel.apply(x) - value * x) <= residual + KERNEL_RESIDUAL
+        q, unit = sign.q, sign.q.unit
+        return norm(q.comm, q.apply(x) - value / unit * x) <= residual / unit + KERNEL_RESIDUAL
     signs, error = sign.apply_with_bound(x, CHECK_SHARE * residual, checking=True)
-    return norm(sign.comm, (1 - value) * x + gamma5(signs)) - error <= residual
+    return norm(sign.comm, (1 - value) * x + sign.kernel.chirality.flip(signs)) - error <= residual
 
 
 def stored_modes(sign: Sign, file: ModesFile, count: int | None) -> OverlapEigenpairs:
@@ -79,7 +79,14 @@ def stored_modes(sign: Sign, file: ModesFile, count: int | None) -> OverlapEigen
     )
     doubt = None if held.settings.get(WHOLE) else NOT_COUNTED
     return OverlapEigenpairs(
-        sign.comm, placed_identity(sign), values, chiralities, vectors, residuals, doubt
+        sign.comm,
+        sign.kernel.chirality,
+        placed_identity(sign),
+        values,
+        chiralities,
+        vectors,
+        residuals,
+        doubt,
     )
 
 
@@ -117,7 +124,7 @@ def _nothing_below(sign: Sign, basis: OverlapEigenpairs, half: int, limit: float
 
     By interlacing, H then has no more eigenvalues below the limit than there are modes.
     """
-    locked = half_of(basis.vectors, half)[basis.chiralities != 2 * half - 1]
+    locked = sign.kernel.chirality.half_of(basis.vectors, half)[basis.chiralities != 2 * half - 1]
     if (count := len(locked)) and len(locked := orthonormalise(sign.comm, locked, 0.1)) < count:
         return False
     sector = Sector(sign, half, PROBE_DRAW)

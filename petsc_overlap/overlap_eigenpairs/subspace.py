@@ -27,7 +27,8 @@ class Subspace:
 
     def __init__(self, sector: Sector, locked: Array | None = None) -> None:
         self.sector, self.comm = sector, sector.comm
-        self.vectors, self._images, self.crossed = np.empty((3, 0, sector.size), complex)
+        self.vectors, self._images = np.empty((2, 0, sector.size), complex)
+        self.crossed = np.empty((0, sector.other_size), complex)
         self._locked = self.vectors if locked is None else locked
         self.errors = self.values = self.residuals = self.sigmas = np.empty(0)
 
@@ -39,7 +40,7 @@ class Subspace:
         first = len(self)
         self.vectors = np.concatenate([self.vectors, new])
         self._images = np.concatenate([self._images, new])
-        self.crossed = np.concatenate([self.crossed, new])
+        self.crossed = np.pad(self.crossed, ((0, len(new)), (0, 0)))
         self.errors = np.concatenate([self.errors, np.zeros(len(new))])
         for block in blocks_of(np.arange(first, len(self))):
             rows = self.vectors[block]
@@ -105,7 +106,8 @@ class Subspace:
         )
 
     def _signs(self, rows: Array, tolerances: Array) -> tuple[Array, Array, Array]:
-        images, crossed, errors = np.empty_like(rows), np.empty_like(rows), np.empty(len(rows))
+        images, errors = np.empty_like(rows), np.empty(len(rows))
+        crossed = np.empty((len(rows), self.sector.other_size), complex)
         for batch in self.sector.q.batches(np.arange(len(rows))):
             tolerance = min(tolerances[batch].min(), ROUGHEST_IMAGE)
             images[batch], crossed[batch] = self.sector.exact(rows[batch], tolerance)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 
 from petsc4py import PETSc
 
-from petsc_overlap.lattice.spin import gamma5
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.paper.bounds import decay, residual_bound
 from petsc_overlap.runtime.errors import ConvergenceError
@@ -90,7 +89,9 @@ class Auditor:
         self.sweeps.append(Sweep(correction=self._formulation.corrections > 1))
         self._b, self._b_norm = b, norm(comm, b)
         target = max(REFERENCE_REDUCTION * rtol, 1e-12) * self._b_norm
-        exact = self._reference.solve_rows(gamma5(b) if form == "hermitian" else b, target)
+        exact = self._reference.solve_rows(
+            self._sign.kernel.chirality.gamma5(b) if form == "hermitian" else b, target
+        )
         self._exact, self._exact_norm = exact.x, norm(comm, exact.x)
         self._energy = math.sqrt(abs(inner(comm, b, exact.x)))
         # The bounds are for an exact sign function, and say nothing below the accuracy asked for.

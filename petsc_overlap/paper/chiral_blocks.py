@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from petsc_overlap.kernel_spectrum.eigensolver import Which, all_eigenpairs, eigenpairs
-from petsc_overlap.lattice.spin import half_of, joined
 from petsc_overlap.operators.shell import Shell
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap.sign_options import DEFAULT_TOLERANCE
@@ -26,13 +25,14 @@ class ChiralBlock(Shell):
 
     def __init__(self, sign: Sign, chirality: int) -> None:
         self._sign, self._chirality, self._half = sign, chirality, int(chirality < 0)
-        self.comm, self.size = sign.comm, sign.size // 2
+        self.comm, self._halves = sign.comm, sign.kernel.chirality
+        self.size = self._halves.sizes[self._half]
 
     def embed(self, x: Array) -> Array:
-        return joined(*(x, 0 * x)[:: self._chirality])
+        return self._halves.embedded(x, self._half)
 
     def restrict(self, whole: Array) -> Array:
-        return half_of(whole, self._half)
+        return self._halves.half_of(whole, self._half)
 
     def apply(self, x: Array) -> Array:
         return self._chirality * self.restrict(self._sign.apply(self.embed(x)))

@@ -119,7 +119,7 @@ def compare_methods(
     Parameters
     ----------
     sign : PETSc.Mat
-        The result of `sign_mat` for a kernel on a lattice.
+        The result of `sign_mat` for a kernel, with a lattice or a chirality.
     rho : float
         The shift of D_u = rho + gamma5 sign(Q). It must exceed 1 for the bounds to exist.
     source : PETSc.Vec
@@ -159,7 +159,7 @@ def compare_methods(
     require_between("the tolerance", rtol, 0, 1, or_equal=True)
     require_between("the absolute tolerance", atol, 0, or_equal=True)
     eps = max(rtol, atol / (norm(q.comm, spinor_rows(context, source, "the source")) or 1))
-    require_room(q.lattice, COMPARISON_SPINORS, context.options.deflate)
+    require_room(q.extent, COMPARISON_SPINORS, context.options.deflate)
     shared = {
         "ksp_rtol": rtol,
         "ksp_atol": atol,

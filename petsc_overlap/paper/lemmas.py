@@ -12,7 +12,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petsc_overlap.lattice.spin import chiral_part
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.paper.chiral_blocks import BlockPairs
@@ -44,7 +43,7 @@ def _unpaired(rho: float, chirality: int, phi: Array, x: Array) -> Lemma:
 
 
 def _paired(sign: Sign, rho: float, phi: Array, x: Array) -> Lemma:
-    y = chiral_part(sign.apply(x), -1)
+    y = sign.kernel.chirality.part(sign.apply(x), -1)
     y /= row_norms(sign.comm, y)[:, None]
     branch = np.repeat([1, -1], len(phi))[:, None]
     phi, xs, ys = np.tile(phi, 2)[:, None], np.vstack([x, x]), np.vstack([y, y])

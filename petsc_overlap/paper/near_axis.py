@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from petsc_overlap.costs.memory import KERNEL_SEARCH_SPINORS
 from petsc_overlap.operators.kernel import Kernel
@@ -52,7 +51,7 @@ class AxisSpectrum(Result):
     settings: dict[str, Any]
 
 
-def eigenvalues_near_axis(q: PETSc.Mat, count: int = DEFAULT_COUNT) -> AxisSpectrum:
+def eigenvalues_near_axis(q: Any, count: int = DEFAULT_COUNT) -> AxisSpectrum:
     """Find the eigenvalues of a square Mat that lie near the imaginary axis.
 
     They are those with the least real part of p(lambda)^2, where p is the polynomial that
@@ -61,7 +60,7 @@ def eigenvalues_near_axis(q: PETSc.Mat, count: int = DEFAULT_COUNT) -> AxisSpect
 
     Parameters
     ----------
-    q : PETSc.Mat
+    q : PETSc.Mat, scipy.sparse matrix or numpy.ndarray
         The result of `wilson_mat`, usually with a chemical potential, or any square Mat.
     count : int, optional
         The number of eigenvalues. Default: 12.
@@ -71,7 +70,7 @@ def eigenvalues_near_axis(q: PETSc.Mat, count: int = DEFAULT_COUNT) -> AxisSpect
     AxisSpectrum
         The eigenvalues, and a rectangle that holds the whole spectrum.
     """
-    operator = as_operator(q, None, None, None)
+    operator = as_operator(q)
     require_count("the number of eigenvalues", count, 1, max(operator.global_size // 4, 1))
     needed = 16 * operator.size * (2 * KERNEL_SEARCH_SPINORS * count + 40)
     require_memory(operator.comm, max(operator.comm.allgather(needed)), f"{count} eigenvalues")

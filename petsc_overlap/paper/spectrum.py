@@ -12,7 +12,7 @@ from petsc_overlap.costs.memory import require_room, spectrum_spinors
 from petsc_overlap.formats.output import require_writable
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.eigenpairs import write_eigenpairs
-from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.geometry import Extent
 from petsc_overlap.overlap.operator import LARGEST_RHO, kernel_sign
 from petsc_overlap.overlap_eigenpairs.convergence import Aim, Request
 from petsc_overlap.overlap_eigenpairs.finding import provide_modes
@@ -106,22 +106,20 @@ class Spectrum(Result):
     index_doubt: str | None
 
 
-def require_feasible_spectrum(
-    lattice: Lattice, range: str, count: int, deflate: int | None
-) -> None:
+def require_feasible_spectrum(extent: Extent, range: str, count: int, deflate: int | None) -> None:
     """Refuse what cannot be done, before any long work."""
     require_choice("the range of the spectrum", range, RANGES)
     require_count("the number of eigenvalues", count, 1, MOST_EIGENVALUES)
-    if range == "all" and lattice.volume > MOST_SITES:
+    if range == "all" and extent.volume > MOST_SITES:
         raise InputError(
             f"-spectrum_range all takes dense matrices, and at most {MOST_SITES} sites "
-            f"(4x4x4x8); this lattice has {lattice.volume}"
+            f"(4x4x4x8) or {12 * MOST_SITES} rows; {extent.title} has more"
         )
     if range == "ends":
-        if count > 6 * lattice.volume:
-            raise InputError(f"-eps_nev asks for {count} of {6 * lattice.volume} eigenvalues")
-        require_room_for_modes(lattice, count)
-    require_room(lattice, spectrum_spinors(count), deflate)
+        if count > max(extent.dimensions):
+            raise InputError(f"-eps_nev asks for {count} of {max(extent.dimensions)} eigenvalues")
+        require_room_for_modes(extent, count)
+    require_room(extent, spectrum_spinors(count), deflate)
 
 
 def _review_options(comm: Comm, whole: bool, count: int, wilson_m: bool) -> None:
@@ -153,7 +151,7 @@ def overlap_spectrum(
     Parameters
     ----------
     sign : PETSc.Mat
-        The result of `sign_mat` for a kernel on a lattice.
+        The result of `sign_mat` for a kernel, with a lattice or a chirality.
     rho : float
         The mass parameter rho = (1 + mu) / (1 - mu) >= 1 of D_u = rho + gamma5 sign(Q).
     range : {"ends", "all"}, optional
@@ -179,9 +177,9 @@ def overlap_spectrum(
     q, whole = context.kernel, range == "all"
     require_between("rho", rho, 1, LARGEST_RHO, or_equal=True)
     require_between("the tolerance of the statements", tol, 0, 1)
-    require_feasible_spectrum(q.lattice, range, count, context.options.deflate)
+    require_feasible_spectrum(q.extent, range, count, context.options.deflate)
     if vectors_file is not None:
-        require_writable(q.comm, vectors_file)
+        require_writable(q.lattice.comm, vectors_file)
     _review_options(q.comm, whole, count, wilson_m)
     context.set_up(3 * q.global_size if whole else SIGNS_FOR_ENDS)
     context = context.with_default_tolerance(SIGN_TOLERANCE)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from petsc_overlap.lattice.spin import chiral_part
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.paper.chiral_blocks import BlockPairs
@@ -29,6 +28,7 @@ def violations(
     unitary, hermitian, normal = (spectrum.pairs[name].values for name in ("D_u", "D_h", "D_n"))
     d_u, x = Overlap(sign, rho), sign.q.random("statements")
     x /= norm(comm, x)
+    chiral_part = sign.kernel.chirality.part
     upper, lower = (d_u.apply_adjoint(d_u.apply(chiral_part(x, c))) for c in (1, -1))
     leaks = chiral_part(upper, -1) + chiral_part(lower, 1)
     moduli = [np.abs(unitary) ** 2 - normal, hermitian**2 - normal]

@@ -7,7 +7,6 @@ import numpy as np
 from petsc_overlap.kernel_spectrum.eigenpairs import residual_norms
 from petsc_overlap.kernel_spectrum.eigensolver import Which, all_eigenpairs, eigenpairs
 from petsc_overlap.kernel_spectrum.interval import ModeFinder
-from petsc_overlap.lattice.spin import gamma5
 from petsc_overlap.operators.kernel import DiracForm, Kernel
 from petsc_overlap.operators.shell import Shell
 from petsc_overlap.overlap.sign import Sign
@@ -84,7 +83,7 @@ class _EvenSites(Shell):
         return whole
 
     def hop(self, x: Array) -> Array:
-        return x - np.vstack([gamma5(self._q.apply(row[None])) for row in x])
+        return x - np.vstack([self._q.chirality.flip(self._q.apply(row[None])) for row in x])
 
     def apply(self, x: Array) -> Array:
         return self.hop(self.hop(self.embed(x)))[:, self._even]

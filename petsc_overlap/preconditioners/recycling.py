@@ -19,7 +19,6 @@ import numpy as np
 
 from petsc_overlap.costs.memory import RECYCLING_SPARE as SPARE
 from petsc_overlap.kernel_spectrum.blocks import rotate
-from petsc_overlap.lattice.spin import halves
 from petsc_overlap.operators.kernel import Kernel
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.ranks import on_root, total
@@ -48,7 +47,8 @@ class RecycledSpace:
 
     def _start(self) -> None:
         slots = self._most + SPARE
-        self._halves = np.empty((2, 2, slots, self._q.size // 2), np.complex64)  # [s, half, slot]
+        # For each half, indexed [s, slot].
+        self._halves = [np.empty((2, slots, n), np.complex64) for n in self._q.chirality.sizes]
         self._gram = np.zeros((2, 2, slots, 2, slots), complex)  # [half, s, slot, s', slot']
         self._errors = np.zeros((2, slots, slots), complex)  # their covariance, for each s
         self._state, self._count, self._limit = self._q.state, 0, min(2 * SPARE, slots)
@@ -68,12 +68,16 @@ class RecycledSpace:
                     self._add(row, image, length, error * common_norm(lengths) / length)
 
     def _add(self, z: Array, image: Array, length: float, error: float) -> None:
-        slot, count, new = self._count, self._count + 1, self._halves[:, :, self._count]
+        slot, count, new = (
+            self._count,
+            self._count + 1,
+            [each[:, self._count] for each in self._halves],
+        )
         for half in 0, 1:
-            own, other = (_half(v[None], half, 1 / length)[0] for v in (z, image))
-            np.add(own, other, out=new[0, half])
-            np.subtract(own, other, out=new[1, half])
-        local = [[_dots(self._halves[s, h, :count], new[:, h]) for s in (0, 1)] for h in (0, 1)]
+            own, other = (self._half(v[None], half, 1 / length)[0] for v in (z, image))
+            np.add(own, other, out=new[half][0])
+            np.subtract(own, other, out=new[half][1])
+        local = [[_dots(self._halves[h][s, :count], new[h]) for s in (0, 1)] for h in (0, 1)]
         products = total(self._q.comm, local)  # [half, s, slot, s' of the new one]
         self._gram[:, :, :count, :, slot] = products
         self._gram[:, :, slot, :, :count] = products.conj().transpose(0, 3, 1, 2)
@@ -104,7 +108,7 @@ class RecycledSpace:
         count = min(self._most, max(2 * max(used), SPARE), *(len(moduli) for moduli, _ in pairs))
         mix = np.array([coefficients[:, :count] for _, coefficients in pairs])
         for s, half in np.ndindex(2, 2):
-            rotate(self._halves[s, half, :old], mix[s])
+            rotate(self._halves[half][s, :old], mix[s])
         gram, adjoint = self._gram[:, :, :old, :, :old], mix.conj().swapaxes(1, 2)
         self._gram[:, :, :count, :, :count] = np.einsum(
             "sai,hsitj,tjb->hsatb", adjoint, gram, mix, optimize=True
@@ -148,11 +152,11 @@ class RecycledSpace:
         count = len(self._modes[0]) // 2
         local = np.zeros((2, count, len(r)), complex)
         for half, chirality in enumerate(SIGNS):
-            r_half, y_half = _half(r, half), None if y is None else _half(y, half)
+            r_half, y_half = self._half(r, half), None if y is None else self._half(y, half)
             for s, sign in enumerate(SIGNS):
                 shift = np.float32(rho + chirality * sign)
                 tested = r_half if y_half is None else r_half - shift * y_half
-                local[s] += chirality * _dots(self._halves[s, half, :count], tested)
+                local[s] += chirality * _dots(self._halves[half][s, :count], tested)
         loads = total(self._q.comm, local).reshape(2 * count, -1)
         return (self._inverse(*self._modes, rho) @ loads).T.reshape(len(r), 2, count)
 
@@ -162,9 +166,15 @@ class RecycledSpace:
             return
         for half in 0, 1:
             scaled = (weights * factors[half, :, None]).astype(np.complex64)
-            step = scaled[:, 0] @ self._halves[0, half, :count]
-            step += scaled[:, 1] @ self._halves[1, half, :count]
-            halves(x)[:, :, half] += step.reshape(len(x), -1, 6)
+            step = scaled[:, 0] @ self._halves[half][0, :count]
+            step += scaled[:, 1] @ self._halves[half][1, :count]
+            self._q.chirality.add_to_half(x, half, step)
+
+    def _half(self, rows: Array, half: int, factor: float = 1.0) -> Array:
+        """One chiral half of each row, in single precision."""
+        values = self._q.chirality.view(rows, half)
+        single = np.empty(values.shape, np.complex64)
+        return np.multiply(values, factor, out=single, casting="unsafe").reshape(len(rows), -1)
 
     def _inverse(self, z: Array, signs: Array, rho: float) -> Array:
         """z G^-1 z^H with G = Z^H D_h Z, damped, for the modes Z that have the coefficients z.
@@ -188,13 +198,6 @@ def _joined(plus: Array, minus: Array) -> tuple[Array, Array]:
     """The coefficients of both signs' modes as [s and slot, mode], and the sign s of each."""
     coefficients = np.block([[plus, 0 * minus], [0 * plus, minus]])
     return coefficients, np.repeat(SIGNS, [plus.shape[1], minus.shape[1]])
-
-
-def _half(rows: Array, half: int, factor: float = 1.0) -> Array:
-    """One chiral half of each row, in single precision."""
-    values = halves(rows)[:, :, half]
-    single = np.multiply(values, factor, out=np.empty(values.shape, np.complex64), casting="unsafe")
-    return single.reshape(len(rows), -1)
 
 
 def _dots(vectors: Array, rows: Array) -> Array:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from petsc_overlap.costs.error_budget import CHECK_SHARE, MULTIMASS_CHECK_SHARE
-from petsc_overlap.lattice.spin import gamma5
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.ranks import total
@@ -101,7 +100,7 @@ def shared_residuals(
         tolerance = min(allowed / length, (sign.tol or 1e-2) / 10)
         rows = longest.reshape(steps.shape[1:])
         image, error = sign.apply_with_bound(rows, tolerance, checking=True, allow_single=mixed)
-        image = gamma5(image)
+        image = sign.kernel.chirality.gamma5(image)
         for mass, weight in enumerate(weights):
             vectors[mass] -= weight * image
             left[mass] -= weight * longest

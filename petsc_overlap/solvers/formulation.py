@@ -10,7 +10,6 @@ from petsc4py import PETSc
 
 from petsc_overlap.costs.error_budget import KSP_SHARE, PRECONDITIONED_SIGN_SHARE, SIGN_SHARE
 from petsc_overlap.costs.memory import LARGE_VOLUME, LIGHT_LIMIT
-from petsc_overlap.lattice.spin import chiral_part, gamma5
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
@@ -92,7 +91,7 @@ class Formulation:
     """Finds corrections with the KSP that the options describe."""
 
     def __init__(self, sign: Sign, rho: float, options: SolverOptions, remark: str = "") -> None:
-        self._sign, self._options = sign, options
+        self._sign, self._options, self._chirality = sign, options, sign.kernel.chirality
         self.ksp, method = options.configure(sign.comm)
         self.method = replace(method, krylov=method.krylov + remark)
         self.operator = RelaxedOverlap(
@@ -107,7 +106,7 @@ class Formulation:
         self._basis_for: Hashable = None
         self._matrix_for: Hashable = None
         self.corrections = 0
-        self._large = sign.size >= 12 * LARGE_VOLUME
+        self._large = sign.kernel.extent.local_volume >= LARGE_VOLUME
         self._latest_iterations: list[int] = []  # of the last two KSP solves
         self._attach(1)
 
@@ -203,17 +202,21 @@ class Formulation:
         if self.method.system == "propagator":
             return self._solve_propagator(r, target)
         # D_n^-1 = (D_u^-1 gamma5)^2, and D_h carries the second residual into the first.
-        halfway = self._solve_propagator(gamma5(r), target / 2)
-        return self._solve_propagator(gamma5(halfway), target / (2 * (self.operator.rho + 1)))
+        halfway = self._solve_propagator(self._chirality.gamma5(r), target / 2)
+        return self._solve_propagator(
+            self._chirality.gamma5(halfway), target / (2 * (self.operator.rho + 1))
+        )
 
     def _solve_propagator(self, b: Array, target: float) -> Array:
-        return self._run_ksp(gamma5(b) if self.method.form == "hermitian" else b, target)
+        return self._run_ksp(
+            self._chirality.gamma5(b) if self.method.form == "hermitian" else b, target
+        )
 
     def _solve_normal(self, b: Array, target: float) -> Array:
         if self.method.chiral != "split":
             return self._run_ksp(b, target)
         comm = self._sign.comm
-        parts, whole = [chiral_part(b, chirality) for chirality in (1, -1)], norm(comm, b)
+        parts, whole = [self._chirality.part(b, each) for each in (1, -1)], norm(comm, b)
         return np.add(*(self._run_ksp(part, target * norm(comm, part) / whole) for part in parts))
 
     def _apply_adjoint(self, z: Array, target: float) -> Array:
@@ -232,7 +235,9 @@ class Formulation:
         # The residual of the modes' part is computed, not assumed, so inexact ones do no harm.
         basis, operator = self.basis, self.operator
         inverses = basis.inverses(operator.rho)
-        amplitudes = basis.amplitudes(gamma5(b) if operator.form == "hermitian" else b)
+        amplitudes = basis.amplitudes(
+            self._chirality.gamma5(b) if operator.form == "hermitian" else b
+        )
         low = basis.expand(
             amplitudes, np.abs(inverses) ** 2 if operator.form == "normal" else inverses
         )

@@ -11,9 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from petsc_overlap.costs.error_budget import KSP_SHARE
-from petsc_overlap.lattice.spin import chiral_part
 from petsc_overlap.overlap.multishift import Shifts
-from petsc_overlap.overlap.operator import chiral_blocks, occupied_halves
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.vectors import Array, inner, norm
@@ -26,10 +24,10 @@ def solve_masses(
     sign: Sign, rhos: Sequence[float], b: Array, target: float, method: Method
 ) -> tuple[Array, int]:
     """Unchecked solutions, indexed [mass, row of b], and the number of iterations."""
-    comm = sign.comm
-    occupied = occupied_halves(comm, b)
+    comm, halves = sign.comm, sign.kernel.chirality
+    occupied = halves.occupied(b)
     if occupied.all(axis=1).any():
-        parts = np.concatenate([chiral_part(b, 1), chiral_part(b, -1)])
+        parts = np.concatenate([halves.part(b, 1), halves.part(b, -1)])
         x, iterations = solve_masses(sign, rhos, parts, target / math.sqrt(2), method)
         return x[:, : len(b)] + x[:, len(b) :], iterations
     chirality = (occupied @ np.array([1, -1]))[:, None]
@@ -49,7 +47,7 @@ def solve_masses(
             growth = max(1.0, norm(comm, x[rho.argmin()]) / b_norm)
             tolerance = relaxed(sign.tol or base / growth, reduction if method.relax else 1.0)
             signs = sign.apply(v, tolerance, allow_single=method.mixed_precision)
-            w = chiral_blocks(signs, occupied) - beta * previous
+            w = halves.diagonal_blocks(signs, occupied) - beta * previous
             alpha = inner(comm, v, w).real
             w -= alpha * v
             beta = norm(comm, w)

@@ -71,7 +71,7 @@ class RowSolver:
     ) -> None:
         self.sign, self.choice = sign, choice or ModeChoice()
         self._configure(options, rho)
-        self.work_spinors = solve_spinors(sign.kernel.lattice.local_volume, self._rho)
+        self.work_spinors = solve_spinors(sign.kernel.extent.local_volume, self._rho)
         self._memory = memory_per_rank(sign.comm)
         self._stalled_on: Hashable = None
         self._set_ups = 0
@@ -115,7 +115,11 @@ class RowSolver:
         twin = RowSolver(self.sign.on(groups), self.rho, self.options)
         if basis := self.basis:
             vectors = groups.spread_spinors(basis.vectors)
-            twin.formulation.deflate(replace(basis, comm=twin.sign.comm, vectors=vectors))
+            twin.formulation.deflate(
+                replace(
+                    basis, comm=twin.sign.comm, gamma5=twin.sign.kernel.chirality, vectors=vectors
+                )
+            )
         if (space := self._preferred.recycled) is not None:
             twin.formulation.recycled = RecycledSpace(twin.sign.kernel, space.size)
         return twin
@@ -157,12 +161,12 @@ class RowSolver:
         if self._preferred.recycled is None:
             q, count = self.sign.kernel, self.method.recycle
             if count is None and self.choice in (ModeChoice(), ModeChoice(count=0)):
-                spare = usable_spinors(self._memory, q.lattice.local_volume) - self.work_spinors
+                spare = usable_spinors(self._memory, q.extent.local_volume) - self.work_spinors
                 ahead = max(solves, self._set_ups)
-                count = best_recycled_count(q.lattice.volume, spare, self.rho, ahead)
+                count = best_recycled_count(q.extent.volume, spare, self.rho, ahead)
             if count:
                 spinors = self.work_spinors + recycling_spinors(count)
-                require_spinors(q.lattice, spinors, f"a solve that recycles {count} vectors")
+                require_spinors(q.extent, spinors, f"a solve that recycles {count} vectors")
                 self._preferred.recycled = RecycledSpace(q, count)
         return self._preferred.recycled is not None
 

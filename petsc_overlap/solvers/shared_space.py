@@ -17,7 +17,6 @@ from petsc_overlap.costs.error_budget import (
     MULTIMASS_UNCERTAINTY_SHARE,
 )
 from petsc_overlap.costs.memory import MOST_DIRECTIONS
-from petsc_overlap.lattice.spin import gamma5
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.runtime.events import event
@@ -155,7 +154,7 @@ class _Space:
             tolerance = min(max(tolerance, sign.tol), relaxed(sign.tol, reduction))
         signs = sign.apply(z.reshape(self._shape), tolerance, allow_single=method.mixed_precision)
         pair = self._pairs[self._count]
-        pair[0], pair[1] = z, z + gamma5(signs).ravel()
+        pair[0], pair[1] = z, z + sign.kernel.chirality.gamma5(signs).ravel()
         self._count += 1
         size, conjugate = 2 * self._count, pair.conj()
         new = slice(size - 2, size)

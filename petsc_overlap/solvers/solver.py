@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.formats.source import PathLike
-from petsc_overlap.operators.mat_kernel import require_spinor_mat
+from petsc_overlap.operators.mat_kernel import require_fitting_mat
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.planning import ModeChoice, given_basis
@@ -94,7 +94,7 @@ def spinor_rows(sign: Sign, vec: PETSc.Vec, name: str) -> Array:
         isinstance(vec, PETSc.Vec) and vec and vec.getSizes() == (scalar_count(sign.size), expected)
     )
     if not all(sign.comm.allgather(bool(fits))):
-        raise InputError(f"{name} must be a spinor Vec of this lattice, of size {expected}")
+        raise InputError(f"{name} must be a spinor Vec of this operator, of size {expected}")
     rows = sign.rows(vec)
     if not math.isfinite(largest(sign.comm, np.abs(rows).max(initial=0))):
         raise InputError(f"{name} holds a NaN or an infinity")
@@ -110,7 +110,7 @@ class OverlapSolver(RowSolver):
     Parameters
     ----------
     sign : PETSc.Mat
-        The result of `sign_mat` for a kernel on a lattice.
+        The result of `sign_mat` for a kernel, with a lattice or a chirality.
     rho : float, optional
         The mass parameter rho = (1 + mu) / (1 - mu) >= 1 of D_u = rho + gamma5 sign(Q).
         Default: 1.06.
@@ -154,7 +154,7 @@ class OverlapSolver(RowSolver):
     ) -> None:
         context, chosen = kernel_sign(sign), SolverOptions.of(prefix, method, options, pmat)
         if pmat is not None:
-            require_spinor_mat(pmat, context.kernel.lattice, "the preconditioning matrix")
+            require_fitting_mat(pmat, context.kernel.extent, "the preconditioning matrix")
         given, count = (modes, None) if isinstance(modes, OverlapModes) else (None, modes)
         if count is not None:
             require_count("the number of overlap modes", count, 0)
