@@ -1,4 +1,4 @@
-"""Builds the compiled kernel; everything else is in pyproject.toml."""
+"""Builds the compiled kernel and names the licence; everything else is in pyproject.toml."""
 
 from setuptools import Extension, setup
 
@@ -11,4 +11,5 @@ kernel = Extension(
     language="c++",
 )
 
-setup(ext_modules=[kernel])
+# No way to state the licence in pyproject.toml suits both Debian 12's setuptools and the newest.
+setup(ext_modules=[kernel], license="BSD-2-Clause")

@@ -5,6 +5,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from fetch_test_data import VARIABLE, data_folder, read_sources
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -21,15 +22,19 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def data():
     """The folder of other groups' gauge files."""
-    folder = os.environ.get("PETSC_OVERLAP_TEST_DATA")
-    if not folder:
-        pytest.skip("PETSC_OVERLAP_TEST_DATA does not name the folder of real gauge files")
-    return Path(folder).resolve()
+    folder = data_folder()
+    if missing := [s["name"] for s in read_sources() if not (folder / s["name"]).exists()]:
+        give_up = pytest.fail if os.environ.get(VARIABLE) else pytest.skip
+        give_up(
+            f"{folder} lacks {len(missing)} files; python3 scripts/fetch_test_data.py gets them"
+        )
+    return folder
 
 
 @pytest.fixture(scope="session")
-def reference(data):
-    return json.loads((data / "reference.json").read_text())
+def reference():
+    """The numbers that those files must give; docs/contributing.md says where they are from."""
+    return json.loads((Path(__file__).with_name("outside") / "reference.json").read_text())
 
 
 @pytest.fixture(autouse=True)
