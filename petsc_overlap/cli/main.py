@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from petsc_overlap._version import __version__
 from petsc_overlap.cli.commands import COMMANDS, load_command
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options_file import GivenOptions, is_name, parse_options
 
@@ -40,6 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 2
 
 
+@checked
 def run_solve(
     solve: Callable[["Problem"], "Solution"], arguments: Sequence[str] | None = None
 ) -> int:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from petsc_overlap.runtime.arguments import checked
+from petsc_overlap.runtime.errors import InputError, described, require_choice
 from petsc_overlap.runtime.results import Result
 
 Report = Mapping[str, Any]
@@ -17,8 +19,14 @@ DRAWN_PAIRS = 3  # n masses have n (n - 1) / 2 pairs, which would hide the pions
 SYMBOLS = {"M": "$M$", "Q": "$Q$", "D_u": "$D_u$", "D_h": "$D_h$", "D_n": "$D_n$"}
 
 
-def _as_report(report: Report | Result) -> Report:
-    return report.report() if isinstance(report, Result) else report
+def _as_report(axes: Any, report: Report | Result, key: str, origin: str) -> Report:
+    """The plain data to draw, which must have the `key` that a result of `origin` has."""
+    if not hasattr(axes, "plot"):
+        raise InputError(f"axes must be Matplotlib's Axes, not {described(axes)}")
+    report = report.report() if isinstance(report, Result) else report
+    if key not in report:
+        raise InputError(f"report must be a result of {origin}, and this has no '{key}'")
+    return report
 
 
 def line_style(index: int) -> dict[str, Any]:
@@ -39,6 +47,7 @@ def _label_work(axes: Any) -> None:
     axes.grid(alpha=0.25)
 
 
+@checked
 def draw_convergence(axes: Any, report: Report | Result) -> None:
     """Plot each method's residual, true residual and bound against the applications of Q.
 
@@ -49,7 +58,7 @@ def draw_convergence(axes: Any, report: Report | Result) -> None:
     report : Comparison or mapping
         The result of `compare_methods`, or the report of the ``compare`` command.
     """
-    report = _as_report(report)
+    report = _as_report(axes, report, "compare_check_every", "compare_methods")
     sampled = report["compare_check_every"] > 1
     dotted = (
         {"ls": "", "marker": "o", "ms": 7, "mfc": "none"} if sampled else {"ls": ":", "lw": 2.4}
@@ -71,6 +80,7 @@ def draw_convergence(axes: Any, report: Report | Result) -> None:
     axes.set_title(rf"{caption(report)}, $\rho = {report['overlap_rho']:.4g}$")
 
 
+@checked
 def draw_spectrum(axes: Any, report: Report | Result, operator: str) -> None:
     """Plot the eigenvalues of one operator, with the bounds of Arnold et al.
 
@@ -83,7 +93,8 @@ def draw_spectrum(axes: Any, report: Report | Result, operator: str) -> None:
     operator : {"M", "Q", "D_u", "D_h", "D_n"}
         The operator. The eigenvalues of M and D_u are drawn in the complex plane.
     """
-    report = _as_report(report)
+    report = _as_report(axes, report, "eigenvalues", "overlap_spectrum")
+    require_choice("the operator", operator, report["eigenvalues"])
     values, rho = np.array(report["eigenvalues"][operator]), report["overlap_rho"]
     dots = {"s": 4 if len(values) > 200 else 24, "color": COLOURS[0], "lw": 0, "zorder": 3}
     guide = {"color": COLOURS[1], "lw": 0.9, "ls": "--"}

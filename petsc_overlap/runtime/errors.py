@@ -28,6 +28,15 @@ def not_hermitian(purpose: str, reason: str = "") -> InputError:
     )
 
 
+def with_article(noun: str) -> str:
+    return f"{'an' if noun[0] in 'aeioAEIO' else 'a'} {noun}"
+
+
+def described(value: object) -> str:
+    """For a message that refuses the value."""
+    return "None" if value is None else with_article(type(value).__name__)
+
+
 def as_list(values: Any) -> list[Any]:
     """Of one value or of several. An array without axes is one."""
     values = values.tolist() if hasattr(values, "tolist") else values

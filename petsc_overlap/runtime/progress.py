@@ -9,7 +9,10 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import takewhile
+from traceback import walk_stack
 
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.ranks import Comm
 
 TERMINAL_SECONDS = 1.0
@@ -32,6 +35,7 @@ class _ShownNotices(logging.Handler):
 _HANDLER = _ShownNotices()
 
 
+@checked
 def show_progress(shown: bool = True) -> None:
     """Turn progress lines and notices on standard error on or off.
 
@@ -92,12 +96,19 @@ def notice(comm: Comm, message: str) -> None:
         LOGGER.info(message)
 
 
+def _level_of_user() -> int:
+    """How far up from our caller the program is that has called the package."""
+    names = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe(1)))
+    inside = takewhile(lambda name: name.startswith(("petsc_overlap.", "contextlib")), names)
+    return 1 + len(list(inside))
+
+
 def warn(comm: Comm, message: str) -> None:
     """From rank 0: a Python warning in the library, and a line on standard error in a command."""
     if comm.rank != 0:
         return
     if _warned is None:
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=_level_of_user())
     elif message not in _warned:
         _warned.add(message)
         _print(f"warning: {message}")

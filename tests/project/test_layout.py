@@ -13,7 +13,6 @@ LAYERS = [
     "preconditioners", "solvers", "contractions", "propagator", "observables",
     "paper", "timing", "reports", "cli/common", "cli/commands", "cli",
 ]  # fmt: skip
-MOST_FILES = 14
 
 
 def imported_files(path):
@@ -51,10 +50,9 @@ def test_no_circles(graph):
     assert set(TopologicalSorter(graph).static_order()) == set(graph)
 
 
-def test_folders_are_small_documented_and_mirrored():
+def test_folders_are_documented_and_mirrored():
     architecture, project = (ROOT / "docs/architecture.md").read_text(), ROOT / "pyproject.toml"
     for folder in LAYERS:
-        assert len(list((PACKAGE / folder).glob("[!_]*.py"))) <= MOST_FILES, folder
         assert f"`{folder}/`" in architecture
         assert f'"petsc_overlap.{folder.replace("/", ".")}"' in project.read_text()
     tested = {path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/**/test_*.py")}

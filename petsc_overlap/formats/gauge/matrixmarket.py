@@ -21,6 +21,7 @@ from petsc_overlap.lattice.boundary import Boundary, boundary_text
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Dims, format_dims, site_numbers
 from petsc_overlap.lattice.hopping import entries_per_row, hopping_rows
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.text import decode_text
 from petsc_overlap.runtime.vectors import Array
@@ -80,6 +81,7 @@ def read_header(source: Source, given: Dims | None) -> Header:
     return read_hopping_header("matrixmarket", entries, source, dims)
 
 
+@checked
 def write_hopping_matrix(gauge: GaugeField, path: PathLike, *, bc: Boundary = "periodic") -> None:
     """Write the hopping matrix D_W of M = 1 - kappa D_W as a Matrix Market file.
 
