@@ -74,5 +74,7 @@ def in_rows(chunks: Iterator[Array], width: int, count: int, what: str) -> Itera
 
 def from_root(comm: Comm, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
     """Rank 0's chunks, or its InputError, on every rank. Only rank 0 advances `chunks`."""
+    if comm.size == 1:  # which spares a copy of each
+        yield from chunks
     while (chunk := on_root(comm, lambda: next(chunks, None))) is not None:
         yield chunk

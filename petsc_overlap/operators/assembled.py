@@ -11,14 +11,16 @@ from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.hopping import entries_per_row, hopping_rows
 from petsc_overlap.lattice.spin import GAMMA5
 from petsc_overlap.operators.masses import require_csw, require_kappa, require_potential
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.memory import require_memory
-from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.runtime.ranks import Comm, largest
 from petsc_overlap.runtime.vectors import COMPLEX_PETSC, Array
 
 BYTES_PER_ENTRY = 80  # its value and column, in our copies and in PETSc's
 
 
+@checked
 def wilson_matrix(
     gauge: GaugeField,
     kappa: float = 0.2,
@@ -78,6 +80,8 @@ def aij_from_rows(rows: Any, comm: Comm) -> PETSc.Mat:
         from scipy.sparse import kron
 
         rows = kron(rows.real, np.eye(2), "csr") + kron(rows.imag, [[0, -1], [1, 0]], "csr")
+    if largest(comm, max(rows.nnz, rows.shape[1])) > np.iinfo(PETSc.IntType).max:
+        raise InputError("the matrix needs more ranks, or a PETSc with 64-bit indices")
     rows.sort_indices()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     mat = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm)

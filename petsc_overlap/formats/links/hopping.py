@@ -66,7 +66,7 @@ def _dims(volume: int, neighbours: list[int]) -> Dims:
     return checked_dims(dims)
 
 
-def _gamma_matrices(forward_blocks: list[Array]) -> Array:
+def gamma_matrices(forward_blocks: list[Array]) -> Array:
     blocks = np.reshape(forward_blocks, (4, 4, 3, 4, 3))
     links = np.einsum("maiaj->mij", blocks) / 4
     weights = links.conj() / (np.abs(links) ** 2).sum(axis=(1, 2), keepdims=True)
@@ -137,5 +137,5 @@ def read_hopping_header(
             raise _refusal(f"its {volume} sites do not fit the extents in its comment")
         return Header(format, own_dims, 64, partial(_load, read, GAMMA))
     dims = _dims(volume, list(blocks))
-    gammas = _gamma_matrices([blocks[math.prod(dims[:mu])] for mu in range(4)])
+    gammas = gamma_matrices([blocks[math.prod(dims[:mu])] for mu in range(4)])
     return Header(format, dims, 64, partial(_load, read, gammas))
