@@ -22,14 +22,17 @@ from petsc_overlap.formats.links.verdicts import (
     is_ordered,
     noise_level,
 )
-from petsc_overlap.formats.source import PathLike, naming
+from petsc_overlap.formats.source import PathLike, as_path, naming
+from petsc_overlap.formats.suffixes import suggested_formats
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import format_dims
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_choice
 from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.ranks import as_comm, on_root
 
 WRITERS = {"nersc": nersc, "ildg": ildg_writer, "openqcd": openqcd, "npy": npy}
+FORMATS_BY_TITLE = {"NERSC": "nersc", "ILDG": "ildg", "openQCD": "openqcd", "NumPy": "npy"}
 READ_FORMATS = tuple(READERS)
 WRITE_FORMATS = tuple(WRITERS)
 
@@ -211,6 +214,7 @@ def _refusal(reading: Reading, fatal: Failures) -> InputError:
     return InputError(f"{causes}; it may be damaged, or not {reading.info.format}{order}")
 
 
+@checked
 def read_gauge(
     path: PathLike,
     *,
@@ -292,7 +296,14 @@ def _waived(choice: bool | Collection[str]) -> Collection[str]:
     return names
 
 
-def write_gauge(gauge: GaugeField, path: PathLike, format: str = "nersc") -> None:
+def format_for(path: PathLike) -> str:
+    """The format in which a file of this name is written, if none is stated."""
+    known = [FORMATS_BY_TITLE.get(title) for title in suggested_formats(as_path(path))]
+    return next(filter(None, reversed(known)), "nersc")
+
+
+@checked
+def write_gauge(gauge: GaugeField, path: PathLike, format: str | None = None) -> None:
     """Write the links to a file, in double precision.
 
     The call is collective.
@@ -304,8 +315,10 @@ def write_gauge(gauge: GaugeField, path: PathLike, format: str = "nersc") -> Non
     path : str or os.PathLike
         The file to write.
     format : str, optional
-        One of "nersc", "ildg", "openqcd", "npy". Default: "nersc".
+        One of "nersc", "ildg", "openqcd", "npy". Default: the format that a suffix of the name
+        suggests (.ildg, .lime, .scidac, .openqcd, .oqcd or .npy), or else "nersc".
     """
+    format = format_for(path) if format is None else format
     require_choice("-gauge_output_format", format.lower(), WRITE_FORMATS)
     with naming(path):
         require_finite(gauge)
