@@ -1,6 +1,5 @@
 """What every command does around its own work: help, option checks, and ending all ranks."""
 
-import re
 import signal
 import sys
 import threading
@@ -21,6 +20,7 @@ from petsc_overlap.runtime.options import overriding
 from petsc_overlap.runtime.options_file import GivenOptions, is_name
 from petsc_overlap.runtime.progress import as_command, warn
 from petsc_overlap.runtime.ranks import Comm, as_comm, root_cause
+from petsc_overlap.runtime.refusals import petsc_cause
 
 SUCCESS, FAILURE, BAD_INPUT = 0, 1, 2
 PATIENCE_SECONDS = 5.0  # for the other ranks to meet the same error
@@ -102,13 +102,6 @@ def _help(command: Command, comm: Comm) -> None:
     PETSc.Options().delValue("-help")
 
 
-def _petsc_cause(error: PETSc.Error) -> str:
-    """The whole message on one line, without the calls that led to it."""
-    lines = [re.sub(r"^\[\d+\] ", "", line).strip() for line in str(error).splitlines()]
-    causes = [line for line in lines[1:] if line and not re.match(r"\w+\(\) (at|line) ", line)]
-    return "; ".join(causes or lines[:1])
-
-
 def _verdict(error: BaseException) -> tuple[int, str]:
     if isinstance(error, Stopped):
         return 128 + error.args[0], f"stopped by {signal.Signals(error.args[0]).name}"
@@ -120,7 +113,7 @@ def _verdict(error: BaseException) -> tuple[int, str]:
         return BAD_INPUT, "out of memory; use more nodes, a smaller lattice or fewer low modes"
     if isinstance(error, PETSc.Error):
         status = FAILURE if error.ierr in PETSC_CONVERGENCE_CODES else BAD_INPUT
-        return status, f"PETSc: {_petsc_cause(error)}"
+        return status, f"PETSc: {petsc_cause(error)}"
     return FAILURE, "".join(traceback.format_exception(error)).rstrip()
 
 

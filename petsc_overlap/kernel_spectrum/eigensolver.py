@@ -11,6 +11,7 @@ from petsc_overlap.operators.shell import Shell
 from petsc_overlap.runtime.errors import ConvergenceError, InputError
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.ranks import Comm, on_root
+from petsc_overlap.runtime.refusals import blaming_options, given_options
 from petsc_overlap.runtime.vectors import COMPLEX_PETSC, Array, row_norms, vec_from
 
 slepc4py.init()
@@ -22,6 +23,7 @@ DIVIDE_AND_CONQUER = 2  # among the methods of SLEPc's dense Hermitian solver
 COLUMN_BATCH = 6
 CANCELLATION = 0.1  # with `one_pass`, a second follows only if less of the norm is left
 PRECONDITIONED = ("gd", "jd", "lobpcg")
+OF_SLEPC = "(eps|st|bv|ds|rg)_"
 
 
 class _ArrayPC:
@@ -72,9 +74,7 @@ def eigenpairs(
                 basis_type.OrthogType.CGS, basis_type.OrthogRefineType.IFNEEDED, CANCELLATION
             )
         eps.setInitialSpace([vec_from(start, operator.comm)])
-        eps.setFromOptions()
-        if eps.getWhichEigenpairs() != which:
-            raise InputError(f"-{prefix}eps_* may not choose another part of the spectrum")
+        _read_options(eps, prefix)
         if (kind := eps.getType()) == "rqcg" or (kind == "lobpcg" and which != Which.SMALLEST_REAL):
             raise InputError(
                 f"-{prefix}eps_type {kind} stalls on this problem; use krylovschur or gd"
@@ -108,9 +108,7 @@ def invariant_subspace(
         eps.setTolerances(tolerance, MOST_RESTARTS)
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
         eps.setInitialSpace([vec_from(start, operator.comm)])
-        eps.setFromOptions()
-        if eps.getWhichEigenpairs() != Which.LARGEST_REAL:
-            raise InputError(f"-{prefix}eps_* may not choose another part of the spectrum")
+        _read_options(eps, prefix)
         eps.setMonitor(lambda _, its, found, *__: progress.update(found / wanted))
         eps.solve()
         _require_converged(eps, operator, wanted)
@@ -118,7 +116,10 @@ def invariant_subspace(
 
 
 def all_eigenpairs(operator: Shell, prefix: str) -> tuple[Array, Array]:
-    """The whole spectrum, through SLEPc's dense solver: every rank holds the matrix."""
+    """The whole spectrum, through SLEPc's dense solver: every rank holds the matrix.
+
+    Of the options under `prefix` only the viewers are read. Others may not fit that solver.
+    """
     if not COMPLEX_PETSC:  # SLEPc would see every eigenvalue beside its conjugate
         matrix = np.vstack(operator.comm.allgather(_own_rows(operator)))
         solve = np.linalg.eigh if operator.hermitian else np.linalg.eig
@@ -127,7 +128,6 @@ def all_eigenpairs(operator: Shell, prefix: str) -> tuple[Array, Array]:
     with _solver(operator, _dense_mat(operator), prefix) as (eps, size):
         if operator.hermitian:
             eps.getDS().setMethod(DIVIDE_AND_CONQUER)
-        eps.setFromOptions()
         eps.setType(SLEPc.EPS.Type.LAPACK)
         eps.setDimensions(size, size)
         return _solve(eps, operator, size)
@@ -137,8 +137,28 @@ def rehearse_eigensolver(comm: Comm, prefix: str) -> None:
     """Let SLEPc read its options under `prefix` now, so that a mistake shows before the work."""
     eps = SLEPc.EPS().create(comm)
     eps.setOptionsPrefix(prefix or None)
-    eps.setFromOptions()
+    with blaming_options(prefix, OF_SLEPC, "an eigensolver"):
+        _refuse_slicing(prefix)
+        eps.setFromOptions()
     eps.destroy()
+
+
+def _refuse_slicing(prefix: str) -> None:
+    """An EPS that has read these crashes when it is destroyed, unless it has solved."""
+    if given := given_options(prefix, "eps_(interval|all)$"):
+        raise InputError(f"{given} may not choose another part of the spectrum")
+
+
+def _read_options(eps: SLEPc.EPS, prefix: str) -> None:
+    """They may choose the method, but not the problem."""
+    which, kind = eps.getWhichEigenpairs(), eps.getProblemType()
+    _refuse_slicing(prefix)
+    eps.setFromOptions()
+    if eps.getWhichEigenpairs() != which:
+        raise InputError(f"-{prefix}eps_* may not choose another part of the spectrum")
+    if kind == SLEPc.EPS.ProblemType.NHEP and eps.isHermitian():
+        given = given_options(prefix, "eps_(gen_)?hermitian")
+        raise InputError(f"{given} does not fit: this operator is not Hermitian")
 
 
 def _own_range(operator: Shell) -> tuple[Array, int]:
@@ -178,7 +198,8 @@ def _solver(operator: Shell, mat: PETSc.Mat, prefix: str) -> Iterator[tuple[SLEP
     if operator.comm.size > 1:  # unlike CPUs would solve the small dense problem differently
         eps.getDS().setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
     eps.setProblemType(kinds.HEP if operator.hermitian else kinds.NHEP)
-    yield eps, mat.getSize()[0]
+    with blaming_options(prefix, OF_SLEPC, f"the eigenvalues of {operator.describe()[0]}"):
+        yield eps, mat.getSize()[0]
     eps.destroy()
     mat.destroy()
 

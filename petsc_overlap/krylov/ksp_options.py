@@ -6,12 +6,16 @@ from petsc4py import PETSc
 
 from petsc_overlap.krylov.sumr import SUMR
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.options import overriding, whole_text
-from petsc_overlap.runtime.ranks import root_cause
+from petsc_overlap.runtime.options import TRUE, names_under, overriding, was_read, whole_text
+from petsc_overlap.runtime.progress import warn
+from petsc_overlap.runtime.ranks import as_comm, root_cause
+from petsc_overlap.runtime.refusals import blaming_options, given_options
+from petsc_overlap.runtime.vectors import COMPLEX_PETSC
 
 DRAWN = ("", "_true_residual", "_error", "_solution")
 PRINTED = (*DRAWN, "_short", "_range", "_max", "_singular_value")
 PYTHON_OPTIONS = ("pc_python_type", "ksp_python_type", "ksp_monitor_python")
+DEFAULT_MAX_IT, FEW_ITERATIONS = 10_000, 100
 
 
 def set_from_options(ksp: PETSc.KSP) -> None:
@@ -43,6 +47,8 @@ def set_from_options(ksp: PETSc.KSP) -> None:
             if cause := _missing_part(whole_text(name), root_cause(error)):
                 raise InputError(f"-{name} {whole_text(name)}: {cause}") from None
         raise
+    _require_fitting(ksp, prefix)
+    _require_stopping(ksp, prefix)
     if (part := python_part(ksp.getPC())) is not None and not hasattr(part, "apply"):
         raise InputError(
             f"-{prefix}pc_python_type must name a preconditioner as module.Class: a subclass of "
@@ -51,6 +57,43 @@ def set_from_options(ksp: PETSc.KSP) -> None:
     for name, path in ours.items():
         PETSc.Options().hasName(name)  # marks it as read
         ksp.setMonitor(_write_iterate, args=(path, []))
+
+
+def _require_fitting(ksp: PETSc.KSP, prefix: str) -> None:
+    """PETSc would object only in the first solve, or not at all."""
+    if _value(prefix, "ksp_diagonal_scale") in TRUE:
+        raise InputError(f"-{prefix}ksp_diagonal_scale needs a stored diagonal, and there is none")
+    if COMPLEX_PETSC and _value(prefix, "ksp_cg_type") == "symmetric":
+        raise InputError(f"-{prefix}ksp_cg_type symmetric does not fit a Hermitian operator")
+    if given_options(prefix, pattern := "ksp_(norm_type|pc_side)$"):
+        with blaming_options(prefix, pattern, f"the KSP {ksp.getType()}"):
+            ksp.getNormType()  # which compares the two with what the method supports
+
+
+def _require_stopping(ksp: PETSc.KSP, prefix: str) -> None:
+    """A KSP that never tests its residual goes on until that underflows, and then breaks down."""
+    first_check = _value(prefix, "ksp_check_norm_iteration") or ""
+    is_blind = {
+        "ksp_norm_type": _value(prefix, "ksp_norm_type") == "none",
+        "ksp_convergence_test": _value(prefix, "ksp_convergence_test") == "skip",
+        "ksp_check_norm_iteration": first_check.isdecimal() and int(first_check) >= ksp.max_it,
+    }
+    names = "|".join(name for name in is_blind if is_blind[name])
+    if not names or ksp.getType() == PETSc.KSP.Type.PREONLY or ksp.max_it <= FEW_ITERATIONS:
+        return
+    message = (
+        f"with {given_options(prefix, names)} the KSP cannot stop at its tolerance, and may break "
+        f"down within its {ksp.max_it} iterations; leave it out, or lower -{prefix}ksp_max_it"
+    )
+    if ksp.max_it >= DEFAULT_MAX_IT:
+        raise InputError(message)
+    warn(as_comm(ksp.getComm()), message)
+
+
+def _value(prefix: str, name: str) -> str | None:
+    """Of an option that the KSP has read. One that it ignores stays unread, and is named later."""
+    is_used = name in names_under(prefix) and was_read(prefix + name)
+    return whole_text(prefix + name).lower() if is_used else None
 
 
 def _missing_part(target: str, error: BaseException) -> str | None:

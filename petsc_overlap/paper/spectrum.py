@@ -12,6 +12,7 @@ from petsc_overlap.costs.memory import require_room, spectrum_spinors
 from petsc_overlap.formats.output import require_writable
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.eigenpairs import write_eigenpairs
+from petsc_overlap.kernel_spectrum.eigensolver import OF_SLEPC
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.overlap.operator import LARGEST_RHO, kernel_sign
 from petsc_overlap.overlap_eigenpairs.convergence import Aim, Request
@@ -23,9 +24,11 @@ from petsc_overlap.paper.chiral_blocks import block_pairs
 from petsc_overlap.paper.lemmas import lemma_pairs
 from petsc_overlap.paper.statements import violations
 from petsc_overlap.paper.wilson_spectrum import m_spectrum, q_spectrum
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_between, require_choice, require_count
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.runtime.refusals import given_options
 from petsc_overlap.runtime.results import Result, full_report
 from petsc_overlap.runtime.vectors import Array
 
@@ -127,13 +130,15 @@ def require_feasible_spectrum(
 def _review_options(comm: Comm, whole: bool, count: int, wilson_m: bool) -> None:
     if whole and count != DEFAULT_COUNT:
         warn(comm, "the number of eigenvalues has no effect: the range 'all' finds every one")
-    if whole and (prefixes := list(filter(is_configured, ("", "top_", "m_", "q_")))):
-        names = ", ".join(f"-{prefix}eps_*" for prefix in prefixes)
-        warn(comm, f"{names} have no effect on the eigenvalues: the range 'all' takes LAPACK")
+    shaping = OF_SLEPC + "(?!nev$|view)"
+    given = [given_options(prefix, shaping) for prefix in ("", "top_", "m_", "q_")]
+    if whole and (names := " ".join(filter(None, given))):
+        warn(comm, f"{names} will have no effect on the eigenvalues: the range 'all' takes LAPACK")
     if not wilson_m and is_configured("m_"):
         warn(comm, "the options -m_eps_* have no effect: the spectrum of M is turned off")
 
 
+@checked
 def overlap_spectrum(
     sign: PETSc.Mat,
     rho: float,
