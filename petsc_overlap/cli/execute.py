@@ -19,7 +19,8 @@ from petsc_overlap.runtime.launcher import warn_of_copies
 from petsc_overlap.runtime.options import overriding
 from petsc_overlap.runtime.options_file import GivenOptions, is_name
 from petsc_overlap.runtime.progress import as_command, warn
-from petsc_overlap.runtime.ranks import Comm, as_comm, petsc_cause, root_cause
+from petsc_overlap.runtime.ranks import Comm, as_comm, root_cause
+from petsc_overlap.runtime.refusals import petsc_cause
 
 SUCCESS, FAILURE, BAD_INPUT = 0, 1, 2
 PATIENCE_SECONDS = 5.0  # for the other ranks to meet the same error

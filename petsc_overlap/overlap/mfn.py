@@ -8,7 +8,8 @@ from petsc_overlap.kernel_spectrum.eigensolver import SLEPc
 from petsc_overlap.kernel_spectrum.filters import Square
 from petsc_overlap.operators.square import SquareOperator
 from petsc_overlap.runtime.errors import ConvergenceError, InputError
-from petsc_overlap.runtime.ranks import Comm, petsc_cause, root_cause
+from petsc_overlap.runtime.ranks import Comm, root_cause
+from petsc_overlap.runtime.refusals import petsc_cause
 from petsc_overlap.runtime.vectors import Array, norm, vec_from
 
 # Each restart takes the dense root of all steps so far, so SLEPc's own limit would take hours.

@@ -10,7 +10,7 @@ from petsc_overlap.operators.square import SquareOperator
 from petsc_overlap.overlap.half_planes import Polynomial, Rectangle
 from petsc_overlap.runtime.errors import ConvergenceError, InputError
 from petsc_overlap.runtime.progress import Progress
-from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.runtime.ranks import Comm, broadcast
 from petsc_overlap.runtime.vectors import Array, common_norm, norm, overlaps
 
 TOLERANCE, SPARE = 1e-13, 2
@@ -68,7 +68,7 @@ def modes_near_axis(
         )
     own, theirs = np.transpose(pairs)
     right, left = right[own], left[theirs]
-    duals = q.comm.bcast(np.linalg.pinv(gram(q.comm, right, left), 1e-8))
+    duals = broadcast(q.comm, np.linalg.pinv(gram(q.comm, right, left), 1e-8))
     # To the other half plane: to the eigenvalues found there, and to the others, which lie beyond.
     beyond = np.abs(values.real) + np.abs(values.real).max()
     opposite = np.outer(values.real, values.real) < 0
@@ -93,7 +93,7 @@ def eigenpairs_near_axis(
     project_out(comm, more, basis)
     basis = np.concatenate([basis, more])
     projected = np.vstack([overlaps(comm, basis, multiply(row[None])) for row in basis]).T
-    values, rotation = comm.bcast(np.linalg.eig(projected.astype(complex)))
+    values, rotation = broadcast(comm, np.linalg.eig(projected.astype(complex)))
     order = comm.bcast(
         np.argsort((np.polynomial.chebyshev.chebval(values / box.high, series) ** 2).real)
     )
