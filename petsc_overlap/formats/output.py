@@ -12,7 +12,9 @@ from pathlib import Path
 
 from petsc_overlap.formats.jobs import Job
 from petsc_overlap.formats.source import PathLike, as_path
+from petsc_overlap.formats.suffixes import misleading_name
 from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm, on_root, together
 
 PARTIAL_PREFIX = ".partial-"
@@ -138,10 +140,13 @@ def whole_file(
     try:
         with together(comm), writing_to(path):
             yield temporary
+            warning = comm.rank == 0 and misleading_name(path, temporary)
         if publish and not on_root(comm, lambda: is_stream(path)):
             publish(temporary)
         else:
             on_root(comm, lambda: _publish(temporary, path))
+        if warning:
+            warn(comm, warning)
     finally:
         if comm.rank == 0:
             with suppress(OSError):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from petsc_overlap.runtime.ranks import Comm, total
+from petsc_overlap.runtime.ranks import Comm, broadcast, total
 from petsc_overlap.runtime.vectors import Array, overlaps
 
 CHUNK = 4096  # columns at a time, since the vectors may fill most of the memory
@@ -35,7 +35,7 @@ def project_out(comm: Comm, x: Array, *bases: Array) -> None:
 def hermitian_eigenpairs(comm: Comm, matrix: Array) -> tuple[Array, Array]:
     """Of a small matrix, with the same bits on every rank."""
     pairs = np.linalg.eigh((matrix + matrix.conj().T) / 2) if comm.rank == 0 else None
-    return comm.bcast(pairs and tuple(pairs))
+    return broadcast(comm, pairs and tuple(pairs))
 
 
 def orthonormalise(comm: Comm, vectors: Array, least: float) -> Array:

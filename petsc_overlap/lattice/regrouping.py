@@ -8,7 +8,7 @@ from mpi4py import MPI
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.lifetime import hold
-from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.runtime.ranks import MESSAGE_BYTES, Comm
 from petsc_overlap.runtime.vectors import Array
 
 
@@ -47,10 +47,9 @@ class Regrouping:
     def spread(self, field: Array) -> Array:
         """A field of all ranks, given to every group. It comes with one row a site."""
         sites = field.reshape(self._whole.local_volume, -1)[self._order]
-        width, arrived = sites.shape[1], np.empty((len(self._places), sites.shape[1]), complex)
         starts = np.cumsum(self._sent) - self._sent
-        outgoing = width * np.tile(self._sent, self.count), width * np.tile(starts, self.count)
-        self._whole.comm.Alltoallv([sites, outgoing], [arrived, width * self._received])
+        outgoing = np.tile(self._sent, self.count), np.tile(starts, self.count)
+        arrived = self._exchanged(sites, *outgoing, self._received)
         result = np.empty_like(arrived)
         result[self._places] = arrived
         return result
@@ -66,11 +65,23 @@ class Regrouping:
 
     def collect(self, spinor: Array | None, group: int) -> Array:
         """The spinor of one group, shared among all ranks. The other groups give None."""
-        sites = np.empty(0, complex) if spinor is None else spinor.reshape(-1, 12)[self._places]
-        arrived = np.empty((self._whole.local_volume, 12), complex)
+        sites = (
+            np.empty((0, 12), complex) if spinor is None else spinor.reshape(-1, 12)[self._places]
+        )
         incoming = np.outer(np.arange(self.count) == group, self._sent).ravel()
         outgoing = self._received * (spinor is not None)
-        self._whole.comm.Alltoallv([sites, 12 * outgoing], [arrived, 12 * incoming])
+        arrived = self._exchanged(sites, outgoing, np.cumsum(outgoing) - outgoing, incoming)
         result = np.empty_like(arrived)
         result[self._order] = arrived
         return result.ravel()
+
+    def _exchanged(self, sites: Array, sent: Array, starts: Array, received: Array) -> Array:
+        """Alltoallv of rows, counted in sites. A large field travels a few columns at a time."""
+        step, parts = max(1, MESSAGE_BYTES // (16 * self.lattice.local_volume)), []
+        for first in range(0, sites.shape[1], step):
+            part = np.ascontiguousarray(sites[:, first : first + step])
+            width = part.shape[1]
+            parts.append(np.empty((received.sum(), width), complex))
+            outgoing = [part, (width * sent, width * starts)]
+            self._whole.comm.Alltoallv(outgoing, [parts[-1], width * received])
+        return parts[0] if len(parts) == 1 else np.hstack(parts)

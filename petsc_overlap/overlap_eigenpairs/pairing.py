@@ -15,6 +15,7 @@ from petsc_overlap.kernel_spectrum.blocks import gram
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs, placed_identity
 from petsc_overlap.runtime.progress import Progress
+from petsc_overlap.runtime.ranks import broadcast
 from petsc_overlap.runtime.vectors import Array, row_norms
 
 SMALL_SIGMA = 1e-3
@@ -49,7 +50,7 @@ def matched(
     """The modes in the spans of vectors with a small sigma, which is zero below `resolution`."""
     count, comm = 0, sign.comm
     if len(upper) and len(lower):
-        left, sigmas, right = comm.bcast(tuple(np.linalg.svd(gram(comm, lower, crossed))))
+        left, sigmas, right = broadcast(comm, tuple(np.linalg.svd(gram(comm, lower, crossed))))
         upper, lower = right.conj() @ upper, left.T @ lower
         count = int((sigmas > resolution).sum())
     modes = [Mode(_eigenvalue(sigmas[i], at_top), upper[i], lower[i]) for i in range(count)]

@@ -1,12 +1,13 @@
 """A light solve on a quenched 24^3 x 32 field and two ranks, stage by stage beside light 16^4.
 
-The field is generated once, in about half an hour on two cores, and kept in build/.
+The fields are generated once, in about half an hour on two cores, and kept in build/.
 """
 
 import json
 import subprocess
 
 import pytest
+from fetch_test_data import data_folder
 from launch import ENVIRONMENT, ROOT, python_line
 
 from petsc_overlap.runtime.memory import memory_per_rank
@@ -14,10 +15,8 @@ from petsc_overlap.runtime.ranks import as_comm
 
 pytestmark = pytest.mark.cluster
 
-FIELD = ROOT / "build/light_24x24x24x32.nersc"
-RECIPE = (
-    "-lattice_dims 24,24,24,32 -gauge_beta 5.85 -gauge_sweeps 150 -stout_steps 3 -stout_rho 0.125"
-)
+FIELDS = {dims: ROOT / f"build/light_{dims}.nersc" for dims in ("16x16x16x16", "24x24x24x32")}
+RECIPE = "-gauge_beta 5.85 -gauge_sweeps 150 -stout_steps 3 -stout_rho 0.125"
 GROWING = ("kernel modes", "solve")  # with the number of near-zero modes; see docs/performance.md
 
 
@@ -27,12 +26,15 @@ def on_two_ranks(*words):
     )
 
 
-def test_a_production_lattice_is_solved_within_the_memory(data, tmp_path):
-    if not FIELD.exists():
-        FIELD.parent.mkdir(exist_ok=True)
-        on_two_ranks("-m", "petsc_overlap", "gauge", *RECIPE.split(), "-gauge_output", FIELD)
+def test_a_production_lattice_is_solved_within_the_memory(tmp_path):
     runs = []
-    for field in data / "light_16x16x16x16.nersc", FIELD:
+    for dims, field in FIELDS.items():
+        if (kept := data_folder() / field.name).exists():
+            field = kept
+        elif not field.exists():
+            field.parent.mkdir(exist_ok=True)
+            how = ["-lattice_dims", dims.replace("x", ","), *RECIPE.split(), "-gauge_output", field]
+            on_two_ranks("-m", "petsc_overlap", "gauge", *how)
         on_two_ranks(ROOT / "tests/programs/stages.py", field, tmp_path / "stages.json")
         runs.append(json.loads((tmp_path / "stages.json").read_text()))
         keys = (

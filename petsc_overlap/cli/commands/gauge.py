@@ -6,7 +6,7 @@ from petsc_overlap.cli.common import outputs
 from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.cli.common.field import FIELD_OPTIONS, load_field
 from petsc_overlap.cli.common.problem import BC, PHASES, given_boundary
-from petsc_overlap.formats.gauge.files import WRITE_FORMATS, generated_info, write_gauge
+from petsc_overlap.formats.gauge.files import WRITE_FORMATS, format_for, generated_info, write_gauge
 from petsc_overlap.formats.gauge.matrixmarket import require_plain_name, write_hopping_matrix
 from petsc_overlap.gluonic.flow import DEFAULT_STEP, UNSTABLE_STEP, flow_times, wilson_flow
 from petsc_overlap.lattice.boundary import boundary_text
@@ -28,7 +28,7 @@ OUTPUT_FORMAT = Option(
     "gauge_output_format",
     choice(*WRITE_FORMATS),
     "The format of the file of -gauge_output.",
-    "nersc",
+    default_text="the format that its suffix suggests, or else nersc",
 )
 MATRIX = Option("matrix_output", PATH, "Write the hopping matrix D_W to this Matrix Market file.")
 FLOW_TIME = Option(
@@ -60,11 +60,12 @@ def _run(call: Call) -> None:
         flow = wilson_flow(gauge, FLOW_TIME.get(), step=FLOW_STEP.get(), improved=IMPROVED.get())
         gauge, result = flow.gauge, result | flow.settings | {"flow": flow}
     if OUTPUT.given():
-        write_gauge(gauge, OUTPUT.get(), OUTPUT_FORMAT.get())
+        format = OUTPUT_FORMAT.get(otherwise=format_for(OUTPUT.get()))
+        write_gauge(gauge, OUTPUT.get(), format)
         remarks = (
             ", without the boundary sign" * info.boundary_sign + ", flowed" * FLOW_TIME.given()
         )
-        written["written"] = f"{OUTPUT.get()} ({OUTPUT_FORMAT.get()}{remarks})"
+        written["written"] = f"{OUTPUT.get()} ({format}{remarks})"
     if MATRIX.given():
         write_hopping_matrix(gauge, MATRIX.get(), bc=given_boundary(field))
         written["matrix"] = f"{MATRIX.get()} (D_W, {boundary_text(given_boundary(field))})"
