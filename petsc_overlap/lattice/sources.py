@@ -18,7 +18,7 @@ NOISE_VALUES = {
     "z4": np.array([1, 1j, -1, -1j]),
     "z3grid": np.exp(2j * np.pi / 3 * np.arange(3)),
 }
-WALLS = ("wall", "z2", "z4")
+NOISY_KINDS, WALLS = ("random", *NOISE_VALUES), ("wall", "z2", "z4")
 DEFAULT_GRID, DEFAULT_SEED, ORIGIN = (2, 2, 2), 1, (0, 0, 0, 0)
 
 
@@ -66,7 +66,7 @@ def source_pattern(
     if grid is not None and kind != "z3grid":
         raise InputError("only a z3grid source takes a grid")
     require_choice("the source type", kind, SOURCE_KINDS)
-    if seed is not None and kind in ("point", "wall"):
+    if seed is not None and kind not in NOISY_KINDS:
         warn(lattice.comm, "the source's seed has no effect, since this source has no noise")
     seed = DEFAULT_SEED if seed is None else seed
     require_count("the source's seed", seed, 0)
@@ -161,7 +161,7 @@ def make_source(
     colour : int, optional
         The colour component, from 0 to 2. Default: 0.
     seed : int, optional
-        The seed of a noise source. Default: 1.
+        The seed of a noise source. Over an ensemble, give each gauge field its own. Default: 1.
     grid : sequence of three int, optional
         The number of points of a "z3grid" source along x, y and z. Default: (2, 2, 2).
     momentum : sequence of three int, optional

@@ -1,7 +1,8 @@
 """The index density q(x) = -tr sign(Q)(x, x) / 2 by probing, beside the gluonic one."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,23 @@ from petsc4py import PETSc
 from petsc_overlap.costs.memory import quadrature_spinors, require_room
 from petsc_overlap.formats import npy
 from petsc_overlap.formats.output import require_writable
-from petsc_overlap.formats.source import PathLike
+from petsc_overlap.formats.source import PathLike, as_path
+from petsc_overlap.formats.stored.index_samples import IndexCheckpoint, IndexSamples
 from petsc_overlap.gluonic.flow import flow_times, flowed_charge_density
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lattice.sources import DEFAULT_SEED
-from petsc_overlap.observables.noise import Noise
+from petsc_overlap.observables.noise import (
+    FINER_SIGN,
+    SAVE_SECONDS,
+    SIGN_MARGIN,
+    Noise,
+    tell_if_systematic,
+    with_systematic,
+)
+from petsc_overlap.operators.field_seed import field_seed
 from petsc_overlap.overlap.operator import kernel_sign
-from petsc_overlap.overlap.sign import DEFAULT_TOLERANCE
+from petsc_overlap.overlap.sign import DEFAULT_TOLERANCE, Sign
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.progress import Progress
+from petsc_overlap.runtime.progress import Progress, notice
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array
@@ -34,7 +43,8 @@ class IndexDensity(Result):
     """The index density of the overlap operator, as `index_density` returns it.
 
     Fields are this rank's block, of shape (T, Z, Y, X). Errors are standard errors over the noise
-    vectors. What concerns the gluonic density is None for a kernel without links.
+    vectors. If the sign function is coarser than the automatic one, a bound on its error is added
+    in quadrature. What concerns the gluonic density is None for a kernel without links.
 
     Attributes
     ----------
@@ -89,9 +99,10 @@ def index_density(
     *,
     probing: int = DEFAULT_PROBING,
     noise: int = DEFAULT_NOISE,
-    seed: int = DEFAULT_SEED,
+    seed: int | None = None,
     flow_time: float | None = None,
     file: PathLike | None = None,
+    checkpoint: PathLike | None = None,
 ) -> IndexDensity:
     """Estimate the full index density q(x) = -tr sign(Q)(x, x) / 2 by probing.
 
@@ -108,12 +119,17 @@ def index_density(
     noise : int, optional
         The number of Z4 noise vectors. Default: 4.
     seed : int, optional
-        The seed of the noise. Default: 1.
+        The seed of the noise, which ``settings`` reports as "noise_seed". Default: that with which
+        a stored run began, or else one that is derived from the gauge field, so that different
+        fields get independent noise.
     flow_time : float, optional
         The time of the Wilson flow of the unsmeared links, for the gluonic density. Default: 1.
     file : str or os.PathLike, optional
         A .npy file for an array of shape (T, Z, Y, X, 3) with the density, its error and the
         gluonic density. Default: nothing is stored.
+    checkpoint : str or os.PathLike, optional
+        A path PATH. Until the result is whole, the samples are kept in the folder PATH.parts, from
+        which a killed run resumes on any number of ranks. Default: `file`.
 
     Returns
     -------
@@ -125,37 +141,46 @@ def index_density(
         time.perf_counter(),
     )
     q, lattice = context.kernel, context.kernel.lattice
-    source = Noise(lattice, noise, seed, "spin_colour", probing)
+    source = Noise(lattice, noise, field_seed(q) if seed is None else seed, "spin_colour", probing)
     if q.gauge is None and flow_time is not None:
         raise InputError("flow_time needs the links: sign_mat(q, lattice=..., gauge=...)")
     flow_times(flow_time := FLOW_TIME if flow_time is None else flow_time, FLOW_STEP)
-    if file is not None:
-        require_writable(q.comm, file)
+    for path in file, checkpoint:
+        if path is not None:
+            require_writable(q.comm, path)
     require_room(lattice, quadrature_spinors(0) + noise / 12, context.deflate)
     source.warn_if_errors_are_unknown()
-    automatic = 0 if source.is_exact else TOLERANCE * FALL_PER_HOP**probing
-    tolerance = context.tol or max(automatic, DEFAULT_TOLERANCE)
+    automatic = max(0 if source.is_exact else TOLERANCE * FALL_PER_HOP**probing, DEFAULT_TOLERANCE)
+    tolerance = context.tol or automatic
     source.count = 1 if source.is_exact else noise  # every vector would give the same
+    stored = None
+    if (path := file if checkpoint is None else checkpoint) is not None:
+        choices = {"index_probing": probing, "sign_tol": context.tol, "sign_poles": context.poles}
+        choices |= {} if seed is None else {"noise_seed": seed}
+        stored = IndexCheckpoint(Path(as_path(path)), lattice, q.identity() | choices)
     gluonic = -flowed_charge_density(q.gauge.unsmeared, flow_time, FLOW_STEP) if q.gauge else None
 
-    signs, products, work = context.applications, q.applications, source.count * source.pieces
-    context.set_up(work)
-    samples = np.zeros((source.count, lattice.local_volume))
-    with Progress(q.comm, "index density") as progress:
-        for vector, pieces in source.batches(q.block_width):
-            rows = source.rows(vector, pieces)
-            diagonal = (rows.conj() * context.apply(rows, tolerance, allow_single=True)).real
-            samples[vector] -= diagonal.reshape(len(rows), -1, 12).sum(axis=(0, 2)) / 2
-            progress.update((vector * source.pieces + pieces.stop) / work)
-    density, error = source.mean_and_error(samples)
+    signs, products = context.applications, q.applications
+    state = _samples(context, source, tolerance, stored)
+    # An error e of sign(Q) moves half its trace over a site's 12 components by at most 6 e.
+    site_bound = 6 * state.sign_error * (state.sign_error > SIGN_MARGIN * automatic)
+
+    def estimate(sums: Array, sites: int) -> tuple[Array, Array]:
+        mean, error = source.mean_and_error(sums)
+        return mean, with_systematic(error, sites * site_bound, 1)
+
+    density, error = estimate(state.values, 1)
     if file is not None:
         third = np.nan * density if gluonic is None else gluonic
         npy.write_array(file, lattice, np.stack([density, error, third], axis=1))
+    if stored:
+        stored.remove(source.count * source.pieces)
 
-    maps, block = _maps(lattice, samples), lattice.local_dims[::-1]
-    index, index_error = map(float, source.mean_and_error(maps.sum(axis=(1, 2))))
+    maps, block = _maps(lattice, state.values), lattice.local_dims[::-1]
+    index, index_error = map(float, estimate(maps.sum(axis=(1, 2)), lattice.volume))
+    tell_if_systematic(q.comm, index_error, lattice.volume * site_bound, "the index", FINER_SIGN)
     gluonic_map = None if gluonic is None else _maps(lattice, gluonic[None])[0]
-    own = {"index_probing": probing, "index_noise": source.count, "noise_seed": seed}
+    own = {"index_probing": probing, "index_noise": source.count, "noise_seed": state.seed}
     return IndexDensity(
         density.reshape(block),
         error.reshape(block),
@@ -163,13 +188,41 @@ def index_density(
         index,
         index_error,
         None if gluonic_map is None else float(gluonic_map.sum()),
-        *source.mean_and_error(maps),
+        *estimate(maps, lattice.dims[1] * lattice.dims[2]),
         gluonic_map=gluonic_map,
         sign_applications=context.applications - signs,
         wilson_applications=round(q.applications - products),
         seconds=time.perf_counter() - started,
         settings=q.settings() | context.settings(tolerance) | own | {"index_flow_time": flow_time},
     )
+
+
+def _samples(
+    sign: Sign, source: Noise, tolerance: float, stored: IndexCheckpoint | None
+) -> IndexSamples:
+    """Those of all vectors. If some are `stored`, `source` takes their seed."""
+    q, work = sign.kernel, source.count * source.pieces
+    values = np.zeros((source.count, q.lattice.local_volume))
+    state = IndexSamples(values, source.seed)
+    if stored and (earlier := stored.load()):
+        values[: len(earlier.values)] = earlier.values[: source.count]
+        state = replace(earlier, values=values, pieces=min(earlier.pieces, work))
+        source.seed = state.seed
+        notice(q.comm, f"{stored.folder}: {state.pieces} of the index's {work} sources are done")
+    first, saved = state.pieces, time.monotonic()
+    sign.set_up(max(work - first, 1))
+    with Progress(q.comm, "index density") as progress:
+        for vector, pieces in source.batches(q.block_width, first):
+            rows = source.rows(vector, pieces)
+            images, error = sign.apply_with_bound(rows, tolerance, allow_single=True)
+            diagonal = (rows.conj() * images).real
+            values[vector] -= diagonal.reshape(len(rows), -1, 12).sum(axis=(0, 2)) / 2
+            state.pieces, state.sign_error = state.pieces + len(rows), max(state.sign_error, error)
+            if stored and q.comm.bcast(time.monotonic() > saved + SAVE_SECONDS):
+                stored.save(state)
+                saved = time.monotonic()
+            progress.update((state.pieces - first) / (work - first))
+    return state
 
 
 def _maps(lattice: Lattice, fields: Array) -> Array:

@@ -1,5 +1,6 @@
 """The chiral condensate, the susceptibilities and the disconnected quark loops."""
 
+import math
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -11,11 +12,22 @@ from petsc4py import PETSc
 from petsc_overlap.costs.memory import propagator_spinors, require_room
 from petsc_overlap.formats.source import PathLike, as_path
 from petsc_overlap.formats.stored.loops import LoopsFile, LoopSums
-from petsc_overlap.lattice.sources import DEFAULT_SEED
+from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.spin import SIXTEEN
 from petsc_overlap.observables import traces
-from petsc_overlap.observables.loop_samples import LoopSampler, corrected_samples
-from petsc_overlap.observables.noise import DEFAULT_NOISE, Noise
+from petsc_overlap.observables.loop_samples import (
+    LOOSEST_RTOL,
+    LoopSampler,
+    rests_on_few_corrections,
+    samples_of,
+)
+from petsc_overlap.observables.noise import (
+    DEFAULT_NOISE,
+    Noise,
+    tell_if_systematic,
+    with_systematic,
+)
+from petsc_overlap.operators.field_seed import field_seed
 from petsc_overlap.operators.masses import mass_list, rho_as_given
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.overlap_eigenpairs.planning import averaging_choice
@@ -25,6 +37,7 @@ from petsc_overlap.runtime.errors import (
     ConvergenceError,
     InputError,
     require_between,
+    require_count,
 )
 from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.results import Result
@@ -33,7 +46,6 @@ from petsc_overlap.solvers.row_solver import MET, RowSolver
 from petsc_overlap.solvers.solver import OverlapSolver
 
 DEFAULT_MODES, MODES_TOLERANCE = 6, 1e-4  # the cheapest condensate to 1 %: observables.py
-CHEAP_RTOL = 1e-4
 TOTALS = ("condensate", "chi_pi", "chi_delta")
 
 
@@ -41,8 +53,8 @@ TOTALS = ("condensate", "chi_pi", "chi_delta")
 class MassLoops(Result):
     """The traces of S = (D_mu^-1 - 1) / (1 - mu) at one mass, as an entry of ``QuarkLoops.masses``.
 
-    They include the zero modes. Errors are standard errors over the noise vectors, and V is the
-    number of sites.
+    They include the zero modes. An error is the standard error over the noise vectors, with a bound
+    on the solves' error added in quadrature. V is the number of sites.
 
     Attributes
     ----------
@@ -135,10 +147,10 @@ def quark_loops(
     mus: float | Iterable[float],
     *,
     noise: int = DEFAULT_NOISE,
-    seed: int = DEFAULT_SEED,
+    seed: int | None = None,
     dilution: str = "chirality",
     probing: int = 0,
-    cheap_rtol: float = CHEAP_RTOL,
+    cheap_rtol: float | None = None,
     modes: OverlapModes | int | None = None,
     modes_file: PathLike | None = None,
     file: PathLike | None = None,
@@ -160,7 +172,9 @@ def quark_loops(
     noise : int, optional
         The number of noise vectors. Default: 8.
     seed : int, optional
-        The seed of the noise. Default: 1.
+        The seed of the noise, which ``settings`` reports as "noise_seed". Default: that with which
+        a stored run began, or else one that is derived from the gauge field, so that different
+        fields get independent noise.
     dilution : {"chirality", "spin", "spin_colour"}, optional
         How a site's components are split, into 2, 4 or 12 solves for each vector and probing
         colour. Default: "chirality", which `chi_delta` needs at least.
@@ -168,8 +182,10 @@ def quark_loops(
         The sites of one probing colour are more than this many hops apart. Default: 0, for one
         colour.
     cheap_rtol : float, optional
-        The true residual of the cheap solves. The first two vectors and every eighth go on to
-        ``ksp_rtol``, and correct the bias of all. With 0 every solve is a full one. Default: 1e-4.
+        The true residual of the cheap solves. Some, drawn by lot, go on to ``ksp_rtol`` and correct
+        the bias of all; the larger these corrections are beside the noise, the more do. With 0
+        every solve is a full one. Default: 1e-4, or less where the measured corrections call for
+        it, as they do for a light quark.
     modes : OverlapModes or int, optional
         The low modes of the overlap operator, or the number to find, which is extended to the end
         of an eigenspace. Default: all in `modes_file`, or else 6.
@@ -196,47 +212,60 @@ def quark_loops(
     )
     q, masses = context.kernel, mass_list(mus)
     require_between("the mass mu of a loop", min(masses), 0, 1)
-    require_between("the tolerance of the cheap solves", cheap_rtol, 0, 1, or_equal=True)
-    source = Noise(q.lattice, noise, seed, dilution, probing)
+    if cheap_rtol is not None:
+        require_between("the tolerance of the cheap solves", cheap_rtol, 0, 1, or_equal=True)
+    if seed is not None:
+        require_count("the seed of the noise", seed, 0)
     solving: dict[str, Any] = {"method": method, "options": options, "prefix": prefix}
     solver = OverlapSolver(
         sign, rho_as_given(min(masses)), modes=modes, modes_file=modes_file, **solving
     )
     asked = solver.choice.count
     _prepare(solver, len(masses), cheap_rtol)
-    source.warn_if_errors_are_unknown()
     choices = {
         "overlap_mu": list(masses),
-        "noise_seed": seed,
         "loops_dilution": dilution,
         "loops_probing": probing,
-        "loops_cheap_rtol": cheap_rtol,
+        "loops_cheap_rtol": LOOSEST_RTOL if cheap_rtol is None else cheap_rtol,
         "ksp_rtol": solver.method.rtol,
         "ksp_atol": solver.method.atol,
     }
     identity = q.identity() | choices | {"uses_low_modes": solver.choice.count != 0}
+    identity |= {} if seed is None else {"noise_seed": seed}
     stored = None if file is None else LoopsFile(Path(as_path(file)), q.lattice, identity)
     state = (stored and stored.load()) or LoopSums.none(
-        len(masses), q.lattice.dims[3], traces.ENTRIES
+        field_seed(q) if seed is None else seed, len(masses), q.lattice.dims[3], traces.ENTRIES
     )
+    source = Noise(q.lattice, noise, state.seed, dilution, probing)
+    source.warn_if_errors_are_unknown()
     resumed = min(state.pieces // source.pieces, noise)
     if state.pieces:
         notice(q.comm, f"{file}: {resumed} of {noise} noise vectors are done")
+    if rests_on_few_corrections(state, source):
+        warn(
+            q.comm,
+            f"{file}: an earlier release corrected too few of its cheap solves, so the results may "
+            "be biased beyond their errors; remove the file to measure them again",
+        )
 
     signs, products = context.applications, q.applications
-    sampler = LoopSampler(solver, masses, source, cheap_rtol)
+    sampler = LoopSampler(solver, masses, source, cheap_rtol, state)
     if resumed < noise:
-        sampler.extend(state, stored)
+        sampler.extend(stored)
     elif asked and asked > state.settings["overlap_modes"]:
         warn(q.comm, f"the number of overlap modes has no effect: {file} has all noise vectors")
     if (failure := sampler.columns.failure) and solver.method.raises:
         raise ConvergenceError(f"not converged: {failure}")
-    samples = corrected_samples(state.sums[: min(state.pieces // source.pieces, noise)])
+    samples, sources = samples_of(state, source), 12 * q.lattice.volume
+    residual = math.hypot(
+        solver.method.rtol * sources**0.5, solver.method.atol * source.pieces**0.5
+    )
+    choices |= {"noise_seed": state.seed, "loops_cheap_rtol": sampler.cheap_rtol()}
     settings = dict(state.settings)
     counts, share = settings.pop("zero_mode_counts", None), state.zero_mode_share
     return QuarkLoops(
         masses=[
-            _one_mass(source, mu, q.lattice.volume, samples[:, m], counts and share[m])
+            _one_mass(source, mu, q.lattice, samples[:, m], residual, counts and share[m])
             for m, mu in enumerate(masses)
         ],
         converged=failure is None,
@@ -253,12 +282,12 @@ def quark_loops(
     )
 
 
-def _prepare(solver: RowSolver, masses: int, cheap_rtol: float) -> None:
+def _prepare(solver: RowSolver, masses: int, cheap_rtol: float | None) -> None:
     """Refuse what does not suit the loops, and choose their modes."""
     sign, lattice = solver.sign, solver.sign.kernel.lattice
     if solver.method.system != "propagator":
         raise InputError("the loops solve D_u x = b; -overlap_system squared is for solve")
-    if cheap_rtol != CHEAP_RTOL and 0 < cheap_rtol <= solver.method.rtol:
+    if cheap_rtol and cheap_rtol <= solver.method.rtol:
         warn(sign.comm, "-loops_cheap_rtol has no effect, since it is not above -ksp_rtol")
     solver.work_spinors = propagator_spinors(lattice.local_volume, solver.rho, masses, held=0)
     require_room(lattice, solver.work_spinors, sign.deflate)
@@ -267,17 +296,33 @@ def _prepare(solver: RowSolver, masses: int, cheap_rtol: float) -> None:
 
 
 def _one_mass(
-    source: Noise, mu: float, volume: int, samples: Array, zero_modes: Array | None
+    source: Noise,
+    mu: float,
+    lattice: Lattice,
+    samples: Array,
+    residual: float,
+    zero_modes: Array | None,
 ) -> MassLoops:
+    """`residual` bounds the joint norm of those of the full solves for one vector."""
+
     def nested(values: Mapping[str, Array], ending: str = "") -> dict[str, Any]:
         totals = {name + ending: float(values[name]) for name in TOTALS}
         return totals | {"loops" + ending: {name: values[name] for name in SIXTEEN}}
 
-    found = {k: source.mean_and_error(v) for k, v in traces.quantities(samples, mu, volume).items()}
+    volume, means, errors = lattice.volume, {}, {}
+    for name, values in traces.quantities(samples, mu, volume).items():
+        means[name], errors[name] = source.mean_and_error(values)
+    bounds = traces.bias_bounds(means["scalar"], mu, volume, residual)
+    sizes = {"condensate": means["condensate"]} | dict.fromkeys(TOTALS[1:], means["chi_pi"])
+    for name, bound in bounds.items():
+        size = sizes.get(name, volume * means["condensate"])
+        errors[name] = with_systematic(errors[name], bound, size)
+    name, remedy = f"the condensate at mu {mu:g}", "lower the tolerance of the solves"
+    tell_if_systematic(lattice.comm, errors["condensate"], bounds["condensate"], name, remedy)
     return MassLoops(
         mu=mu,
-        **nested({name: mean for name, (mean, _) in found.items()}),
-        **nested({name: error for name, (_, error) in found.items()}, "_error"),
+        **nested(means),
+        **nested(errors, "_error"),
         zero_mode_share=None
         if zero_modes is None
         else nested(traces.quantities(zero_modes, mu, volume)),

@@ -9,13 +9,18 @@ from petsc_overlap.lattice.geometry import Dims, Lattice, site_coordinates, site
 from petsc_overlap.lattice.noise import uniform
 from petsc_overlap.lattice.sources import NOISE_VALUES
 from petsc_overlap.runtime.errors import InputError, require_choice, require_count
-from petsc_overlap.runtime.progress import warn
+from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.ranks import Comm, on_root
 from petsc_overlap.runtime.vectors import Array
 
 DILUTIONS = {"chirality": 2, "spin": 4, "spin_colour": 12}  # the parts of a site's 12 components
 DEFAULT_NOISE = 8
 LARGEST_TILE = 16**4  # whose colouring takes some seconds
+SAVE_SECONDS = 10.0
+NEGLIGIBLE = 1e-6  # of a result's size: within that, one without noise counts as exact
+# An automatic tolerance keeps the sign function's error far below the noise, within this factor.
+SIGN_MARGIN = 2
+FINER_SIGN = "leave the tolerance and the poles of the sign function automatic"
 
 
 class Noise:
@@ -32,7 +37,7 @@ class Noise:
         require_count("the seed of the noise", seed, 0)
         require_choice("the dilution", dilution, DILUTIONS)
         require_count("the probing distance", probing, 0)
-        self._lattice, self.count, self._seed = lattice, count, seed
+        self._lattice, self.count, self.seed = lattice, count, seed
         self._parts, (self._colours, colours) = (
             DILUTIONS[dilution],
             probing_colours(lattice, probing),
@@ -54,11 +59,15 @@ class Noise:
 
     def rows(self, vector: int, pieces: range) -> Array:
         if self._drawn[0] != vector:
-            draws = uniform(("z4", self._seed, vector), self._lattice.global_sites, 12).T
+            draws = uniform(("z4", self.seed, vector), self._lattice.global_sites, 12).T
             self._drawn = vector, NOISE_VALUES["z4"][(4 * draws).astype(int)]
         colours, parts = np.divmod(np.array(pieces)[:, None, None], self._parts)
         kept = (self._colours[:, None] == colours) & (np.arange(12) * self._parts // 12 == parts)
         return (kept * self._drawn[1]).reshape(len(pieces), -1)
+
+    def lot(self, vector: int, piece: int) -> float:
+        """A uniform number in (0, 1) that is independent of the noise."""
+        return float(uniform(("lot", self.seed, vector), np.array([piece]), 1)[0, 0])
 
     def chirality(self, piece: int) -> int:
         return 1 if 2 * (piece % self._parts) < self._parts else -1
@@ -70,6 +79,20 @@ class Noise:
         if count > 1:
             return mean, samples.std(axis=0, ddof=1) / math.sqrt(count)
         return mean, np.full(mean.shape, 0.0 if self.is_exact and count else np.nan)
+
+
+def with_systematic(error: Array | float, bound: Array | float, size: Array | float) -> Array:
+    """The standard error and a bound on the bias in quadrature, for a result of about that size."""
+    is_exact = np.logical_and(error == 0, bound <= NEGLIGIBLE * size)
+    return np.where(is_exact, 0.0, np.hypot(error, bound))
+
+
+def tell_if_systematic(
+    comm: Comm, error: Array | float, bound: Array | float, name: str, remedy: str
+) -> None:
+    """Say so where the bound makes up most of an error from `with_systematic`."""
+    if np.logical_and(error > 0, 2 * bound**2 > error**2).any():
+        notice(comm, f"the error of {name} is mostly systematic; to lower that, {remedy}")
 
 
 def probing_colours(lattice: Lattice, distance: int) -> tuple[Array, int]:

@@ -20,6 +20,7 @@ from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array
 
 ENTRIES = 17
+MODE_ROUNDING = 1e-11  # of `low_mean`, between CPUs and numbers of ranks
 KEEPS_CHIRALITY = np.kron(np.eye(2), np.ones((2, 2))) > 0
 
 
@@ -61,6 +62,13 @@ def low_mean(lattice: Lattice, mus: Sequence[float], modes: OverlapEigenpairs) -
     return result
 
 
+def same_modes(first: Array, second: Array) -> bool:
+    """Whether two results of `low_mean` differ by no more than rounding."""
+    return bool(
+        np.abs(first - second)[..., :16].max() <= MODE_ROUNDING * abs(second[..., :16]).max()
+    )
+
+
 def quantities(estimates: Array, mu: float, volume: int) -> dict[str, Array]:
     """The report's numbers from one mass's estimates, which have the axes [..., t, 17]."""
     matrices = estimates[..., :16].reshape(*estimates.shape[:-1], 4, 4)
@@ -68,3 +76,27 @@ def quantities(estimates: Array, mu: float, volume: int) -> dict[str, Array]:
     condensate = loops["scalar"].sum(axis=-1).real / volume
     chi_delta = -estimates[..., 16].sum(axis=-1).real / volume
     return {"condensate": condensate, "chi_pi": condensate / mu, "chi_delta": chi_delta} | loops
+
+
+def sizes(estimates: Array) -> Array:
+    """The norm over the slices of each of the quantities, up to its factor, as the last axis."""
+    shape = *estimates.shape[:-2], -1
+    each = [values.reshape(shape) for values in quantities(estimates, 1, 1).values()]
+    return np.stack([np.linalg.norm(values, axis=-1) for values in each], axis=-1)
+
+
+def bias_bounds(scalar: Array, mu: float, volume: int, residual: float) -> dict[str, Array]:
+    """How far inexact solves can move the quantities, given the scalar loop on each slice.
+
+    `residual` is the joint norm of those of one vector's pieces. Since |D_mu^-1| <= 1 / mu, that of
+    the images' errors is at most d = residual / (mu (1 - mu)). The images' own is sqrt(scalar / mu)
+    on a slice. A loop that flips the chirality has the error (S^H G b)^H r + b^H G^H r / (1 - mu),
+    and since S is normal, S^H G b is on average as long as the images on the slice of b.
+    """
+    d, squares = residual / (mu * (1 - mu)), np.abs(scalar) / mu
+    total_square = d * (2 * np.sqrt(squares.sum()) + d) / volume
+    keeping = mu * d * (2 * np.sqrt(squares) + d)
+    flipping = mu * d * (np.sqrt(squares) + np.sqrt(12 * volume / len(scalar)) + d)
+    loops = {name: keeping if g[KEEPS_CHIRALITY].any() else flipping for name, g in SIXTEEN.items()}
+    totals = {"condensate": mu * total_square, "chi_pi": total_square, "chi_delta": total_square}
+    return totals | loops

@@ -19,7 +19,7 @@ def _estimate(entry: Report, key: str, place: int | None = None) -> str:
 
 def density_text(report: Report) -> str:
     texts = {
-        "noise": f"{report['noise_vectors']} Z4 vectors",
+        "noise": f"{report['noise_vectors']} Z4 vectors of the seed {report['noise_seed']}",
         "resolution": f"{report['resolution']:.3g}, as an angle on the Ginsparg-Wilson circle",
         "work": f"{work_text(report)}, {report['seconds']:.2f} s",
     }
@@ -36,7 +36,8 @@ def loops_text(report: Report) -> str:
     texts = {
         "method": report["method"],
         "noise": f"{report['noise_vectors']} Z4 vectors, {report['resumed_vectors']} of them "
-        f"resumed; diluted in {report['loops_dilution'].replace('_', ' and ')}, probing distance "
+        f"resumed; seed {report['noise_seed']}; diluted in "
+        f"{report['loops_dilution'].replace('_', ' and ')}, probing distance "
         f"{report['loops_probing']}",
         "work": f"{work_text(report)}, {report['seconds']:.2f} s",
         "solves": verdict(report),

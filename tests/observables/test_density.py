@@ -1,9 +1,17 @@
+import itertools
+
 import model
 import numpy as np
 import pytest
-from estimates import assert_calibrated, pieces_of
+from estimates import assert_calibrated, assert_covers, pieces_of
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
 
 import petsc_overlap as po
+from petsc_overlap.kernel_spectrum.lanczos import gauss_rule, lanczos_of
+from petsc_overlap.observables import density
+from petsc_overlap.runtime.ranks import as_comm
 
 THRESHOLDS = np.array([0.2, 1.0, 1.5, 1.8])
 
@@ -33,13 +41,25 @@ def test_the_quadrature_errs_far_less_than_the_noise(instanton):
 def test_given_modes_are_counted_exactly(instanton):
     highest = instanton.modes.moduli[-1]
     levels = [1e-4, 0.999 * highest, 1.0001 * highest, 1.2]
-    found = po.mode_number(instanton.sign, levels, noise=2, modes=instanton.modes, resolution=0.05)
+    found = po.mode_number(
+        instanton.sign, levels, noise=2, seed=1, modes=instanton.modes, resolution=0.05
+    )
     exact = (instanton.moduli < np.array(levels)[:, None]).sum(axis=1)
     assert found.mode_number[:3] == pytest.approx(exact[:3], abs=1e-3)
     assert found.mode_number_error[:2].tolist() == [0, 0]
     rest = instanton.vectors[:, exact[2] : exact[3]].conj()
     weights = np.abs(pieces_of(instanton.gauge.lattice, 2, 1).sum(axis=1) @ rest) ** 2
     assert found.mode_number[3] == pytest.approx(exact[2] + weights.sum() / 2, abs=1)
+
+
+def test_a_fine_grid_holds_the_smoothed_nodes():
+    rng, width = np.random.default_rng(0), 1e-3
+    angles, weights = np.append([0, np.pi], rng.uniform(0, np.pi, 30)), rng.uniform(size=32)
+    grid = (np.arange(6284) + 0.5) * np.pi / 6284
+    mirrored = np.array([grid, -grid, 2 * np.pi - grid])[..., None]
+    expected = stats.norm.pdf(mirrored, angles, width).sum(axis=0) @ weights
+    found = density._density((angles, weights, None), grid, width)
+    np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 def test_unit_links_give_the_closed_form():
@@ -70,9 +90,35 @@ def test_over_many_seeds_it_is_unbiased_and_its_error_is_right(instanton):
         for seed in range(40)
     ]
     exact = (instanton.moduli < THRESHOLDS[:, None]).sum(axis=1)
-    assert_calibrated(
-        *zip(*((r.mode_number, r.mode_number_error) for r in runs), strict=True), exact
-    )
+    found = [r.mode_number for r in runs], [r.mode_number_error for r in runs]
+    assert_calibrated(*found, exact)
+    assert_covers(*found, exact, 3)
+
+
+@pytest.mark.exhaustive
+def test_the_grid_resolves_the_finest_resolution(instanton):
+    """Also where Lanczos is stopped by the size of the space, and has met each mode many times."""
+    found = po.mode_number(instanton.sign, 0.01, noise=2, modes=instanton.modes, resolution=5e-4)
+    angles, weights = 2 * np.arcsin(found.moduli / 2), found.density * np.gradient(found.moduli)
+    assert np.diff(angles).max() <= 2.5e-4
+    edge = instanton.modes.moduli[-1] + 0.005
+    assert 48 * weights[found.moduli < edge].sum() == pytest.approx(6, abs=1e-3)
+
+
+@given(st.integers(1, 40), st.integers(1, 400), st.integers(0, 99))
+def test_the_gauss_rule_is_that_of_dense_eigenvectors(size, steps, seed):
+    """Far beyond `size` steps the nodes have many copies, which differ only by rounding."""
+    rng = np.random.default_rng(seed)
+    values, v = np.append(0, rng.uniform(size=size)), rng.normal(size=size + 1)
+    recurrence = lanczos_of(as_comm(), values.__mul__, v / np.linalg.norm(v))
+    alphas, betas = map(list, zip(*itertools.islice(recurrence, steps), strict=True))
+    nodes, weights, residuals = gauss_rule(alphas, betas)
+    exact, vectors = np.linalg.eigh(np.diag(alphas) + np.diag(betas[:-1], -1))
+    np.testing.assert_allclose(nodes, exact, atol=1e-11)
+    waves = np.cos(np.outer(exact, [0, 1, 7, 50]))
+    np.testing.assert_allclose(weights @ waves, vectors[0] ** 2 @ waves, atol=1e-9)
+    expected = vectors[0] ** 2 @ np.abs(betas[-1] * vectors[-1])
+    assert weights @ residuals == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import model
 import numpy as np
+from scipy import stats
 
 from petsc_overlap.observables.noise import Noise
 
@@ -27,3 +28,14 @@ def assert_calibrated(estimates, errors, exact):
     ratios = np.sqrt(np.mean(deviations**2, axis=0)) / claimed
     assert np.abs(np.log(ratios)).max() < 4.5 / seeds**0.5
     assert abs(np.log(ratios).mean()) < 2 / seeds**0.5
+
+
+def assert_covers(estimates, errors, exact, vectors):
+    """No more pulls lie far out than Student's distribution has there.
+
+    The entries of one seed may be correlated, so only the seeds count as independent trials.
+    """
+    deviations, seeds = np.abs(np.array(estimates) - exact), len(estimates)
+    for rate in 0.32, 0.05, 0.01:
+        beyond = deviations > stats.t.isf(rate / 2, vectors - 1) * np.array(errors) + 1e-9
+        assert beyond.mean() * seeds <= stats.binom.isf(1e-3, seeds, rate)

@@ -8,11 +8,20 @@ from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.costs.memory import propagator_spinors, require_room
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.observables import index_density, loops
+from petsc_overlap.observables.loop_samples import LOOSEST_RTOL
 from petsc_overlap.observables.noise import DILUTIONS, probing_colours
 from petsc_overlap.operators.masses import rho_as_given
 from petsc_overlap.reports import observables, text
 from petsc_overlap.runtime.errors import require_between
-from petsc_overlap.runtime.options import PATH, Option, choice, count, number, refuse_without
+from petsc_overlap.runtime.options import (
+    PATH,
+    Option,
+    choice,
+    count,
+    number,
+    or_automatic,
+    refuse_without,
+)
 from petsc_overlap.solvers import method
 
 DILUTION = Option(
@@ -29,10 +38,10 @@ PROBING = Option(
 )
 CHEAP_RTOL = Option(
     "loops_cheap_rtol",
-    number(0, 1, or_equal=True),
-    "The true residual of the cheap solves, whose bias a few full solves correct. With 0, every "
+    or_automatic(number(0, 1, or_equal=True)),
+    "The true residual of the cheap solves, whose bias some full solves correct. With 0, every "
     "solve is a full one.",
-    loops.CHEAP_RTOL,
+    default_text=f"{LOOSEST_RTOL:g}, or less if the measured corrections are large",
 )
 FILE = Option(
     "loops_file",
@@ -77,7 +86,7 @@ def _check_lattice(lattice: Lattice) -> None:
 def _run(call: Call) -> str | None:
     outputs.require_outputs(call, FILE, INDEX_FILE)
     refuse_without(INDEX_PROBING, INDEX_NOISE, FLOW_TIME, INDEX_FILE)
-    mus, seed = problem.given_mus(), noise.SEED.get()
+    mus = problem.given_mus()
     require_between("the mass mu of a loop", min(mus), 0, 1)
     kernel = problem.load_kernel(call.comm, _check_lattice)
     known = outputs.record(call, kernel.settings(), kernel.q.mass_list_settings(mus))
@@ -86,7 +95,7 @@ def _run(call: Call) -> str | None:
         sign := kernel.sign(),
         mus,
         noise=noise.VECTORS.get(),
-        seed=seed,
+        seed=noise.SEED.get(),
         dilution=DILUTION.get(),
         probing=PROBING.get(),
         cheap_rtol=CHEAP_RTOL.get(),
@@ -98,9 +107,10 @@ def _run(call: Call) -> str | None:
             sign,
             probing=INDEX_PROBING.get(),
             noise=INDEX_NOISE.get(),
-            seed=seed,
+            seed=result["noise_seed"],
             flow_time=FLOW_TIME.get(),
             file=INDEX_FILE.get(),
+            checkpoint=FILE.get(),
         ).report()
     outputs.publish(call, report, known, observables.loops_text, observables.loops_figure)
     return None if result.converged else f"not converged: {result.reason}"

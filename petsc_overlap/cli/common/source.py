@@ -39,7 +39,13 @@ POSITION = Option(
     (0, 0, 0, 0),
     "0,0,0,0",
 )
-SEED = Option("source_seed", count(0, 2**63), "The seed of a noise source.", None, "1")
+SEED = Option(
+    "source_seed",
+    count(0, 2**63),
+    "The seed of a noise source.",
+    None,
+    "1; for a propagator that of a stored run, or else derived from the gauge field",
+)
 SPIN = Option(
     "source_spin", count(0, 3), "The spin component of the source, from 0 to 3.", None, "0"
 )
@@ -99,7 +105,9 @@ def load_source(kernel: GivenKernel) -> PETSc.Vec:
 
 def source_settings(options: tuple[Option, ...]) -> dict[str, Any]:
     unused = (TYPE, SEED, SPIN, COLOUR) if FILE.given() else ()
-    defaults = {TYPE: None, POSITION: None, SEED: DEFAULT_SEED, SPIN: 0, COLOUR: 0}
+    defaults: dict[Option, int | None] = {TYPE: None, POSITION: None, SPIN: 0, COLOUR: 0}
+    if options == SOURCE_OPTIONS:  # a propagator chooses its own seed, and reports it
+        defaults[SEED] = DEFAULT_SEED
     return {
         option.name: option.get(otherwise=defaults.get(option))
         for option in options
