@@ -98,10 +98,12 @@ def test_over_many_seeds_it_is_unbiased_and_its_error_is_right(instanton):
 @pytest.mark.exhaustive
 def test_the_grid_resolves_the_finest_resolution(instanton):
     """Also where Lanczos is stopped by the size of the space, and has met each mode many times."""
-    found = po.mode_number(instanton.sign, 0.01, noise=2, modes=instanton.modes, resolution=5e-4)
+    found = po.mode_number(
+        instanton.sign, 0.01, noise=2, seed=1, modes=instanton.modes, resolution=5e-4
+    )
     angles, weights = 2 * np.arcsin(found.moduli / 2), found.density * np.gradient(found.moduli)
     assert np.diff(angles).max() <= 2.5e-4
-    edge = instanton.modes.moduli[-1] + 0.005
+    edge = instanton.moduli[5:7].mean()
     assert 48 * weights[found.moduli < edge].sum() == pytest.approx(6, abs=1e-3)
 
 

@@ -11,7 +11,7 @@ from petsc_overlap.observables import traces
 
 COARSE = [
     {"poles": 1},
-    *(pytest.param(how, marks=pytest.mark.exhaustive) for how in ({"poles": 4}, {"tol": 0.1})),
+    *(pytest.param(how, marks=pytest.mark.exhaustive) for how in ({"poles": 2}, {"tol": 0.1})),
 ]
 THRESHOLDS = np.array([0.3, 1.0, 1.5, 1.8, 1.95])
 

@@ -42,9 +42,9 @@ POSITION = Option(
 SEED = Option(
     "source_seed",
     count(0, 2**63),
-    "The seed of a noise source.",
+    "The seed of a noise source. A stored propagator keeps the one that it began with.",
     None,
-    "1; for a propagator that of a stored run, or else derived from the gauge field",
+    "1; for a propagator, derived from the gauge field",
 )
 SPIN = Option(
     "source_spin", count(0, 3), "The spin component of the source, from 0 to 3.", None, "0"
