@@ -27,8 +27,9 @@ from petsc_overlap.solvers.row_solver import RowSolver
 
 LOOSEST_RTOL = 1e-4  # of the automatic tolerance, which starts there
 TRIAL_VECTORS = 2  # so many are corrected in any case, to measure the corrections and the scatter
-LARGEST_CORRECTION = 1 / 8  # after its division by p, as a share of one sample's scatter
-USUAL_CHANCE, LEAST_CHANCE = 1 / 8, 1 / 32  # the automatic tolerance aims at the first
+LARGEST_CORRECTION = 1 / 4  # after its division by p, as a share of one sample's scatter
+LARGEST_FIXED_CORRECTION = 1 / 8  # the same in a file of version 1, where one stands for all
+USUAL_CHANCE, LEAST_CHANCE = 1 / 16, 1 / 64  # the automatic tolerance aims at the first
 
 
 def samples_of(state: LoopSums, noise: Noise) -> Array:
@@ -61,7 +62,7 @@ def rests_on_few_corrections(state: LoopSums, noise: Noise) -> bool:
     if chosen.all():
         return False
     largest = traces.sizes(sums[chosen, 1]).max(axis=0)
-    return bool((largest > LARGEST_CORRECTION * _scatter(_fixed_samples(sums))).any())
+    return bool((largest > LARGEST_FIXED_CORRECTION * _scatter(_fixed_samples(sums))).any())
 
 
 def _scatter(samples: Array) -> Array:
