@@ -12,7 +12,9 @@ from pathlib import Path
 
 from petsc_overlap.formats.jobs import Job
 from petsc_overlap.formats.source import PathLike, as_path
+from petsc_overlap.formats.suffixes import misleading_name
 from petsc_overlap.runtime.errors import InputError
+from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm, on_root, together
 
 PARTIAL_PREFIX = ".partial-"
@@ -60,7 +62,7 @@ def _create_temporary(path: PathLike, job: Job) -> Path:
             raise OSError(f"the folder {folder} does not exist")
         # The suffix stays, since some writers choose their format by it.
         temporary = folder / f"{PARTIAL_PREFIX}{job.name}{Path(path).suffix[:16]}"
-        temporary.touch(exist_ok=False)
+        temporary.touch()
     return temporary
 
 
@@ -79,7 +81,19 @@ def _publish(temporary: Path, path: PathLike) -> None:
 def rename_onto(finished: Path, target: Path) -> None:
     with suppress(OSError):
         shutil.copymode(target, finished)
-    finished.replace(target)
+    rename(finished, target)
+
+
+def rename(source: Path, target: Path) -> None:
+    """NFS may carry out a rename, repeat it, and report that the repetition failed: rename(2)."""
+    before = os.lstat(source)
+    try:
+        os.replace(source, target)
+    except OSError:
+        with suppress(OSError):
+            if os.path.samestat(before, os.lstat(target)):
+                return
+        raise
 
 
 def require_read_back(path: Path, stretches: Iterable[tuple[int, int, int]]) -> None:
@@ -126,10 +140,13 @@ def whole_file(
     try:
         with together(comm), writing_to(path):
             yield temporary
+            warning = comm.rank == 0 and misleading_name(path, temporary)
         if publish and not on_root(comm, lambda: is_stream(path)):
             publish(temporary)
         else:
             on_root(comm, lambda: _publish(temporary, path))
+        if warning:
+            warn(comm, warning)
     finally:
         if comm.rank == 0:
             with suppress(OSError):

@@ -25,7 +25,6 @@ from petsc_overlap.contractions.sources import occupied_slices
 from petsc_overlap.costs.memory import SEQUENTIAL_SPINORS, propagator_spinors, require_room
 from petsc_overlap.formats.output import require_writable, writing_to
 from petsc_overlap.formats.source import PathLike, as_path
-from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.lattice.boundary import phases_of
 from petsc_overlap.lattice.gaussian import GaussianSmearing
 from petsc_overlap.lattice.geometry import Lattice
@@ -34,7 +33,6 @@ from petsc_overlap.lattice.sources import checked_momentum, plane_wave
 from petsc_overlap.lattice.spin import GAMMA5, SIXTEEN, gamma5
 from petsc_overlap.operators.masses import rho_as_given
 from petsc_overlap.overlap.operator import kernel_sign
-from petsc_overlap.overlap_eigenpairs.eigenpairs import placed_identity
 from petsc_overlap.propagator.judging import slice_failure
 from petsc_overlap.propagator.result import Propagator, place_of
 from petsc_overlap.propagator.run import solver_settings
@@ -44,6 +42,7 @@ from petsc_overlap.propagator.sequential import (
     Quark,
     SequentialSolver,
 )
+from petsc_overlap.propagator.verifying import difference_from
 from petsc_overlap.runtime.errors import (
     GAMMA5_HERMITIAN,
     InputError,
@@ -191,8 +190,7 @@ def three_point_correlators(
     context = kernel_sign(sign, "a sequential source", GAMMA5_HERMITIAN)
     require_instance("the propagator", propagator, Propagator)
     lattice, solutions = propagator.lattice, propagator._solutions
-    theirs = solutions.identity | {"lattice_ranks": lattice.rank_grid}
-    if difference := hdf5.difference(theirs, placed_identity(context)):
+    if difference := difference_from(context, solutions):
         raise InputError(f"the propagator is for {difference} than this sign function")
     require_sink(lattice, sink_time, hadron, polarisation)
     for name in solving.keys() - {*PLAN_KEYWORDS, *SOLVER_KEYWORDS}:
@@ -204,7 +202,7 @@ def three_point_correlators(
     ends = ends.with_sinks(sink_smearing, momenta)
     sink_momentum = checked_momentum(sink_momentum)
     _review(ends, hadron)
-    folder = prepared_folder(lattice, mu, context.deflate, folder)
+    folder = prepared_folder(lattice, mu, context.options.deflate, folder)
 
     solver = SequentialSolver(sign, propagator, mu, sink_time, folder, solving)
 

@@ -13,7 +13,6 @@ from petsc_overlap.costs.work import mode_search_signs
 from petsc_overlap.formats.output import require_writable
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.overlap_modes import ModesFile
-from petsc_overlap.lattice.spin import half_of
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs import dense
@@ -61,8 +60,8 @@ def overlap_modes(
     Parameters
     ----------
     sign : PETSc.Mat
-        The result of `sign_mat` for a kernel on a lattice. The search chooses its own accuracy for
-        the sign function.
+        The result of `sign_mat` for a kernel, with a lattice or a chirality. The search chooses its
+        own accuracy for the sign function.
     count : int, optional
         The number of modes. A zero mode counts as one, and so does a complex conjugate pair. A
         count beyond their number gives all. Default: 12.
@@ -84,11 +83,11 @@ def overlap_modes(
     context = kernel_sign(sign, *OVERLAP_MODES)
     q, started = context.kernel, time.perf_counter()
     require_between("the modes' tolerance", tol, 0, 1)
-    require_room_for_modes(q.lattice, count)
+    require_room_for_modes(q.extent, count)
     products = q.applications
     basis = provide_modes(
         context,
-        Request(count, tol, Aim.EIGENSPACES, eps_prefix=context.prefix),
+        Request(count, tol, Aim.EIGENSPACES, eps_prefix=context.options.prefix),
         open_modes_file(context, file),
         record,
     )
@@ -98,7 +97,7 @@ def overlap_modes(
         wilson_applications=round(q.applications - products),
         seconds=time.perf_counter() - started,
         settings=settings | {"overlap_modes": count, "overlap_modes_tol": tol},
-        **observables(q.lattice, basis, count),
+        **observables(q.extent, basis, count),
     )
 
 
@@ -154,11 +153,11 @@ def _read_or_found(
             Aim.EIGENSPACES if held.settings.get(WHOLE) else request.aim,
             eps_prefix=request.eps_prefix,
         )
-        require_room_for_modes(q.lattice, request.count)
+        require_room_for_modes(q.extent, request.count)
     if file and suspect:
         notice(q.comm, f"{file.path} may lack some of the lowest modes; searching for them")
     target = file if file and _may_write(sign, file, optional=suspect) else None
-    sign.reserve(mode_search_spinors(block_size(request.count), BLOCK))
+    sign.supply.reserve(mode_search_spinors(block_size(request.count), BLOCK))
     kernel = sign.set_up(signs_ahead + signs_for(request)).modes
     basis = _found(sign, request, file, target)
     if target and len(basis) and not (held and _worse(basis.residuals, held.residuals, request)):
@@ -170,8 +169,8 @@ def _read_or_found(
             "all_modes": basis.holds_all,
             WHOLE: request.aim is Aim.EIGENSPACES and not basis.doubt,
         }
-        pairs = [(each.values, each.vectors, each.residuals) for each in (basis, kernel)]
-        if target.save(pairs[0], basis.chiralities, pairs[1], settings):
+        own = basis.values, basis.vectors, basis.residuals
+        if target.save(own, basis.chiralities, kernel.stored(q.unit), settings):
             notice(q.comm, f"{len(basis)} overlap modes saved in {target.path}")
     elif target and not len(basis):
         target.forget_search()
@@ -197,15 +196,15 @@ def _found(
         if target:
             target.save_search(space.vectors, block)
 
-    lattice, whole = sign.kernel.lattice, request.aim is Aim.EIGENSPACES
+    extent, whole = sign.kernel.extent, request.aim is Aim.EIGENSPACES
     try:
-        if needs_dense_algebra(lattice, block_size(request.count)):
+        if needs_dense_algebra(extent, block_size(request.count)):
             _review_slepc_options(sign, request, "so many modes are found by dense algebra")
             raise TooManyModes
         modes, doubt = search_modes(sign, request, *_start(sign, request, source), keep)
         count = len(modes) if whole else request.total(modes)
     except TooManyModes:
-        require_dense_room(lattice)
+        require_dense_room(extent)
         modes, doubt = dense.all_modes(sign), None
         values = np.array(sorted((mode.value for mode in modes), key=abs))
         count = eigenspace_end(values, request.count) if whole else request.total(modes)
@@ -231,7 +230,7 @@ def _start(sign: Sign, request: Request, file: ModesFile | None) -> tuple[Array,
     if file and file.contents:
         _review_slepc_options(sign, request, "the search goes on from the modes in the file")
         stored = stored_modes(sign, file, None)
-        return half_of(stored.vectors, 0)[stored.chiralities >= 0], False
+        return sign.kernel.chirality.half_of(stored.vectors, 0)[stored.chiralities >= 0], False
     if request.eps_prefix is not None and is_configured(request.eps_prefix):
         return slepc_start(sign, request.count, request.tolerance, request.eps_prefix), False
-    return np.empty((0, sign.size // 2), complex), False
+    return np.empty((0, sign.kernel.chirality.sizes[0]), complex), False

@@ -3,13 +3,14 @@
 Its eigenvalues s lie in [0, 1], and 2 sqrt(s) is the modulus of an eigenvalue of 2 D_0.
 """
 
+import math
+
 import numpy as np
 
-from petsc_overlap.lattice.spin import half_of, joined
 from petsc_overlap.overlap.polynomial_sign import PolynomialSign
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap.wilson_inverse import WilsonInverse
-from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.runtime.vectors import Array, norm
 
 PRECONDITIONER_RHO, SWEEPS = 1.1, 6
 
@@ -19,8 +20,9 @@ class Sector:
 
     def __init__(self, sign: Sign, half: int, first_draw: int = 0) -> None:
         self.sign, self.half, self.q = sign, half, sign.kernel
-        self.comm, self.size = sign.comm, sign.size // 2
-        self.dimension = sign.q.global_size // 2
+        self.comm, self._halves = sign.comm, self.q.chirality
+        self.size, self.other_size = self._halves.sizes[:: 1 - 2 * half]
+        self.dimension = self._halves.dimensions[half]
         self._chirality, self._draws = 1 - 2 * half, first_draw
         self.polynomial, self.inverse = (
             PolynomialSign(sign),
@@ -30,9 +32,12 @@ class Sector:
 
     def exact(self, x: Array, tolerance: float) -> tuple[Array, Array]:
         """H x, and the other chirality of sign(Q) x, within `tolerance` of a row's typical norm."""
-        whole = joined(*(x, 0 * x)[:: self._chirality])
+        whole, half_of = self._halves.embedded(x, self.half), self._halves.half_of
         signs = self.sign.apply(
-            whole, tolerance / len(x) ** 0.5, checking=bool(self.sign.poles), allow_single=True
+            whole,
+            tolerance / len(x) ** 0.5,
+            checking=bool(self.sign.options.poles),
+            allow_single=True,
         )
         return (x + self._chirality * half_of(signs, self.half)) / 2, half_of(signs, 1 - self.half)
 
@@ -45,12 +50,14 @@ class Sector:
         return images
 
     def precondition(self, x: Array) -> Array:
-        return self.inverse.squared_block(x, self.half, self.fit)
+        """Sweeps that overflow are left out."""
+        result = self.inverse.squared_block(x, self.half, self.fit)
+        return result if math.isfinite(norm(self.comm, result)) else x.copy()
 
     def noise(self, count: int) -> Array:
         """New random rows, rich in low modes and the same on any rank count."""
         rows = np.empty((count, self.size), complex)
         for row in rows:
             self._draws += 1
-            row[:] = half_of(self.q.random("overlap modes", self._draws), self.half)[0]
+            row[:] = self._halves.half_of(self.q.random("overlap modes", self._draws), self.half)[0]
         return self.precondition(self.precondition(rows))

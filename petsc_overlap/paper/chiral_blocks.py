@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from petsc_overlap.kernel_spectrum.eigensolver import Which, all_eigenpairs, eigenpairs
-from petsc_overlap.lattice.spin import half_of, joined
 from petsc_overlap.operators.shell import Shell
-from petsc_overlap.overlap.sign import DEFAULT_TOLERANCE, Sign
+from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.overlap.sign_options import DEFAULT_TOLERANCE
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.runtime.vectors import Array, inner, row_norms
 
@@ -25,13 +25,14 @@ class ChiralBlock(Shell):
 
     def __init__(self, sign: Sign, chirality: int) -> None:
         self._sign, self._chirality, self._half = sign, chirality, int(chirality < 0)
-        self.comm, self.size = sign.comm, sign.size // 2
+        self.comm, self._halves = sign.comm, sign.kernel.chirality
+        self.size = self._halves.sizes[self._half]
 
     def embed(self, x: Array) -> Array:
-        return joined(*(x, 0 * x)[:: self._chirality])
+        return self._halves.embedded(x, self._half)
 
     def restrict(self, whole: Array) -> Array:
-        return half_of(whole, self._half)
+        return self._halves.half_of(whole, self._half)
 
     def apply(self, x: Array) -> Array:
         return self._chirality * self.restrict(self._sign.apply(self.embed(x)))
@@ -62,7 +63,9 @@ class BlockPairs:
 def block_pairs(sign: Sign, chirality: int, low: OverlapEigenpairs | None) -> BlockPairs:
     """All pairs, or those that the `low` modes have in this chirality, and the top."""
     block, tolerance = ChiralBlock(sign, chirality), sign.tol or DEFAULT_TOLERANCE
-    resolution = float(np.clip(10 * max(tolerance, sign.rational(tolerance).error), *UNPAIRED))
+    resolution = float(
+        np.clip(10 * max(tolerance, sign.rational().approximation(tolerance).error), *UNPAIRED)
+    )
     if low is None:
         phis, vectors = all_eigenpairs(block, "")
         order = np.argsort(phis)

@@ -1,7 +1,7 @@
 """The spectra of the Wilson and overlap operators, and the verdict on the paper's statements."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,8 @@ from petsc_overlap.costs.memory import require_room, spectrum_spinors
 from petsc_overlap.formats.output import require_writable
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.eigenpairs import write_eigenpairs
-from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.kernel_spectrum.eigensolver import OF_SLEPC
+from petsc_overlap.lattice.geometry import Extent
 from petsc_overlap.overlap.operator import LARGEST_RHO, kernel_sign
 from petsc_overlap.overlap_eigenpairs.convergence import Aim, Request
 from petsc_overlap.overlap_eigenpairs.finding import provide_modes
@@ -23,9 +24,11 @@ from petsc_overlap.paper.chiral_blocks import block_pairs
 from petsc_overlap.paper.lemmas import lemma_pairs
 from petsc_overlap.paper.statements import violations
 from petsc_overlap.paper.wilson_spectrum import m_spectrum, q_spectrum
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_between, require_choice, require_count
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.runtime.refusals import given_options
 from petsc_overlap.runtime.results import Result, full_report
 from petsc_overlap.runtime.vectors import Array
 
@@ -106,34 +109,34 @@ class Spectrum(Result):
     index_doubt: str | None
 
 
-def require_feasible_spectrum(
-    lattice: Lattice, range: str, count: int, deflate: int | None
-) -> None:
+def require_feasible_spectrum(extent: Extent, range: str, count: int, deflate: int | None) -> None:
     """Refuse what cannot be done, before any long work."""
     require_choice("the range of the spectrum", range, RANGES)
     require_count("the number of eigenvalues", count, 1, MOST_EIGENVALUES)
-    if range == "all" and lattice.volume > MOST_SITES:
+    if range == "all" and extent.volume > MOST_SITES:
         raise InputError(
             f"-spectrum_range all takes dense matrices, and at most {MOST_SITES} sites "
-            f"(4x4x4x8); this lattice has {lattice.volume}"
+            f"(4x4x4x8) or {12 * MOST_SITES} rows; {extent.title} has more"
         )
     if range == "ends":
-        if count > 6 * lattice.volume:
-            raise InputError(f"-eps_nev asks for {count} of {6 * lattice.volume} eigenvalues")
-        require_room_for_modes(lattice, count)
-    require_room(lattice, spectrum_spinors(count), deflate)
+        if count > max(extent.dimensions):
+            raise InputError(f"-eps_nev asks for {count} of {max(extent.dimensions)} eigenvalues")
+        require_room_for_modes(extent, count)
+    require_room(extent, spectrum_spinors(count), deflate)
 
 
 def _review_options(comm: Comm, whole: bool, count: int, wilson_m: bool) -> None:
     if whole and count != DEFAULT_COUNT:
         warn(comm, "the number of eigenvalues has no effect: the range 'all' finds every one")
-    if whole and (prefixes := list(filter(is_configured, ("", "top_", "m_", "q_")))):
-        names = ", ".join(f"-{prefix}eps_*" for prefix in prefixes)
-        warn(comm, f"{names} have no effect on the eigenvalues: the range 'all' takes LAPACK")
+    shaping = OF_SLEPC + "(?!nev$|view)"
+    given = [given_options(prefix, shaping) for prefix in ("", "top_", "m_", "q_")]
+    if whole and (names := " ".join(filter(None, given))):
+        warn(comm, f"{names} will have no effect on the eigenvalues: the range 'all' takes LAPACK")
     if not wilson_m and is_configured("m_"):
         warn(comm, "the options -m_eps_* have no effect: the spectrum of M is turned off")
 
 
+@checked
 def overlap_spectrum(
     sign: PETSc.Mat,
     rho: float,
@@ -153,7 +156,7 @@ def overlap_spectrum(
     Parameters
     ----------
     sign : PETSc.Mat
-        The result of `sign_mat` for a kernel on a lattice.
+        The result of `sign_mat` for a kernel, with a lattice or a chirality.
     rho : float
         The mass parameter rho = (1 + mu) / (1 - mu) >= 1 of D_u = rho + gamma5 sign(Q).
     range : {"ends", "all"}, optional
@@ -179,14 +182,18 @@ def overlap_spectrum(
     q, whole = context.kernel, range == "all"
     require_between("rho", rho, 1, LARGEST_RHO, or_equal=True)
     require_between("the tolerance of the statements", tol, 0, 1)
-    require_feasible_spectrum(q.lattice, range, count, context.deflate)
+    require_feasible_spectrum(q.extent, range, count, context.options.deflate)
     if vectors_file is not None:
-        require_writable(q.comm, vectors_file)
+        require_writable(q.lattice.comm, vectors_file)
     _review_options(q.comm, whole, count, wilson_m)
     context.set_up(3 * q.global_size if whole else SIGNS_FOR_ENDS)
     context = context.with_default_tolerance(SIGN_TOLERANCE)
     pairs = {"M": m_spectrum(q, whole)} if wilson_m else {}
     pairs["Q"] = q_spectrum(context, whole)
+    pairs = {
+        name: replace(found, values=q.unit * found.values, residuals=q.unit * found.residuals)
+        for name, found in pairs.items()
+    }
     # Dense blocks are only as good as the user's sign function, and cannot count zero modes.
     request = Request(count, LOW_TOLERANCE, Aim.INDEX, beyond_zero=True, eps_prefix="")
     low = provide_modes(context, Request(1, LOW_TOLERANCE, Aim.INDEX) if whole else request, None)

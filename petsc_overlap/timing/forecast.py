@@ -89,6 +89,8 @@ class Forecast(Result):
         The memory that each rank needs for that search.
     modes_seconds : float
         Its time.
+    settings : dict
+        The keys that name the operator of `sign`, if that was given.
     """
 
     lattice_dims: tuple[int, ...]
@@ -104,6 +106,7 @@ class Forecast(Result):
     overlap_modes: int
     modes_bytes: float
     modes_seconds: float
+    settings: dict[str, Any]
 
 
 def forecast_job(
@@ -181,6 +184,7 @@ def forecast_job(
         len(mus),
         modes,
         *search,
+        given.kernel.settings() if given else {},
     )
 
 
@@ -198,7 +202,7 @@ class _Job:
     ) -> None:
         self._volume, self._sites, self.memory, self._step = volume, sites, memory, step
         self._usable, self._clover_bytes = usable_spinors(memory, sites), clover_bytes
-        self._deflate, self._is_surveyed = sign.deflate if sign else None, bool(sign)
+        self._deflate, self._is_surveyed = sign.options.deflate if sign else None, bool(sign)
         levels, counts = SMEARED_LEVELS, SMEARED_COUNTS
         if sign:
             q = sign.kernel
