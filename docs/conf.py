@@ -36,10 +36,10 @@ PUBLIC_MEMBERS = {
     "GaussianSmearing": ["apply"],
     "Lattice": ["coordinates", "create_spinor"],
     "OverlapPC": [
-        *("build", "precondition", "prepare_multimass", "release_memory"),
+        *("build", "update", "precondition", "prepare_multimass", "release_memory"),
         *("rho", "lattice", "gauge", "bc", "kernel"),
     ],
-    "OverlapSolver": ["solve", "set_up", "rho"],
+    "OverlapSolver": ["solve", "solve_masses", "set_up", "rho"],
     "Propagator": ["array"],
 }
 autosummary_context = {"public_members": PUBLIC_MEMBERS}

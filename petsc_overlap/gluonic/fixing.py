@@ -17,6 +17,7 @@ from petsc_overlap.gluonic.saddles import Regions, doubtful_direction, step_upwa
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import BYTES_PER_SITE, GaugeField
 from petsc_overlap.lattice.ghosts import Ghosts
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import (
     ConvergenceError,
     require_between,
@@ -70,6 +71,7 @@ class FixedGauge(Result):
     settings: dict[str, Any]
 
 
+@checked
 def fix_gauge(
     gauge: GaugeField, kind: str, *, tol: float = DEFAULT_TOLERANCE, max_it: int = MAX_IT
 ) -> FixedGauge:

@@ -11,6 +11,7 @@ from petsc_overlap.gluonic.staples import plaquettes_through
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import BYTES_PER_SITE, GaugeField
 from petsc_overlap.lattice.ghosts import Ghosts
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import require_between, require_instance
 from petsc_overlap.runtime.memory import require_memory
 from petsc_overlap.runtime.progress import Progress
@@ -68,6 +69,7 @@ def flow_times(time: float, step: float) -> Array:
     return np.append(step * np.arange(math.ceil(time / step - 1e-9)), time)
 
 
+@checked
 def wilson_flow(
     gauge: GaugeField, time: float, *, step: float = DEFAULT_STEP, improved: bool = False
 ) -> Flow:

@@ -15,6 +15,7 @@ from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.lattice.noise import gaussian, uniform
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import require_between, require_choice, require_count
 from petsc_overlap.runtime.progress import Progress, warn
 from petsc_overlap.runtime.vectors import Array
@@ -30,6 +31,7 @@ def default_sweeps(lattice: Lattice) -> int:
     return SWEEPS_PER_EXTENT * max(4, round(lattice.volume**0.25))
 
 
+@checked
 def generate_gauge(
     lattice: Lattice,
     kind: str = "heatbath",

@@ -18,6 +18,7 @@ from petsc_overlap.gluonic.staples import Plane, plain_planes, staple_rows, stap
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import BYTES_PER_SITE, GaugeField
 from petsc_overlap.lattice.ghosts import Ghosts
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import (
     InputError,
     require_between,
@@ -72,6 +73,7 @@ class SmearedLinks(Result):
     settings: dict[str, Any]
 
 
+@checked
 def smear_links(
     gauge: GaugeField,
     kind: str,
@@ -121,6 +123,7 @@ def smear_links(
     return SmearedLinks(smeared, smeared.plaquette(), smeared.plaquette(spatial=True), settings)
 
 
+@checked
 def stout_smear(gauge: GaugeField, weight: float = 0.1, steps: int = 1) -> GaugeField:
     """Apply stout smearing to a copy of the field.
 

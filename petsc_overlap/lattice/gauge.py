@@ -12,6 +12,7 @@ from petsc_overlap.lattice.geometry import Lattice, format_dims
 from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.lattice.noise import fingerprint
 from petsc_overlap.lattice.signature import Signature, signature
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.memory import require_memory
 from petsc_overlap.runtime.ranks import largest, total
@@ -40,6 +41,7 @@ class GaugeField:
         A description of how the links were smeared, or None if they were not.
     """
 
+    @checked
     def __init__(self, lattice: Lattice) -> None:
         require_instance("the lattice", lattice, Lattice)
         purpose = f"a {format_dims(lattice.dims)} gauge field"
@@ -114,6 +116,7 @@ class GaugeField:
             twin._thin = thin, thin.version
         return twin
 
+    @checked
     def remember(self, before: "GaugeField", smearing: str) -> None:
         """Record that these links come from a smearing of your own.
 
@@ -165,6 +168,7 @@ class GaugeField:
         """U_mu(x - mu) at the local `sites`."""
         return self._storage[self._ghosts.shifted(sites, (mu, -1)), mu]
 
+    @checked
     def plaquette(self, spatial: bool = False) -> float:
         """Measure the mean plaquette.
 

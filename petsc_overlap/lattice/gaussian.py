@@ -19,6 +19,7 @@ from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Lattice
 from petsc_overlap.lattice.provenance import Provenance
 from petsc_overlap.lattice.temporal_gauge import stencil_on
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import (
     InputError,
     require_between,
@@ -32,6 +33,7 @@ STEPS_PER_SQUARED_WIDTH = 3  # e = 1/12, at which no mode changes its sign
 LARGEST_GROWTH = 1e50
 
 
+@checked
 @dataclass(frozen=True)
 class GaussianSmearing:
     """Gauge-covariant Gaussian (Wuppertal) smearing of a source or a sink.
@@ -84,6 +86,7 @@ class GaussianSmearing:
         """The largest factor by which a step can stretch a field."""
         return max(1.0, 3 * self.width**2 / self.count - 1)
 
+    @checked
     def apply(self, spinor: PETSc.Vec, bc: Boundary = "periodic") -> PETSc.Vec:
         """Smear a spinor field with the `links` of this smearing.
 

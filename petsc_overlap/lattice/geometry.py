@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_count
 from petsc_overlap.runtime.launcher import share_cores, warn_of_copies
 from petsc_overlap.runtime.ranks import Comm, as_comm
@@ -110,6 +111,7 @@ class Lattice(Extent):
         The ranks that share the lattice.
     """
 
+    @checked
     def __init__(
         self, dims: Sequence[int], comm: Any = None, rank_grid: Sequence[int] | None = None
     ) -> None:
@@ -153,6 +155,7 @@ class Lattice(Extent):
         spans = zip(self.origin_of(rank), self.local_dims, strict=True)
         return tuple(slice(start, start + extent) for start, extent in spans)[::-1]
 
+    @checked
     def coordinates(self, sites: Array | None = None) -> Array:
         """Give the global coordinates of this rank's sites.
 

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Lattice, site_numbers
 from petsc_overlap.lattice.noise import gaussian, uniform
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_choice, require_count
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import total
@@ -131,6 +132,7 @@ def review_position(
         warn(lattice.comm, "the source's time has no effect: a random source fills all slices")
 
 
+@checked
 def make_source(
     lattice: Lattice,
     kind: str = "point",

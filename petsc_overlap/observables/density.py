@@ -16,12 +16,13 @@ from petsc4py import PETSc
 
 from petsc_overlap.costs.memory import quadrature_spinors, require_room
 from petsc_overlap.kernel_spectrum.lanczos import gauss_rule, lanczos_of
-from petsc_overlap.lattice.spin import chiral_part
+from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.observables.noise import (
     DEFAULT_NOISE,
     FINER_SIGN,
     SIGN_MARGIN,
     Noise,
+    RowNoise,
     tell_if_systematic,
     with_systematic,
 )
@@ -31,6 +32,7 @@ from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.overlap_eigenpairs.planning import given_basis
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, as_list, require_between
 from petsc_overlap.runtime.progress import Progress, warn
 from petsc_overlap.runtime.ranks import on_root
@@ -79,7 +81,8 @@ class ModeNumber(Result):
     moduli : numpy.ndarray
         The moduli between 0 and 2 at which the densities are given, two for each `resolution`.
     density : numpy.ndarray
-        The number of eigenvalues for each site and unit of the modulus.
+        The number of eigenvalues for each site and unit of the modulus. Without a lattice, each
+        row of Q counts as a site.
     density_error : numpy.ndarray
         Its error.
     stereographic_eigenvalues : numpy.ndarray
@@ -117,6 +120,7 @@ class ModeNumber(Result):
     settings: dict[str, Any]
 
 
+@checked
 def mode_number(
     sign: PETSc.Mat,
     thresholds: float | Iterable[float],
@@ -134,7 +138,7 @@ def mode_number(
     Parameters
     ----------
     sign : PETSc.Mat
-        The result of `sign_mat` for a Hermitian kernel on a lattice.
+        The result of `sign_mat` for a Hermitian kernel, with a lattice or a chirality.
     thresholds : float or iterable of float
         The moduli below which the eigenvalues are counted, each between 0 and 2.
     noise : int, optional
@@ -160,12 +164,16 @@ def mode_number(
         time.perf_counter(),
     )
     q, limits = context.kernel, _angles(levels := checked_thresholds(thresholds))
-    source = Noise(q.lattice, noise, field_seed(q) if seed is None else seed)
+    seed = field_seed(q) if seed is None else seed
+    if isinstance(q.extent, Lattice):
+        source, sites = Noise(q.extent, noise, seed), q.extent.volume
+    else:
+        source, sites = RowNoise(q, noise, seed), q.global_size
     known = _whole(context, modes)
     # Modes that are known to be the lowest leave nothing below the last of them.
     edge = float(_angles(abs(known.values[-1]))) if known and not known.doubt else 0.0
     width = _resolution(context, resolution, limits[limits > edge])
-    require_room(q.lattice, quadrature_spinors(len(known or ())), context.options.deflate)
+    require_room(q.extent, quadrature_spinors(len(known or ())), context.options.deflate)
     source.warn_if_errors_are_unknown()
     steps = min(math.ceil(STEPS_TIMES_RESOLUTION / width), q.global_size)
     automatic = TOLERANCE_PER_SQUARED_RESOLUTION * width**2
@@ -210,8 +218,8 @@ def mode_number(
         densities += _density((_angles(moduli), copies, known.residuals), grid, width)
 
     settings: dict[str, Any] = q.settings() | context.settings(tolerance) | source.settings
-    per_angle, noise_error = source.mean_and_error(densities / q.lattice.volume)
-    angle_error = np.hypot(noise_error, density_bound / q.lattice.volume)
+    per_angle, noise_error = source.mean_and_error(densities / sites)
+    angle_error = np.hypot(noise_error, density_bound / sites)
     radius = abs(settings.get("wilson_mass", 1)) or 1
     slope, stereographic_slope = np.cos(grid / 2), 2 * radius / np.cos(grid / 2) ** 2
     return ModeNumber(
@@ -249,7 +257,7 @@ def _resolution(sign: Sign, given: float | None, limits: Array) -> float:
     if given is not None:
         require_between("the resolution", given, FINEST, 1, or_equal=True)
     lowest = float(limits.min(initial=math.pi))
-    coarsest = COARSEST_IF_SMALL if sign.kernel.lattice.volume < SMALL_VOLUME else COARSEST
+    coarsest = COARSEST_IF_SMALL if sign.kernel.extent.volume < SMALL_VOLUME else COARSEST
     width = given or min(max(lowest / WIDTHS_PER_THRESHOLD, FINEST), coarsest)
     if lowest < 3 * width:
         warn(sign.comm, f"the resolution {width:g} blurs the lowest threshold; give modes below it")
@@ -274,10 +282,12 @@ def _quadrature(
     def apply(v: Array) -> Array:
         signs, error = sign.apply_with_bound(v, tolerance, allow_single=True)
         errors.append(error)
-        return (v + chirality * chiral_part(signs, chirality)) / 2
+        return (v + chirality * sign.kernel.chirality.part(signs, chirality)) / 2
 
     alphas, betas = [], []
-    recurrence = lanczos_of(comm, apply, chiral_part(start, chirality) / (length or 1))
+    recurrence = lanczos_of(
+        comm, apply, sign.kernel.chirality.part(start, chirality) / (length or 1)
+    )
     for done, (alpha, beta) in zip(steps, recurrence, strict=False):
         alphas.append(alpha)
         betas.append(beta)

@@ -27,6 +27,7 @@ from petsc_overlap.operators.field_seed import field_seed
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap.sign_options import DEFAULT_TOLERANCE
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import Progress, notice
 from petsc_overlap.runtime.ranks import total
@@ -95,6 +96,7 @@ class IndexDensity(Result):
     settings: dict[str, Any]
 
 
+@checked
 def index_density(
     sign: PETSc.Mat,
     *,
@@ -156,7 +158,11 @@ def index_density(
     source.count = 1 if source.is_exact else noise  # every vector would give the same
     stored = None
     if (path := file if checkpoint is None else checkpoint) is not None:
-        choices = {"index_probing": probing, "sign_tol": context.tol, "sign_poles": context.options.poles}
+        choices = {
+            "index_probing": probing,
+            "sign_tol": context.tol,
+            "sign_poles": context.options.poles,
+        }
         choices |= {} if seed is None else {"noise_seed": seed}
         stored = IndexCheckpoint(Path(as_path(path)), lattice, q.identity() | choices)
     gluonic = -flowed_charge_density(q.gauge.unsmeared, flow_time, FLOW_STEP) if q.gauge else None

@@ -30,6 +30,7 @@ TRIAL_VECTORS = 2  # so many are corrected in any case, to measure the correctio
 LARGEST_CORRECTION = 1 / 4  # after its division by p, as a share of one sample's scatter
 LARGEST_FIXED_CORRECTION = 1 / 8  # the same in a file of version 1, where one stands for all
 USUAL_CHANCE, LEAST_CHANCE = 1 / 16, 1 / 64  # the automatic tolerance aims at the first
+REPEAT_MARGIN, LOOSEST_REPEAT = 5, 1e-5  # two runs on one field agree to half their tolerance
 
 
 def samples_of(state: LoopSums, noise: Noise) -> Array:
@@ -110,6 +111,19 @@ class LoopSampler:
                 progress.update((state.pieces - first) / left, f"noise vector {vector + 1}")
         if file and state.pieces > first:
             file.save(state)
+
+    def repeats(self) -> bool:
+        """Whether this operator gives the stored sums of the first vector, which is corrected."""
+        if self._state.pieces < self._noise.pieces:
+            return False
+        self.columns.set_up(np.ones((len(self._mus), self._noise.pieces), bool))
+        modes, stored = self._solver.basis, self._state.sums[0].sum(axis=0)
+        again = traces.low_mean(self._lattice, self._mus, modes) if modes else 0
+        for piece in range(self._noise.pieces):
+            again = again + self._estimates(0, range(piece, piece + 1)).sum(axis=0)
+        accuracy = max(self._solver.method.rtol, modes.residuals.max() / 100 if modes else 0)
+        allowed = min(REPEAT_MARGIN * accuracy, LOOSEST_REPEAT)
+        return bool(np.linalg.norm(again - stored) <= allowed * np.linalg.norm(stored))
 
     def _set_up(self) -> None:
         """Find the modes. An unfinished vector begins again unless it can go on as it began."""

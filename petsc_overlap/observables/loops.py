@@ -32,6 +32,7 @@ from petsc_overlap.operators.masses import mass_list, rho_as_given
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.overlap_eigenpairs.planning import averaging_choice
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import (
     GAMMA5_HERMITIAN,
     ConvergenceError,
@@ -142,6 +143,7 @@ class QuarkLoops(Result):
     settings: dict[str, Any]
 
 
+@checked
 def quark_loops(
     sign: PETSc.Mat,
     mus: float | Iterable[float],
@@ -232,7 +234,12 @@ def quark_loops(
     }
     identity = q.identity() | choices | {"uses_low_modes": solver.choice.count != 0}
     identity |= {} if seed is None else {"noise_seed": seed}
-    stored = None if file is None else LoopsFile(Path(as_path(file)), q.lattice, identity)
+
+    def repeats(earlier: LoopSums) -> bool:
+        its_noise = Noise(q.lattice, 1, earlier.seed, dilution, probing)
+        return LoopSampler(solver, masses, its_noise, 0, earlier).repeats()
+
+    stored = None if file is None else LoopsFile(Path(as_path(file)), q.lattice, identity, repeats)
     state = (stored and stored.load()) or LoopSums.none(
         field_seed(q) if seed is None else seed, len(masses), q.lattice.dims[3], traces.ENTRIES
     )

@@ -8,6 +8,7 @@ import numpy as np
 from petsc_overlap.lattice.geometry import Dims, Lattice, site_coordinates, site_numbers
 from petsc_overlap.lattice.noise import uniform
 from petsc_overlap.lattice.sources import NOISE_VALUES
+from petsc_overlap.operators.kernel import Kernel
 from petsc_overlap.runtime.errors import InputError, require_choice, require_count
 from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.ranks import Comm, on_root
@@ -33,23 +34,27 @@ class Noise:
     def __init__(
         self, lattice: Lattice, count: int, seed: int, dilution: str = "chirality", probing: int = 0
     ) -> None:
-        require_count("the number of noise vectors", count, 1)
-        require_count("the seed of the noise", seed, 0)
+        self._begin(lattice.comm, count, seed)
         require_choice("the dilution", dilution, DILUTIONS)
         require_count("the probing distance", probing, 0)
-        self._lattice, self.count, self.seed = lattice, count, seed
+        self._lattice = lattice
         self._parts, (self._colours, colours) = (
             DILUTIONS[dilution],
             probing_colours(lattice, probing),
         )
         self.pieces = self._parts * colours
         self.is_exact = self.pieces == 12 * lattice.volume
-        self.settings = {"noise_vectors": count, "noise_seed": seed}
         self._drawn = -1, np.empty(0)
+
+    def _begin(self, comm: Comm, count: int, seed: int) -> None:
+        require_count("the number of noise vectors", count, 1)
+        require_count("the seed of the noise", seed, 0)
+        self._comm, self.count, self.seed = comm, count, seed
+        self.settings = {"noise_vectors": count, "noise_seed": seed}
 
     def warn_if_errors_are_unknown(self) -> None:
         if self.count == 1 and not self.is_exact:
-            warn(self._lattice.comm, "a single noise vector gives no standard error; take several")
+            warn(self._comm, "a single noise vector gives no standard error; take several")
 
     def batches(self, width: int, done: int = 0) -> Iterator[tuple[int, range]]:
         """A vector's number and up to `width` of its pieces, for all after the first `done`."""
@@ -79,6 +84,21 @@ class Noise:
         if count > 1:
             return mean, samples.std(axis=0, ddof=1) / math.sqrt(count)
         return mean, np.full(mean.shape, 0.0 if self.is_exact and count else np.nan)
+
+
+class RowNoise(Noise):
+    """For a kernel without a lattice. Its two pieces are the rows of each chirality."""
+
+    def __init__(self, q: Kernel, count: int, seed: int) -> None:
+        self._begin(q.comm, count, seed)
+        self._parts = self.pieces = 2
+        self.is_exact, self._signs = False, q.chirality.signs
+        self._numbers = sum(q.comm.allgather(q.size)[: q.comm.rank]) + np.arange(q.size)
+
+    def rows(self, vector: int, pieces: range) -> Array:
+        draws = uniform(("z4", self.seed, vector), self._numbers, 1)
+        kept = [self._signs == self.chirality(piece) for piece in pieces]
+        return kept * NOISE_VALUES["z4"][(4 * draws).astype(int)]
 
 
 def with_systematic(error: Array | float, bound: Array | float, size: Array | float) -> Array:

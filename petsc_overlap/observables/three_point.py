@@ -31,6 +31,7 @@ from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.propagator.result import Propagator, place_of
 from petsc_overlap.propagator.solving import solve_propagator
 from petsc_overlap.propagator.verifying import difference_from
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import (
     GAMMA5_HERMITIAN,
     InputError,
@@ -111,6 +112,7 @@ def require_sink(lattice: Lattice, sink_time: int, hadron: str, polarisation: st
             raise InputError("the pion has no spin, and so no polarisation")
 
 
+@checked
 def three_point_correlators(
     sign: PETSc.Mat,
     propagator: Propagator,

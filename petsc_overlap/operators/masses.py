@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, as_list, require_between
 
 LARGEST_CSW, LARGEST_POTENTIAL = 100.0, 5.0
@@ -23,6 +24,7 @@ def require_kappa(kappa: float) -> None:
     require_between("kappa", kappa, 0, 1e3)
 
 
+@checked
 def rho_from_mu(mu: float) -> float:
     """Convert the mass mu to the shift rho of D_u = rho + gamma5 sign(Q).
 
@@ -40,6 +42,7 @@ def rho_from_mu(mu: float) -> float:
     return (1 + mu) / (1 - mu)
 
 
+@checked
 def mu_from_rho(rho: float) -> float:
     """Convert the shift rho of D_u = rho + gamma5 sign(Q) to the mass mu.
 
@@ -57,6 +60,7 @@ def mu_from_rho(rho: float) -> float:
     return (rho - 1) / (rho + 1)
 
 
+@checked
 def quark_mass(rho: float, kappa: float) -> float:
     """Convert rho to the quark mass in the convention of Arnold et al.
 
@@ -77,6 +81,7 @@ def quark_mass(rho: float, kappa: float) -> float:
     return (rho - 1) / kappa
 
 
+@checked
 def rho_from_quark_mass(mass: float, kappa: float) -> float:
     """Convert a quark mass in the convention of Arnold et al. to rho.
 
@@ -97,6 +102,7 @@ def rho_from_quark_mass(mass: float, kappa: float) -> float:
     return 1 + kappa * mass
 
 
+@checked
 def kappa_from_wilson_mass(mass: float) -> float:
     """Convert a bare Wilson mass to the hopping parameter.
 
@@ -114,6 +120,7 @@ def kappa_from_wilson_mass(mass: float) -> float:
     return 1 / (8 + 2 * mass)
 
 
+@checked
 def wilson_mass_from_kappa(kappa: float) -> float:
     """Convert a hopping parameter to the bare Wilson mass.
 

@@ -34,12 +34,14 @@ from petsc_overlap.operators.masses import (
 )
 from petsc_overlap.operators.requests import note_built, require_request_met
 from petsc_overlap.operators.shell import Shell, context_of
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.vectors import Array
 
 CACHED_SITES = 4096  # sites times columns for which the work fields stay in the cache
 
 
+@checked
 def wilson_mat(
     gauge: GaugeField,
     kappa: float = 0.2,
@@ -85,6 +87,7 @@ def wilson_mat(
     return q.as_mat() if hermitian else WilsonM(q).as_mat()
 
 
+@checked
 def set_kappa(mat: PETSc.Mat, kappa: float) -> None:
     """Change the hopping parameter of a Wilson operator in place.
 

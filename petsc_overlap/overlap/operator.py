@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from petsc_overlap.operators.shell import Shell, context_of
 from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import not_hermitian, require_between, require_choice
 from petsc_overlap.runtime.vectors import Array
 
@@ -25,6 +26,7 @@ FORMS = {
 }
 
 
+@checked
 def overlap_mat(sign: PETSc.Mat, rho: float = 1.06, form: str = "unitary") -> PETSc.Mat:
     """Create the overlap operator as a shell Mat, for a KSP or an EPS of your own.
 

@@ -14,6 +14,7 @@ from petsc_overlap.operators.shell import context_of
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap.sign_options import DEFAULT_TOLERANCE, FINEST_TOLERANCE
 from petsc_overlap.overlap.zolotarev import Zolotarev
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import require_between, require_count
 from petsc_overlap.runtime.memory import require_memory
 from petsc_overlap.runtime.results import Result
@@ -47,6 +48,7 @@ class KernelModes(Result):
     settings: dict[str, object]
 
 
+@checked
 def kernel_modes(sign: PETSc.Mat, count: int | None = None) -> KernelModes:
     """Give the eigenpairs of a Hermitian Q that lie nearest to zero.
 
@@ -88,6 +90,7 @@ def kernel_modes(sign: PETSc.Mat, count: int | None = None) -> KernelModes:
     return KernelModes(values, vectors, residuals, q.settings() if isinstance(q, Kernel) else {})
 
 
+@checked
 def rational_approximation(sign: PETSc.Mat, tol: float | None = None) -> Zolotarev:
     """Give the poles and weights of the rational function that stands for sign(Q).
 

@@ -19,6 +19,7 @@ from petsc_overlap.operators.user_matrices import as_mat, own_signs, warn_of_ano
 from petsc_overlap.operators.wilson import Wilson, WilsonM
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap.sign_options import MAX_IT, SignOptions
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import (
     InputError,
     require_instance,
@@ -27,6 +28,7 @@ from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import as_comm
 
 
+@checked
 def sign_mat(
     q: Any,
     *,

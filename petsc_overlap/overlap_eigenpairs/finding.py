@@ -36,6 +36,7 @@ from petsc_overlap.overlap_eigenpairs.stored import (
     verified,
 )
 from petsc_overlap.overlap_eigenpairs.subspace import BLOCK, Subspace
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_between
 from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.vectors import Array
@@ -45,6 +46,7 @@ LOOSEST_TOLERANCE = 1e-2
 OVERLAP_MODES = "the search for overlap modes", "for which they lie on the Ginsparg-Wilson circle"
 
 
+@checked
 def overlap_modes(
     sign: PETSc.Mat,
     count: int = DEFAULT_COUNT,

@@ -10,6 +10,7 @@ from petsc_overlap.costs.memory import COMPARISON_SPINORS, require_room
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.paper.audit import Auditor, Sweep
 from petsc_overlap.paper.bounds import predicted_iterations
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_between, require_choice, require_count
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import norm
@@ -98,6 +99,7 @@ def chosen_methods(system: str, names: Sequence[str] | None) -> dict[str, str]:
     return {name: labels[name] for name in names}
 
 
+@checked
 def compare_methods(
     sign: PETSc.Mat,
     rho: float,

@@ -11,6 +11,7 @@ from petsc_overlap.overlap.general_sign import automatic_series
 from petsc_overlap.overlap.half_planes import Rectangle
 from petsc_overlap.overlap.oblique_modes import eigenpairs_near_axis
 from petsc_overlap.overlap.sign_mat import as_operator
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import ConvergenceError, require_count
 from petsc_overlap.runtime.memory import require_memory
 from petsc_overlap.runtime.results import Result
@@ -51,6 +52,7 @@ class AxisSpectrum(Result):
     settings: dict[str, Any]
 
 
+@checked
 def eigenvalues_near_axis(q: Any, count: int = DEFAULT_COUNT) -> AxisSpectrum:
     """Find the eigenvalues of a square Mat that lie near the imaginary axis.
 

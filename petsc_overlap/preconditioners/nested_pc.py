@@ -20,6 +20,7 @@ from petsc_overlap.preconditioners.petsc_pcs import (
     require_usable,
 )
 from petsc_overlap.preconditioners.wilson_pc import WilsonPC
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import (
     SWITCH,
@@ -104,6 +105,7 @@ class NestedPC(OverlapPC):
 
     is_linear = False
 
+    @checked
     def __init__(self, modes: OverlapModes | None = None) -> None:
         super().__init__(modes)
         self._degree: int | None = None
@@ -130,6 +132,7 @@ class NestedPC(OverlapPC):
         return self._degree
 
     @degree.setter
+    @checked
     def degree(self, value: int | None) -> None:
         self._degree, self._built_for = value, None
 

@@ -16,6 +16,7 @@ from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.overlap_eigenpairs.planning import given_basis
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
 from petsc_overlap.preconditioners.recycling import RecycledSpace
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.vectors import in_natural_unit, vec_from
 
@@ -73,6 +74,7 @@ class OverlapPC:
     _deflated_r: PETSc.Vec | None = None
     _remainder: PETSc.Vec | None = None
 
+    @checked
     def __init__(self, modes: OverlapModes | None = None) -> None:
         self._given = modes
 
@@ -85,6 +87,7 @@ class OverlapPC:
             The PETSc object, for its communicator and its options prefix. Do not keep it.
         """
 
+    @checked
     def update(self, pc: PETSc.PC) -> None:
         """Follow a change of the kernel's links or mass. By default this calls `build` again.
 

@@ -17,6 +17,7 @@ from petsc_overlap.overlap.wilson_inverse import Fit, WilsonInverse
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
 from petsc_overlap.preconditioners.overlap_pc import OverlapPC
 from petsc_overlap.preconditioners.petsc_pcs import KAPPA
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_between
 from petsc_overlap.runtime.options import Option, count, number, or_automatic
 from petsc_overlap.runtime.vectors import Array
@@ -73,6 +74,7 @@ class WilsonPC(OverlapPC):
     takes_blocks = True
     uses_pmat = False
 
+    @checked
     def __init__(self, modes: OverlapModes | None = None) -> None:
         super().__init__(modes)
         self.kappa: float | None = None
@@ -95,6 +97,7 @@ class WilsonPC(OverlapPC):
         return (self._latest and self._latest.sweeps) or self.default_sweeps
 
     @sweeps.setter
+    @checked
     def sweeps(self, count: int | None) -> None:
         self._sweeps = count
 

@@ -1,7 +1,6 @@
 """Solves a block of a propagator's columns for a list of masses, each checked."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +12,9 @@ from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.vectors import Array, row_norms
 from petsc_overlap.solvers.check import Residual, true_residual
 from petsc_overlap.solvers.every_slice import refine_slices
+from petsc_overlap.solvers.many_masses import method_for_many, shares_a_space, solve_together
 from petsc_overlap.solvers.method import Method
-from petsc_overlap.solvers.multimass import solve_masses
 from petsc_overlap.solvers.row_solver import RowSolver
-from petsc_overlap.solvers.shared_space import solve_shared
 
 
 class Account(NamedTuple):
@@ -84,23 +82,12 @@ class ColumnSolver:
     def method(self) -> Method:
         """What solves the columns. After a stall it is the fallback."""
         method = self._fallback or self._solver.formulation.method
-        if not self._multimass:
-            return method
-        if self._shares:
-            return replace(method, ksp_type="multimass", krylov="one search space for all masses")
-        return replace(
-            method, ksp_type="multimass", krylov="multi-mass CG", form="normal", preconditioner=None
-        )
-
-    @property
-    def _shares(self) -> bool:
-        method = self._fallback or self._solver.formulation.method
-        return bool(self._multimass and method.preconditioner and method.form == "unitary")
+        return method_for_many(method) if self._multimass else method
 
     def set_up(self, open_solves: Array) -> None:
         """For the work that is left, which is marked by [mass, column]."""
         counts = open_solves.sum(axis=0)
-        if self._multimass and len(self._mus) > self._shares:
+        if self._multimass and len(self._mus) > shares_a_space(self._solver.formulation.method):
             self._solver.options.warn_of_bypassed_ksp(
                 self.sign.comm, self._solver.method, self.method
             )
@@ -138,15 +125,7 @@ class ColumnSolver:
         self, b: Array, masses: Array, target: float
     ) -> dict[int, tuple[Array, Residual | None]]:
         """Solutions for those masses, with their true residuals where these are known."""
-        rhos, solver = [self._rhos[mass] for mass in masses], self._solver
-        if not self._multimass or len(masses) < 1 + self._shares:
-            return {}
-        known: list[Residual | None] = [None] * len(rhos)
-        if self._shares:
-            x, known, iterations = solve_shared(
-                self.sign, solver.formulation, rhos, b, target, solver.method
-            )
-        else:
-            x, iterations = solve_masses(self.sign, rhos, b, target, self.method)
+        rhos = [self._rhos[mass] for mass in masses if self._multimass]
+        starts, iterations = solve_together(self._solver, rhos, b, target)
         self.iterations += iterations
-        return dict(zip(masses.tolist(), zip(x, known, strict=True), strict=True))
+        return dict(zip(masses.tolist(), starts, strict=False))

@@ -23,10 +23,12 @@ from petsc_overlap.propagator.origin import smears_alike
 from petsc_overlap.propagator.result import Propagator
 from petsc_overlap.propagator.solutions import MODE_USES, Solutions
 from petsc_overlap.propagator.specifications import SinkChoice
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.progress import Progress, warn
 
 
+@checked
 def contract_propagator(
     propagator: Propagator,
     *,

@@ -29,6 +29,7 @@ from petsc_overlap.propagator.solutions import (
 )
 from petsc_overlap.propagator.specifications import SinkChoice
 from petsc_overlap.propagator.verifying import LinksTest
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import as_comm
@@ -39,6 +40,7 @@ NEEDED_KEYS = (*WORK_KEYS, "source_position", "lattice_bc", "ksp_rtol", "masses"
 RESULT_KEYS = (*WORK_KEYS, "masses", "mixed_masses", "converged", "reason", SLICE_ERRORS_KEY)
 
 
+@checked
 def read_propagator(
     path: PathLike,
     *,

@@ -14,6 +14,7 @@ from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.lattice.gaussian import GaussianSmearing, opposite
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.propagator.solutions import Solutions
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array
@@ -82,6 +83,7 @@ class Propagator(Result):
     _solutions: Solutions = field(repr=False)
     _contraction: Contraction = field(repr=False)
 
+    @checked
     def array(self, mu: float) -> Array:
         """Copy this rank's block of the propagator at one mass into a new array.
 
@@ -114,6 +116,7 @@ def place_of(mu: float, mus: Sequence[float]) -> int:
     raise InputError(f"the propagator has no mu {mu}, only {', '.join(f'{m:.12g}' for m in mus)}")
 
 
+@checked
 def meson_correlators(
     propagator: Propagator,
     mu: float,
@@ -190,6 +193,7 @@ def _require_partners(quark: Propagator, antiquark: Propagator) -> None:
         raise InputError(f"the antiquark's propagator is for {difference} than the quark's")
 
 
+@checked
 def nucleon_correlators(
     propagator: Propagator,
     mu: float,

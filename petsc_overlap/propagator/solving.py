@@ -27,12 +27,15 @@ from petsc_overlap.propagator.origin import origin_of
 from petsc_overlap.propagator.result import Propagator
 from petsc_overlap.propagator.run import solve_columns
 from petsc_overlap.propagator.solutions import SLICE_ERRORS_KEY, columns_in
+from petsc_overlap.propagator.source_seed import seeded
 from petsc_overlap.propagator.specifications import Plan, SinkChoice, SourceChoice
 from petsc_overlap.propagator.verifying import solves
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import ConvergenceError, InputError, not_hermitian
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import on_root
 from petsc_overlap.runtime.results import full_report
+from petsc_overlap.solvers.many_masses import suits_many_masses
 from petsc_overlap.solvers.row_solver import RowSolver
 from petsc_overlap.solvers.solver import OverlapSolver
 
@@ -49,6 +52,7 @@ def require_feasible_propagator(
     lattice.require_indexable(plan.columns or 1)
 
 
+@checked
 def solve_propagator(
     sign: PETSc.Mat,
     mus: float | Iterable[float],
@@ -102,7 +106,9 @@ def solve_propagator(
         origin, or the time slice on which a source of your own lies. To contract one that lies on
         several, you must give it.
     seed : int, optional
-        The seed of a noise source. Default: 1.
+        The seed of a noise source, which ``settings`` reports as "source_seed". Default: that of
+        the run in `file`, or else one that is derived from the gauge field, so that different
+        fields get independent noise.
     grid : sequence of three int, optional
         The points of a ``z3grid`` source along x, y and z. If `modes` or `modes_file` is given,
         such a source gets low-mode substitution. Default: (2, 2, 2).
@@ -204,8 +210,7 @@ def _fitted(plan: Plan, solver: RowSolver, mus: tuple[float, ...]) -> Plan:
         sign.kernel.lattice, plan, mus, sign.options.deflate, solver.choice.count or 0
     )
     solver.work_spinors = plan.spinors(sign.kernel.lattice, solver.rho, len(mus))
-    can_share = not solver.method.explicit_ksp and (sign.hermitian or solver.method.preconditioner)
-    automatic = "multimass" if len(mus) > 1 and can_share else "separate"
+    automatic = "multimass" if len(mus) > 1 and suits_many_masses(solver) else "separate"
     return replace(plan, strategy=automatic) if plan.strategy == "auto" else plan
 
 
@@ -219,7 +224,7 @@ def _solved(
     record: Mapping[str, Any],
 ) -> Propagator:
     q, wanted = solver.sign.kernel, sinks or SinkChoice()
-    origin = origin_of(q, source, sinks)
+    origin = origin_of(q, source := seeded(q, source, path), sinks)
     contraction = origin.contraction.with_sinks(wanted.smearing, wanted.momenta)
     if wanted.low_mode_average:
         require_averageable(contraction, source.kind)
@@ -232,6 +237,7 @@ def _solved(
         require_writable(q.comm, path, [] if source.file is None else [source.file])
         test = partial(solves, solver.sign, contraction.sources)
         file = PropagatorFile(Path(path), q.lattice, q.identity() | origin.identity, mus, test)
+        file.source_seed = source.seed
         folder = None if on_root(q.comm, lambda: is_stream(Path(path))) else Path(path).parent
     with closing(ColumnStore(contraction.sources, len(mus), plan.keep, folder)) as store:
         solutions = solve_columns(solver, mus, origin, plan, store, file, bool(contraction.smearer))

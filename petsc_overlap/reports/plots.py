@@ -34,7 +34,8 @@ def line_style(index: int) -> dict[str, Any]:
 
 
 def caption(report: Report) -> str:
-    extents = report["lattice_dims"]
+    if not (extents := report.get("lattice_dims")):
+        return f"$Q$ of order {report['kernel_order']}"
     dims = f"{extents[0]}^4" if len(set(extents)) == 1 else r" \times ".join(map(str, extents))
     kappa = report.get("wilson_kappa")
     return f"${dims}$" + (rf", $\kappa = {kappa:.4g}$" if kappa else "")

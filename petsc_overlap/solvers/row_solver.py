@@ -22,6 +22,7 @@ from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.overlap_eigenpairs.finding import OVERLAP_MODES
 from petsc_overlap.overlap_eigenpairs.planning import ModeChoice, modes_for_solves
 from petsc_overlap.preconditioners.recycling import RecycledSpace
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import not_hermitian
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.memory import memory_per_rank
@@ -106,6 +107,7 @@ class RowSolver:
         return self._rho
 
     @rho.setter
+    @checked
     def rho(self, value: float) -> None:
         self._preferred.operator.rho = value
         self._rho = float(value)
@@ -124,6 +126,7 @@ class RowSolver:
             twin.formulation.recycled = RecycledSpace(twin.sign.kernel, space.size)
         return twin
 
+    @checked
     def set_up(self, solves: float = 1) -> None:
         """Find the spectral interval of Q, and the low modes to project and to deflate.
 

@@ -2,23 +2,37 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_overlap.costs.memory import propagator_spinors, require_spinors
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.operators.mat_kernel import require_fitting_mat
-from petsc_overlap.overlap.operator import kernel_sign
+from petsc_overlap.overlap.operator import LARGEST_RHO, kernel_sign
 from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.planning import ModeChoice, given_basis
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
-from petsc_overlap.runtime.errors import ConvergenceError, InputError, require_count
+from petsc_overlap.runtime.arguments import checked
+from petsc_overlap.runtime.errors import (
+    ConvergenceError,
+    InputError,
+    as_list,
+    require_between,
+    require_count,
+)
 from petsc_overlap.runtime.options import defaults
 from petsc_overlap.runtime.ranks import largest
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array, in_natural_unit, norm, scalar_count, vec_from
+from petsc_overlap.solvers.many_masses import (
+    Start,
+    method_for_many,
+    solve_together,
+    suits_many_masses,
+)
 from petsc_overlap.solvers.method import (
     MODES,
     MODES_FILE,
@@ -140,6 +154,7 @@ class OverlapSolver(RowSolver):
         outer iteration of the defect correction sets its own.
     """
 
+    @checked
     def __init__(
         self,
         sign: PETSc.Mat,
@@ -167,6 +182,7 @@ class OverlapSolver(RowSolver):
             self.options = self.options.reviewed(context.comm, self.ksp, self.method)
         self.options.warn_of_unread(context.comm, self.method)
 
+    @checked
     def solve(self, b: PETSc.Vec, guess: PETSc.Vec | None = None) -> Solution:
         """Solve the system and verify the true residual.
 
@@ -191,33 +207,82 @@ class OverlapSolver(RowSolver):
             If the sign function fails, or if the solve does not converge and
             ``-ksp_error_if_not_converged`` is set.
         """
+        return self._solutions(b, [self.rho], guess)[0]
+
+    @checked
+    def solve_masses(self, b: PETSc.Vec, rhos: Iterable[float]) -> list[Solution]:
+        """Solve for several masses in one search space, and verify each true residual.
+
+        If the options name a ``ksp_type``, that KSP solves each mass by itself. The call is
+        collective.
+
+        Parameters
+        ----------
+        b : PETSc.Vec
+            The source spinor.
+        rhos : iterable of float
+            The mass parameters, which take the place of `rho`.
+
+        Returns
+        -------
+        list of Solution
+            One for each mass. The work that they share is counted in the first.
+        """
+        if not (masses := as_list(rhos)):
+            raise InputError("at least one mass is needed")
+        for rho in masses:
+            require_between("rho", rho, 1, LARGEST_RHO, or_equal=True)
+        held = propagator_spinors(
+            self.sign.kernel.extent.local_volume, min(masses), len(masses), held=0
+        )
+        require_spinors(self.sign.kernel.extent, held, f"a solve for {len(masses)} masses")
+        before = self.rho
+        try:
+            return self._solutions(b, masses, None)
+        finally:
+            self.rho = before
+
+    def _solutions(
+        self, b: PETSc.Vec, rhos: list[float], guess: PETSc.Vec | None
+    ) -> list[Solution]:
         sign, comm = self.sign, self.sign.comm
-        rhs = spinor_rows(sign, b, "the source")
-        start = None if guess is None else spinor_rows(sign, guess, "the guess")
-        rhs, b_norm, unit = in_natural_unit(comm, rhs)
-        start = None if start is None else start * (1 / unit)
-        started = time.perf_counter()
-        self.set_up()
+        rhs, b_norm, unit = in_natural_unit(comm, spinor_rows(sign, b, "the source"))
+        start = None if guess is None else spinor_rows(sign, guess, "the guess") * (1 / unit)
+        started, self.rho = time.perf_counter(), min(rhos)
+        self.set_up(len(rhos) ** 0.5)
         ready, signs, products = time.perf_counter(), sign.applications, sign.q.applications
         target = max(self.method.rtol * b_norm, self.method.atol / unit)
-        outcome = self.solve_rows(rhs, target, start if b_norm else None)
-        if outcome.failure and self.method.raises:
-            raise ConvergenceError(f"not converged: {outcome.failure}")
-        return Solution(
-            x=vec_from(unit * outcome.x, comm),
-            converged=outcome.failure is None,
-            reason=outcome.failure or MET,
-            method=str(self.formulation.method),
-            true_residual=outcome.residual.size / (b_norm or 1),
-            residual_uncertainty=outcome.residual.uncertainty / (b_norm or 1),
-            solution_norm=unit * norm(comm, outcome.x),
-            iterations=outcome.iterations,
-            passes=outcome.outer_iterations,
-            sign_applications=sign.applications - signs,
-            wilson_applications=round(sign.q.applications - products),
-            setup_seconds=ready - started,
-            solve_seconds=time.perf_counter() - ready,
-            history=tuple((count - products, r / b_norm) for count, r in outcome.trace),
-            settings=sign.kernel.settings()
-            | self.settings(self.formulation.method, target / b_norm if b_norm else 1.0),
-        )
+        starts: list[Start] = []
+        iterations, solutions = 0, []
+        if len(rhos) > 1 and b_norm and suits_many_masses(self):
+            starts, iterations = solve_together(self, rhos, rhs, target)
+        for mass, self.rho in enumerate(rhos):
+            begun = starts[mass] if starts else (start if b_norm else None, None)
+            outcome = self.solve_rows(rhs, target, *begun)
+            if outcome.failure and self.method.raises:
+                raise ConvergenceError(f"not converged: {outcome.failure}")
+            method = method_for_many(self.formulation.method) if starts else self.formulation.method
+            solutions.append(
+                Solution(
+                    x=vec_from(unit * outcome.x, comm),
+                    converged=outcome.failure is None,
+                    reason=outcome.failure or MET,
+                    method=str(method),
+                    true_residual=outcome.residual.size / (b_norm or 1),
+                    residual_uncertainty=outcome.residual.uncertainty / (b_norm or 1),
+                    solution_norm=unit * norm(comm, outcome.x),
+                    iterations=iterations + outcome.iterations,
+                    passes=outcome.outer_iterations,
+                    sign_applications=sign.applications - signs,
+                    wilson_applications=round(sign.q.applications - products),
+                    setup_seconds=ready - started,
+                    solve_seconds=time.perf_counter() - ready,
+                    history=tuple((count - products, r / b_norm) for count, r in outcome.trace),
+                    settings=sign.kernel.settings()
+                    | sign.kernel.mass_settings(self.rho)
+                    | self.settings(method, target / b_norm if b_norm else 1.0),
+                )
+            )
+            started = ready = time.perf_counter()
+            iterations, signs, products = 0, sign.applications, sign.q.applications
+        return solutions

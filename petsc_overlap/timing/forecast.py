@@ -40,6 +40,7 @@ from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.finding import DEFAULT_COUNT, DEFAULT_TOLERANCE
 from petsc_overlap.overlap_eigenpairs.room import block_size
 from petsc_overlap.overlap_eigenpairs.subspace import BLOCK
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import require_between, require_count
 from petsc_overlap.runtime.memory import memory_per_rank
 from petsc_overlap.runtime.ranks import MPI, as_comm
@@ -109,6 +110,7 @@ class Forecast(Result):
     settings: dict[str, Any]
 
 
+@checked
 def forecast_job(
     dims: Sequence[int],
     *,

@@ -13,6 +13,7 @@ from petsc_overlap.operators.assembled import local_rows
 from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.overlap.sign import Sign
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_between, require_count
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.progress import warn
@@ -70,6 +71,7 @@ class Timings(Result):
     sign_wilson_applications: int | None = None
 
 
+@checked
 def time_kernel(
     sign: PETSc.Mat,
     *,

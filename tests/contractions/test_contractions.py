@@ -128,7 +128,7 @@ def test_a_z3_grid_with_substitution(case, command, modes):
     lattice, s = case.lattice, subtracted(case.dense, 0.3)
     options = ["-source_type", "z3grid", "-source_grid", "1,3,1", "-overlap_modes", modes]
     options += ["-overlap_mu", 0.3, "-sink_smear_width", 1.2, "-sink_smear_steps", 4]
-    (mass,) = command(*case.line, *options).report["masses"]
+    (mass,) = command(*case.line, *options, "-source_seed", 1).report["masses"]
     noise = po.make_source(lattice, "z3grid", position=POSITION, grid=(1, 3, 1)).array.view(
         complex
     )[::12]

@@ -107,6 +107,12 @@ def test_example_programs(name, script):
     assert "False" not in printed
 
 
+def test_the_schwinger_model_has_the_index_of_its_flux(script, tmp_path):
+    printed = script("schwinger", "--size", 6, "--flux", -2)
+    assert "flux -2, index -2" in printed and "bounds hold: True" in printed
+    assert (tmp_path / "schwinger.png").exists()
+
+
 def test_a_readers_own_sign_function(script, tmp_path):
     errors = [float(line.split()[-1]) for line in script("own_sign").splitlines()]
     assert len(errors) == 2 and max(errors) < 1e-8

@@ -18,12 +18,13 @@ REACHED_THROUGH_RESULTS = [
     "paper.spectrum.Statement",
     "paper.comparison.MethodRun",
     "paper.audit.Sweep",
+    "overlap.zolotarev.Zolotarev",
 ]
 MEMBERS = {
     "Lattice": "coordinates create_spinor",
     "GaugeField": "links edit remember unsmeared plaquette link_trace unitarity_defect",
     "GaussianSmearing": "apply count",
-    "OverlapSolver": "solve set_up rho",
+    "OverlapSolver": "solve solve_masses set_up rho",
     "OverlapPC": " ".join(name for name in vars(po.OverlapPC) if name[0] != "_"),
     "NestedPC": "degree",
     "WilsonPC": "sweeps",

@@ -1,7 +1,7 @@
 """The samples of a measurement of quark loops in HDF5, from which it resumes and is extended."""
 
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -76,12 +76,20 @@ def _state_in(file: Any, saved: Mapping[str, Any]) -> LoopSums:
 class LoopsFile:
     """`identity` names the operator, the masses, the noise and the accuracy. Collective.
 
-    If it names no `noise_seed`, a file with any seed is loaded.
+    If it names no `noise_seed`, a file with any seed is loaded. `test` decides on sums whose links
+    may differ from ours by rounding.
     """
 
-    def __init__(self, path: Path, lattice: Lattice, identity: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        path: Path,
+        lattice: Lattice,
+        identity: Mapping[str, Any],
+        test: Callable[[LoopSums], bool] | None = None,
+    ) -> None:
         self._path, self._lattice, self._identity = path, lattice, dict(identity)
-        self._loaded_pieces = 0
+        self._test, self._loaded_pieces = test, 0
+        self._passed: Mapping[str, Any] | None = None
         if on_root(lattice.comm, lambda: is_stream(path)):
             raise InputError(f"{path}: the loops' file is read again, so it must be a regular file")
         require_writable(lattice.comm, path)
@@ -100,20 +108,27 @@ class LoopsFile:
     def _read(self) -> LoopSums:
         with hdf5.Reader(self._lattice.comm, self._path, KIND, VERSION) as reader:
             saved = reader.settings
-            if difference := hdf5.difference(saved, self._identity):
+
+            def state() -> LoopSums:
+                return reader.ask(lambda file: _state_in(file, saved))
+
+            def verify() -> bool:
+                if self._test and saved != self._passed and self._test(state()):
+                    self._passed = saved
+                return saved == self._passed
+
+            if difference := hdf5.difference(saved, self._identity, verify):
                 raise InputError(f"{self._path}: holds loops for {difference}")
-            return reader.ask(lambda file: _state_in(file, saved))
+            return state()
 
     def save(self, state: LoopSums) -> None:
         """Another job's file stays if it has come further. One for other loops is moved aside."""
         self._identity["noise_seed"] = state.seed
+        self._test = None  # no test interrupts the run's solves
         known = max(state.pieces, self._loaded_pieces)  # a vector may have begun again
 
         def judge() -> Verdict:
-            try:
-                return Verdict.REPLACE if self._read().pieces <= known else Verdict.DISCARD
-            except InputError:
-                return Verdict.THEIRS_ASIDE
+            return Verdict.of(has_ours=self._read().pieces > known, has_more=False)
 
         arrays = {name: getattr(state, name) for name in ARRAYS}
         settings = self._identity | {name: getattr(state, name) for name in COUNTS}

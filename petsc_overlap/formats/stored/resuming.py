@@ -57,6 +57,7 @@ class PropagatorFile:
         self.path, self._lattice, self._mus = path, lattice, list(mus)
         self._identity, self._test = dict(identity), test
         self._parts = Parts(lattice.comm, path, PART_NAMES, (KIND, VERSION), _bounds_by_mass)
+        self.source_seed: int | None = None  # the parts state it, for a run that is given none
         self.finished = self._finished_file()
         self._columns = self._usable_parts()
 
@@ -172,7 +173,7 @@ class PropagatorFile:
         self._parts.save(
             lattice,
             f"column-{number:02d}",
-            self._identity | {"overlap_mu": self._mus},
+            {"source_seed": self.source_seed, **self._identity, "overlap_mu": self._mus},
             lambda writer: write_columns(writer, lattice, masses, lambda: column),
         )
 

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from petsc_overlap.formats import npy
 from petsc_overlap.formats.source import PathLike, naming, open_source
 from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import on_root, total
 from petsc_overlap.runtime.vectors import Array, entries, vec_from
@@ -37,6 +38,7 @@ def read_field(path: PathLike, lattice: Lattice, site_shapes: Sequence[Sequence[
     return values
 
 
+@checked
 def read_spinor(path: PathLike, lattice: Lattice) -> PETSc.Vec:
     """Read a spinor field from a .npy file.
 
@@ -58,6 +60,7 @@ def read_spinor(path: PathLike, lattice: Lattice) -> PETSc.Vec:
     return vec_from(read_field(path, lattice, [SPINOR_SHAPE]), lattice.comm)
 
 
+@checked
 def write_spinor(path: PathLike, lattice: Lattice, vec: PETSc.Vec) -> None:
     """Write a spinor field to a .npy file.
 
