@@ -43,6 +43,7 @@ from petsc_overlap.propagator.sequential import (
     SequentialSolver,
 )
 from petsc_overlap.propagator.verifying import difference_from
+from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import (
     GAMMA5_HERMITIAN,
     InputError,
@@ -130,6 +131,7 @@ def require_sink(lattice: Lattice, sink_time: int, hadron: str, polarisation: st
             raise InputError("the pion has no spin, and so no polarisation")
 
 
+@checked
 def three_point_correlators(
     sign: PETSc.Mat,
     propagator: Propagator,
