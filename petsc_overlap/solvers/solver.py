@@ -279,7 +279,7 @@ class OverlapSolver(RowSolver):
                     solve_seconds=time.perf_counter() - ready,
                     history=tuple((count - products, r / b_norm) for count, r in outcome.trace),
                     settings=sign.kernel.settings()
-                    | sign.kernel.mass_settings(self.rho)
+                    | {"overlap_rho": self.rho}
                     | self.settings(method, target / b_norm if b_norm else 1.0),
                 )
             )

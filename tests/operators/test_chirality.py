@@ -152,11 +152,12 @@ def test_the_public_parts_make_up_the_sign_function(small, scale):
     sign = po.sign_mat(scale * small.q, deflate=6) if scale != 1 else small.sign_mat(deflate=6)
     modes, rational = po.kernel_modes(sign), po.rational_approximation(sign, 1e-9)
     exact = scale * small.q_values[np.argsort(np.abs(small.q_values))]
-    np.testing.assert_allclose(modes.values, exact[:6], rtol=1e-11)
-    terms = rational.weights / (exact[6:, None] ** 2 + rational.shifts)
-    assert np.abs(np.abs(exact[6:]) * terms.sum(axis=1) - 1).max() <= 1.01 * rational.error < 1e-9
+    rest = exact[np.abs(exact[:, None] / modes.values - 1).min(axis=1) > 1e-11]
+    assert len(rest) == len(exact) - 6
+    terms = rational.weights / (rest[:, None] ** 2 + rational.shifts)
+    assert np.abs(np.abs(rest) * terms.sum(axis=1) - 1).max() <= 1.01 * rational.error < 1e-9
     if scale == 1:
-        for count in 3, 9:
+        for count in 3, 6, 9:
             np.testing.assert_allclose(po.kernel_modes(sign, count).values, exact[:count])
         assert modes.vectors.shape == (6, 4, 2, 3, 2, 4, 3)
 
