@@ -10,7 +10,7 @@ from functools import cache
 from measure import one_core, printed_numbers, run, tabulate_rounds
 
 import petsc_overlap as po
-from petsc_overlap.kernel.stencil import FLOPS_PER_SITE
+from petsc_overlap.stencil.stencil import FLOPS_PER_SITE
 from petsc_overlap.timing.stencil import PRECISIONS, median_seconds, stencil_task
 
 COMPARED = "double", "single"

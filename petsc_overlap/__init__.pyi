@@ -40,10 +40,6 @@ from petsc_overlap.operators.matrix_files import read_matrix as read_matrix
 from petsc_overlap.operators.wilson import set_kappa as set_kappa
 from petsc_overlap.operators.wilson import wilson_mat as wilson_mat
 from petsc_overlap.overlap.operator import overlap_mat as overlap_mat
-from petsc_overlap.overlap.parts import KernelModes as KernelModes
-from petsc_overlap.overlap.parts import kernel_modes as kernel_modes
-from petsc_overlap.overlap.parts import rational_approximation as rational_approximation
-from petsc_overlap.overlap.sign_mat import sign_mat as sign_mat
 from petsc_overlap.overlap_eigenpairs.finding import overlap_modes as overlap_modes
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes as OverlapModes
 from petsc_overlap.paper.comparison import Comparison as Comparison
@@ -66,6 +62,10 @@ from petsc_overlap.reports.plots import draw_spectrum as draw_spectrum
 from petsc_overlap.runtime.errors import ConvergenceError as ConvergenceError
 from petsc_overlap.runtime.errors import InputError as InputError
 from petsc_overlap.runtime.progress import show_progress as show_progress
+from petsc_overlap.sign.parts import KernelModes as KernelModes
+from petsc_overlap.sign.parts import kernel_modes as kernel_modes
+from petsc_overlap.sign.parts import rational_approximation as rational_approximation
+from petsc_overlap.sign.sign_mat import sign_mat as sign_mat
 from petsc_overlap.solvers.solver import OverlapSolver as OverlapSolver
 from petsc_overlap.solvers.solver import Solution as Solution
 from petsc_overlap.timing.forecast import Forecast as Forecast

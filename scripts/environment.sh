@@ -5,10 +5,10 @@ say() { echo "run: $*"; }
 fail() { say "$*"; exit 2; }
 
 is_ready() {
-  local kernel=("$root"/petsc_overlap/kernel/_loops*.so) source
+  local kernel=("$root"/petsc_overlap/stencil/_loops*.so) source
   [[ -x $env/bin/python && -e $env/.project && -e ${kernel[0]} ]] || return 1
   [[ $(<"$env/.project") == "$root" ]] || return 1
-  for source in "$root"/{pyproject.toml,setup.py} "$root"/petsc_overlap/kernel/*.[ch]pp; do
+  for source in "$root"/{pyproject.toml,setup.py} "$root"/petsc_overlap/stencil/*.[ch]pp; do
     [[ $source -nt $env/.project ]] && return 1
   done
   return 0

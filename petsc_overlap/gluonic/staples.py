@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from petsc_overlap.kernel import _loops
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.stencil import _loops
 
 
 class Plane(NamedTuple):

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from petsc_overlap.costs.work import SEARCH_OVERHEAD, kernel_search_steps, sign_steps
-from petsc_overlap.kernel.packed import aligned_zeros
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs
 from petsc_overlap.kernel_spectrum.lanczos import lanczos
 from petsc_overlap.operators.square import SquareOperator
 from petsc_overlap.runtime.vectors import Array, norm
+from petsc_overlap.stencil.packed import aligned_zeros
 
 RISK = 1e-8
 CHECKPOINTS = (30, 60, 100, 160, 250, 400, 600)

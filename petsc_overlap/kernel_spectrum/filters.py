@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from petsc_overlap.kernel.packed import aligned_zeros
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs
 from petsc_overlap.operators.shell import Shell
 from petsc_overlap.operators.square import SquareOperator
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.stencil.packed import aligned_zeros
 
 LOWEST_PEAK, PEAK = 2.0, 4.0  # the filter rises to about cosh(peak) at zero
 

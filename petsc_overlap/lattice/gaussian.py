@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_overlap.kernel.packed import aligned_zeros
 from petsc_overlap.lattice.boundary import Boundary
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Lattice
@@ -28,6 +27,7 @@ from petsc_overlap.runtime.errors import (
 )
 from petsc_overlap.runtime.progress import Progress, warn
 from petsc_overlap.runtime.vectors import Array, entries, scalar_count, vec_from
+from petsc_overlap.stencil.packed import aligned_zeros
 
 STEPS_PER_SQUARED_WIDTH = 3  # e = 1/12, at which no mode changes its sign
 LARGEST_GROWTH = 1e50

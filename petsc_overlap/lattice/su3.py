@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from petsc_overlap.kernel import _loops
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.stencil import _loops
 
 
 def multiply(a: Array, b: Array, *, adjoint_a: bool = False, adjoint_b: bool = False) -> Array:

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from petsc_overlap.kernel.simd import common_simd
-from petsc_overlap.kernel.stencil import Stencil
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.boundary import Boundary, boundary_factors
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.stencil.simd import common_simd
+from petsc_overlap.stencil.stencil import Stencil
 
 NEARLY_UNITARY = 1e-4
 

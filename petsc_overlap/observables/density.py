@@ -28,7 +28,6 @@ from petsc_overlap.observables.noise import (
 )
 from petsc_overlap.operators.field_seed import field_seed
 from petsc_overlap.overlap.operator import kernel_sign
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.overlap_eigenpairs.planning import given_basis
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
@@ -38,6 +37,7 @@ from petsc_overlap.runtime.progress import Progress, warn
 from petsc_overlap.runtime.ranks import on_root
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array, norm
+from petsc_overlap.sign.function import Sign
 
 # Automatic resolutions. A small lattice has gaps and shells in its spectrum, and is cheap.
 COARSEST, FINEST, SMALL_VOLUME, COARSEST_IF_SMALL = 0.05, 5e-4, 8**4, 0.025

@@ -25,14 +25,14 @@ from petsc_overlap.observables.noise import (
 )
 from petsc_overlap.operators.field_seed import field_seed
 from petsc_overlap.overlap.operator import kernel_sign
-from petsc_overlap.overlap.sign import Sign
-from petsc_overlap.overlap.sign_options import DEFAULT_TOLERANCE
 from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import Progress, notice
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.sign.function import Sign
+from petsc_overlap.sign.options import DEFAULT_TOLERANCE
 
 DEFAULT_PROBING, DEFAULT_NOISE = 3, 4
 FLOW_TIME, FLOW_STEP = 1.0, 0.05

@@ -5,7 +5,6 @@ from typing import Any, Protocol
 
 from petsc4py import PETSc
 
-from petsc_overlap.kernel.stencil import NO_TERM, Term
 from petsc_overlap.lattice.boundary import Boundary, boundary_name, phases_of
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Extent, Lattice
@@ -17,6 +16,7 @@ from petsc_overlap.operators.shell import Shell
 from petsc_overlap.operators.square import Packing, SquareOperator
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.stencil.stencil import NO_TERM, Term
 
 NO_FIELD = {"smearing": None, "gauge_fingerprint": None, "gauge_ancestors": ()}
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_overlap.kernel.stencil import NO_TERM, Term
 from petsc_overlap.lattice.boundary import Boundary, phases_of
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Extent, Lattice
@@ -25,6 +24,7 @@ from petsc_overlap.runtime.vectors import (
     scalar_count,
     vec_from,
 )
+from petsc_overlap.stencil.stencil import NO_TERM, Term
 
 FREE_RADIUS = 8  # the spectral radius of Wilson's D_W on unit links
 POWER_STEPS = 40

@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import DTypeLike
 from petsc4py import PETSc
 
-from petsc_overlap.kernel.packed import SIMD_BYTES
-from petsc_overlap.kernel.simd import common_simd
-from petsc_overlap.kernel.stencil import NO_TERM, Term
 from petsc_overlap.lattice.noise import gaussian
 from petsc_overlap.operators.shell import Shell, python_context
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import MPI, as_comm, total
 from petsc_overlap.runtime.vectors import COMPLEX_PETSC, Array, common_norm, norm, scalar_count
+from petsc_overlap.stencil.packed import SIMD_BYTES
+from petsc_overlap.stencil.simd import common_simd
+from petsc_overlap.stencil.stencil import NO_TERM, Term
 
 # Of the anti-Hermitian part, relative to Q. With more, modes would miss their residual limit.
 HERMITIAN_TOLERANCE = 1e-13

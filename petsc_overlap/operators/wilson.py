@@ -7,10 +7,6 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_overlap.kernel import _loops
-from petsc_overlap.kernel.packed import aligned_zeros
-from petsc_overlap.kernel.simd import common_simd
-from petsc_overlap.kernel.stencil import NO_TERM, Stencil, Term
 from petsc_overlap.lattice.boundary import (
     Boundary,
     boundary_identity,
@@ -37,6 +33,10 @@ from petsc_overlap.operators.shell import Shell, context_of
 from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.stencil import _loops
+from petsc_overlap.stencil.packed import aligned_zeros
+from petsc_overlap.stencil.simd import common_simd
+from petsc_overlap.stencil.stencil import NO_TERM, Stencil, Term
 
 CACHED_SITES = 4096  # sites times columns for which the work fields stay in the cache
 

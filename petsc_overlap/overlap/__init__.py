@@ -1,1 +1,1 @@
-"""Zolotarev's approximation, multishift CG, and the sign and overlap Mats."""
+"""The overlap operator, in its three forms."""

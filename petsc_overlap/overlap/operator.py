@@ -10,10 +10,10 @@ from collections.abc import Callable, Hashable
 from petsc4py import PETSc
 
 from petsc_overlap.operators.shell import Shell, context_of
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import not_hermitian, require_between, require_choice
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.sign.function import Sign
 
 SignFunction = Callable[[Array], Array]
 

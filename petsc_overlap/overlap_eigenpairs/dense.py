@@ -3,12 +3,12 @@
 import numpy as np
 
 from petsc_overlap.kernel_spectrum.blocks import hermitian_eigenpairs
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.pairing import SMALL_SIGMA, Mode, matched, plain_pair
 from petsc_overlap.overlap_eigenpairs.sector import Sector
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array, row_norms
+from petsc_overlap.sign.function import Sign
 
 SIGN_TOLERANCE, RESOLUTION = 1e-13, 1e-10
 MATRICES = 8  # of the size of a chiral block, which a rank holds at most

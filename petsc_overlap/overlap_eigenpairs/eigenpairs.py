@@ -10,9 +10,9 @@ import numpy as np
 
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.operators.chirality import Chirality
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.vectors import Array, overlaps
+from petsc_overlap.sign.function import Sign
 
 DEGENERATE = 1e-6  # eigenvalues this close to each other count as copies of one
 NOT_COUNTED = "no search has shown that these are all of the lowest modes"

@@ -14,7 +14,6 @@ from petsc_overlap.formats.output import require_writable
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.overlap_modes import ModesFile
 from petsc_overlap.overlap.operator import kernel_sign
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs import dense
 from petsc_overlap.overlap_eigenpairs.convergence import Aim, Request, TooManyModes
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs, eigenspace_end
@@ -40,6 +39,7 @@ from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_between
 from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.sign.function import Sign
 
 DEFAULT_COUNT, DEFAULT_TOLERANCE = 12, 1e-8
 LOOSEST_TOLERANCE = 1e-2

@@ -12,11 +12,11 @@ import numpy as np
 
 from petsc_overlap.costs.error_budget import MODE_CHECK_SHARE
 from petsc_overlap.kernel_spectrum.blocks import gram
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs, placed_identity
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.ranks import broadcast
 from petsc_overlap.runtime.vectors import Array, row_norms
+from petsc_overlap.sign.function import Sign
 
 SMALL_SIGMA = 1e-3
 ZERO_RESIDUAL = 1e-8  # a zero mode reaches this, even if it cannot reach a finer tolerance

@@ -10,7 +10,6 @@ import numpy as np
 from petsc_overlap.costs.work import EASY_MODULUS, best_overlap_mode_count
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored import hdf5
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.convergence import Aim, Request
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs, placed_identity
 from petsc_overlap.overlap_eigenpairs.finding import DEFAULT_COUNT, DEFAULT_TOLERANCE, provide_modes
@@ -24,6 +23,7 @@ from petsc_overlap.runtime.errors import (
 )
 from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.ranks import Comm, on_root
+from petsc_overlap.sign.function import Sign
 
 MOST_AUTOMATIC = 200
 MASSLESS_TOLERANCE = 1e-6

@@ -13,7 +13,6 @@ from dataclasses import replace
 import numpy as np
 
 from petsc_overlap.kernel_spectrum.blocks import gram
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.convergence import (
     LIMIT_MARGIN,
     Aim,
@@ -28,6 +27,7 @@ from petsc_overlap.overlap_eigenpairs.room import LEAST_GUARDS
 from petsc_overlap.overlap_eigenpairs.sector import Sector
 from petsc_overlap.overlap_eigenpairs.subspace import Subspace
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.sign.function import Sign
 
 MOST_ROUNDS = 6
 PAIRING_TOLERANCE = 1e-8  # at which tiny pairs are told from zero modes of both chiralities

@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
-from petsc_overlap.overlap.polynomial_sign import PolynomialSign
-from petsc_overlap.overlap.sign import Sign
-from petsc_overlap.overlap.wilson_inverse import WilsonInverse
+from petsc_overlap.preconditioners.inverses.wilson import WilsonInverse
 from petsc_overlap.runtime.vectors import Array, norm
+from petsc_overlap.sign.function import Sign
+from petsc_overlap.sign.polynomial import PolynomialSign
 
 PRECONDITIONER_RHO, SWEEPS = 1.1, 6
 

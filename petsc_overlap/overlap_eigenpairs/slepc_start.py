@@ -6,10 +6,10 @@ from petsc4py import PETSc
 from petsc_overlap.kernel_spectrum.blocks import orthonormalise
 from petsc_overlap.kernel_spectrum.eigensolver import Which, eigenpairs
 from petsc_overlap.operators.shell import Shell
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.sector import Sector
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.sign.function import Sign
 
 TOLERANCE_SHARE = 0.01  # a partner magnifies the chiral residual by 1 / sigma
 

@@ -14,7 +14,6 @@ from petsc_overlap.costs.memory import stored_modes_spinors
 from petsc_overlap.formats.source import PathLike, as_path
 from petsc_overlap.formats.stored.overlap_modes import ModesFile
 from petsc_overlap.kernel_spectrum.blocks import orthonormalise
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.convergence import (
     NEAR_ZERO,
     Aim,
@@ -36,6 +35,7 @@ from petsc_overlap.overlap_eigenpairs.sector import Sector
 from petsc_overlap.overlap_eigenpairs.subspace import Subspace
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.vectors import Array, norm
+from petsc_overlap.sign.function import Sign
 
 WHOLE = "whole_eigenspaces"  # the setting by which a search vouches for the index and the last mode
 PROBE_DRAW = -1000  # noise that no search has used

@@ -10,10 +10,10 @@ import numpy as np
 
 from petsc_overlap.kernel_spectrum.eigensolver import Which, all_eigenpairs, eigenpairs
 from petsc_overlap.operators.shell import Shell
-from petsc_overlap.overlap.sign import Sign
-from petsc_overlap.overlap.sign_options import DEFAULT_TOLERANCE
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.runtime.vectors import Array, inner, row_norms
+from petsc_overlap.sign.function import Sign
+from petsc_overlap.sign.options import DEFAULT_TOLERANCE
 
 TOP_TOLERANCE = 1e-3  # the eigenvalues crowd towards phi = 1
 # 1 - |phi| counts as zero below ten times the sign function's error, kept within these limits.

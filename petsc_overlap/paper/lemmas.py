@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from petsc_overlap.overlap.operator import Overlap
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.paper.chiral_blocks import BlockPairs
 from petsc_overlap.paper.wilson_spectrum import Eigenpairs
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array, row_norms
+from petsc_overlap.sign.function import Sign
 
 OPERATORS = {"D_u": "unitary", "D_h": "hermitian", "D_n": "normal"}
 BATCH_NUMBERS = 2**14  # small lattices take several vectors through the stencil at once

@@ -7,15 +7,15 @@ import numpy as np
 
 from petsc_overlap.costs.memory import KERNEL_SEARCH_SPINORS
 from petsc_overlap.operators.kernel import Kernel
-from petsc_overlap.overlap.general_sign import automatic_series
-from petsc_overlap.overlap.half_planes import Rectangle
-from petsc_overlap.overlap.oblique_modes import eigenpairs_near_axis
-from petsc_overlap.overlap.sign_mat import as_operator
 from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import ConvergenceError, require_count
 from petsc_overlap.runtime.memory import require_memory
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.sign.general import automatic_series
+from petsc_overlap.sign.half_planes import Rectangle
+from petsc_overlap.sign.oblique_modes import eigenpairs_near_axis
+from petsc_overlap.sign.sign_mat import as_operator
 
 DEFAULT_COUNT = 12
 

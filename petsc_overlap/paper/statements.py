@@ -3,10 +3,10 @@
 import numpy as np
 
 from petsc_overlap.overlap.operator import Overlap
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.paper.chiral_blocks import BlockPairs
 from petsc_overlap.paper.lemmas import LemmaPairs
 from petsc_overlap.runtime.vectors import Array, norm
+from petsc_overlap.sign.function import Sign
 
 
 def _outside(values: Array, low: float, high: float) -> float:

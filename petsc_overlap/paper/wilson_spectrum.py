@@ -9,8 +9,8 @@ from petsc_overlap.kernel_spectrum.eigensolver import Which, all_eigenpairs, eig
 from petsc_overlap.kernel_spectrum.interval import ModeFinder
 from petsc_overlap.operators.kernel import DiracForm, Kernel
 from petsc_overlap.operators.shell import Shell
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.vectors import Array, row_norms
+from petsc_overlap.sign.function import Sign
 
 END_TOLERANCE = 1e-8
 

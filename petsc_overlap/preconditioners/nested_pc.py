@@ -9,8 +9,6 @@ from petsc_overlap.krylov.ksp_options import python_part, set_from_options
 from petsc_overlap.krylov.single_fgmres import SingleFGMRES
 from petsc_overlap.operators.shell import python_context, view_lines
 from petsc_overlap.overlap.operator import Overlap
-from petsc_overlap.overlap.polynomial_sign import PolynomialSign
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
 from petsc_overlap.preconditioners.overlap_pc import OverlapPC, hooks_of, takes_blocks
 from petsc_overlap.preconditioners.petsc_pcs import (
@@ -31,6 +29,8 @@ from petsc_overlap.runtime.options import (
     or_automatic,
 )
 from petsc_overlap.runtime.vectors import Array, scalar_count
+from petsc_overlap.sign.function import Sign
+from petsc_overlap.sign.polynomial import PolynomialSign
 
 # Below LIGHT_RHO the polynomial's errors on the low modes make a closer solve a waste: light.py
 INNER_RTOL, LIGHT_RTOL, SHARED_RTOL = 0.05, 0.1, 0.12

@@ -7,11 +7,11 @@ import re
 
 from petsc4py import PETSc
 
-from petsc_overlap.overlap.polynomial_sign import PolynomialSign
-from petsc_overlap.overlap.sign import Sign
-from petsc_overlap.overlap.wilson_inverse import WilsonInverse
+from petsc_overlap.preconditioners.inverses.wilson import WilsonInverse
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import Option, number, or_automatic, whole_text
+from petsc_overlap.sign.function import Sign
+from petsc_overlap.sign.polynomial import PolynomialSign
 
 MATRIX_FREE = ("none", "python")
 ONE_RANK = ("ilu", "icc")

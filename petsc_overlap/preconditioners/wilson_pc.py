@@ -10,17 +10,17 @@ from petsc_overlap.costs.work import clover_saves_time
 from petsc_overlap.operators.kernel import Kernel
 from petsc_overlap.operators.shell import view_lines
 from petsc_overlap.operators.wilson import Wilson
-from petsc_overlap.overlap.clover_inverse import CloverInverse
-from petsc_overlap.overlap.polynomial_sign import PolynomialSign
-from petsc_overlap.overlap.wilson_inverse import SWEEPS as USUAL_SWEEPS
-from petsc_overlap.overlap.wilson_inverse import Fit, WilsonInverse
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
+from petsc_overlap.preconditioners.inverses.clover import CloverInverse
+from petsc_overlap.preconditioners.inverses.wilson import SWEEPS as USUAL_SWEEPS
+from petsc_overlap.preconditioners.inverses.wilson import Fit, WilsonInverse
 from petsc_overlap.preconditioners.overlap_pc import OverlapPC
 from petsc_overlap.preconditioners.petsc_pcs import KAPPA
 from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_between
 from petsc_overlap.runtime.options import Option, count, number, or_automatic
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.sign.polynomial import PolynomialSign
 
 SWEEPS = Option(
     "pc_wilson_sweeps",

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from petsc_overlap.formats.output import is_stream
-from petsc_overlap.formats.rivals import stamp
 from petsc_overlap.formats.source import PathLike, as_path
 from petsc_overlap.formats.stored.parts import Parts
 from petsc_overlap.formats.stored.propagator import StoredPropagator
 from petsc_overlap.formats.stored.resuming import KIND, PART_NAMES, VERSION
+from petsc_overlap.formats.stored.rivals import stamp
 from petsc_overlap.lattice.sources import DEFAULT_SEED, NOISY_KINDS
 from petsc_overlap.operators.field_seed import field_seed
 from petsc_overlap.operators.kernel import Kernel

@@ -14,12 +14,12 @@ from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.operators.masses import rho_as_given
 from petsc_overlap.operators.wilson import wilson_mat
 from petsc_overlap.overlap.operator import kernel_sign
-from petsc_overlap.overlap.sign import Sign
-from petsc_overlap.overlap.sign_mat import sign_mat
 from petsc_overlap.overlap_eigenpairs.eigenpairs import placed_identity
 from petsc_overlap.propagator.solutions import Solutions, residual_targets
 from petsc_overlap.runtime.errors import ConvergenceError
 from petsc_overlap.runtime.vectors import Array, norm
+from petsc_overlap.sign.function import Sign
+from petsc_overlap.sign.sign_mat import sign_mat
 from petsc_overlap.solvers.check import true_residual
 
 CHECK_SHARE = 0.01  # of the stored bound, as the accuracy of its test

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from petsc_overlap.kernel.stencil import flops_per_site
 from petsc_overlap.lattice.boundary import boundary_text
 from petsc_overlap.lattice.geometry import format_dims
 from petsc_overlap.runtime.memory import GIB
 from petsc_overlap.runtime.progress import duration
 from petsc_overlap.runtime.results import Report
+from petsc_overlap.stencil.stencil import flops_per_site
 
 FLOW_ROWS = 20
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from petsc_overlap.costs.error_budget import CHECK_SHARE, MULTIMASS_CHECK_SHARE
 from petsc_overlap.overlap.operator import Overlap
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array, common_norm, norm, row_norms
+from petsc_overlap.sign.function import Sign
 
 MOST_RANK = 8  # the steps of any number of masses span no more directions that count
 ROW_MARGIN = 0.8

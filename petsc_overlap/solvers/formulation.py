@@ -11,7 +11,6 @@ from petsc4py import PETSc
 from petsc_overlap.costs.error_budget import KSP_SHARE, PRECONDITIONED_SIGN_SHARE, SIGN_SHARE
 from petsc_overlap.costs.memory import LARGE_VOLUME, LIGHT_LIMIT
 from petsc_overlap.overlap.operator import Overlap
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.preconditioners.nested_pc import LONGEST_CYCLE
 from petsc_overlap.preconditioners.overlap_pc import (
@@ -27,6 +26,7 @@ from petsc_overlap.runtime.memory import return_freed_memory
 from petsc_overlap.runtime.options import gmres_restart
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.vectors import Array, norm, vec_from
+from petsc_overlap.sign.function import Sign
 from petsc_overlap.solvers.check import sign_weight
 from petsc_overlap.solvers.method import Method
 from petsc_overlap.solvers.relaxation import RelaxedOverlap

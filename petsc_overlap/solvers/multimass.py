@@ -11,10 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from petsc_overlap.costs.error_budget import KSP_SHARE
-from petsc_overlap.overlap.multishift import Shifts
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.vectors import Array, inner, norm
+from petsc_overlap.sign.function import Sign
+from petsc_overlap.sign.multishift import Shifts
 from petsc_overlap.solvers.formulation import sign_tolerance
 from petsc_overlap.solvers.method import Method
 from petsc_overlap.solvers.relaxation import relaxed

@@ -9,9 +9,9 @@ import math
 from petsc4py import PETSc
 
 from petsc_overlap.overlap.operator import Overlap
-from petsc_overlap.overlap.sign import Sign
-from petsc_overlap.overlap.sign_options import DEFAULT_TOLERANCE
 from petsc_overlap.runtime.vectors import Array, norm
+from petsc_overlap.sign.function import Sign
+from petsc_overlap.sign.options import DEFAULT_TOLERANCE
 
 LOOSEST = 0.1
 

@@ -17,7 +17,6 @@ from petsc_overlap.costs.memory import (
 )
 from petsc_overlap.costs.work import best_recycled_count
 from petsc_overlap.lattice.regrouping import Regrouping
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.overlap_eigenpairs.finding import OVERLAP_MODES
 from petsc_overlap.overlap_eigenpairs.planning import ModeChoice, modes_for_solves
@@ -28,6 +27,7 @@ from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.memory import memory_per_rank
 from petsc_overlap.runtime.progress import notice
 from petsc_overlap.runtime.vectors import Array, norm
+from petsc_overlap.sign.function import Sign
 from petsc_overlap.solvers.check import Residual, true_residual, updated_residual
 from petsc_overlap.solvers.defect_correction import defect_correction
 from petsc_overlap.solvers.formulation import Formulation, sign_tolerance

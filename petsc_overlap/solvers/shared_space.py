@@ -17,11 +17,11 @@ from petsc_overlap.costs.error_budget import (
     MULTIMASS_UNCERTAINTY_SHARE,
 )
 from petsc_overlap.costs.memory import MOST_DIRECTIONS
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array, norm, row_norms
+from petsc_overlap.sign.function import Sign
 from petsc_overlap.solvers.check import Residual, shared_residuals
 from petsc_overlap.solvers.defect_correction import defect_correction
 from petsc_overlap.solvers.formulation import Formulation

@@ -12,7 +12,6 @@ from petsc_overlap.costs.memory import propagator_spinors, require_spinors
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.operators.mat_kernel import require_fitting_mat
 from petsc_overlap.overlap.operator import LARGEST_RHO, kernel_sign
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.planning import ModeChoice, given_basis
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
 from petsc_overlap.runtime.arguments import checked
@@ -27,6 +26,7 @@ from petsc_overlap.runtime.options import defaults
 from petsc_overlap.runtime.ranks import largest
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array, in_natural_unit, norm, scalar_count, vec_from
+from petsc_overlap.sign.function import Sign
 from petsc_overlap.solvers.many_masses import (
     Start,
     method_for_many,

@@ -27,7 +27,6 @@ from petsc_overlap.costs.work import (
     preconditioned_signs,
     run_seconds,
 )
-from petsc_overlap.kernel.clover import CLOVER_BYTES
 from petsc_overlap.kernel_spectrum.density import Density, Survey
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs
 from petsc_overlap.kernel_spectrum.interval import automatic_limit
@@ -36,7 +35,6 @@ from petsc_overlap.lattice.geometry import Lattice, choose_rank_grid
 from petsc_overlap.operators.masses import mass_list, rho_from_mu
 from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.overlap.operator import kernel_sign
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.overlap_eigenpairs.finding import DEFAULT_COUNT, DEFAULT_TOLERANCE
 from petsc_overlap.overlap_eigenpairs.room import block_size
 from petsc_overlap.overlap_eigenpairs.subspace import BLOCK
@@ -45,6 +43,8 @@ from petsc_overlap.runtime.errors import require_between, require_count
 from petsc_overlap.runtime.memory import memory_per_rank
 from petsc_overlap.runtime.ranks import MPI, as_comm
 from petsc_overlap.runtime.results import Result
+from petsc_overlap.sign.function import Sign
+from petsc_overlap.stencil.clover import CLOVER_BYTES
 from petsc_overlap.timing.stencil import PRECISIONS, median_seconds, stencil_task
 
 STAND_IN_SITES = 2**16  # a rank; the speed of a larger block is that of memory too

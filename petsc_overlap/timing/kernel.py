@@ -8,16 +8,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.costs.memory import STENCIL_TIMING_SPINORS, require_room
-from petsc_overlap.kernel.stencil import flops_per_site
 from petsc_overlap.operators.assembled import local_rows
 from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.overlap.operator import kernel_sign
-from petsc_overlap.overlap.sign import Sign
 from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_between, require_count
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.results import Result
+from petsc_overlap.sign.function import Sign
+from petsc_overlap.stencil.stencil import flops_per_site
 from petsc_overlap.timing.stencil import PRECISIONS, median_seconds, stencil_task
 
 LARGEST_CSR, LARGEST_SIGN = 16**4, 8**4  # sites

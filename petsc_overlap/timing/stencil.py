@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from petsc_overlap.kernel.packed import aligned_zeros
 from petsc_overlap.operators.wilson import Wilson
 from petsc_overlap.runtime.ranks import Comm, largest
+from petsc_overlap.stencil.packed import aligned_zeros
 
 ROUNDS = 9
 PRECISIONS = ("double", "single", "half")

@@ -9,7 +9,7 @@ from launch import ENVIRONMENT, ROOT
 
 pytestmark = pytest.mark.cluster
 
-KERNEL_TESTS = ["tests/kernel/test_kernel.py", "tests/operators/test_clover.py"]
+KERNEL_TESTS = ["tests/stencil/test_kernel.py", "tests/operators/test_clover.py"]
 ARM_PACKAGES = "petsc4py-complex slepc4py-complex mpi4py scipy h5py yaml pytest hypothesis"
 
 
@@ -51,11 +51,11 @@ def build(checkout, compiler, **variables):
     tools = dict.fromkeys(("CC", "CXX"), compiler)
     tools |= dict.fromkeys(("LDSHARED", "LDCXXSHARED"), f"{compiler} -shared")
     run(sys.executable, "setup.py", "build_ext", "--inplace", cwd=checkout, **tools, **variables)
-    return next(checkout.glob("petsc_overlap/kernel/*.so"))
+    return next(checkout.glob("petsc_overlap/stencil/*.so"))
 
 
 def passes_the_tests(checkout, *python, options=(), **variables):
-    where = "from petsc_overlap.kernel import _loops; print(_loops.__file__)"
+    where = "from petsc_overlap.stencil import _loops; print(_loops.__file__)"
     assert run(*python, "-c", where, cwd=checkout, **variables).startswith(str(checkout))
     line = *python, "-m", "pytest", "-q", "-o", "addopts=", *KERNEL_TESTS, *options
     return " passed" in run(*line, cwd=checkout, **variables)
@@ -77,7 +77,7 @@ def test_gcc_9(checkout, tmp_path):
 
 
 def test_arm_with_neon(checkout, tmp_path):
-    root, kernel = debian_for_arm(tmp_path / "arm"), checkout / "petsc_overlap/kernel"
+    root, kernel = debian_for_arm(tmp_path / "arm"), checkout / "petsc_overlap/stencil"
     python, library = next(root.glob("usr/bin/python3.*[0-9]")), kernel / "_loops.so"
     flags = "-std=c++17", "-O3", "-ffp-contract=fast", "-Wno-psabi", "-shared", "-fPIC"
     flags += f"-I{root}/usr/include/{python.name}", "-idirafter", root / "usr/include"

@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 
 import petsc_overlap as po
-from petsc_overlap.formats import records, rivals
+from petsc_overlap.formats import records
 from petsc_overlap.formats.npy import write_array
 from petsc_overlap.formats.output import require_writable, whole_file
-from petsc_overlap.formats.rivals import Contest, Verdict
-from petsc_overlap.formats.stored import hdf5
+from petsc_overlap.formats.stored import hdf5, rivals
 from petsc_overlap.formats.stored.eigenpairs import read_eigenpairs, write_eigenpairs
+from petsc_overlap.formats.stored.rivals import Contest, Verdict
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import as_comm
 

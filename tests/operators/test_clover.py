@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from wilson import clover_term
 
 import petsc_overlap as po
-from petsc_overlap.kernel.packed import simd_paths
 from petsc_overlap.operators.wilson import Wilson
-from petsc_overlap.overlap.wilson_inverse import Fit, WilsonInverse
 from petsc_overlap.paper.wilson_spectrum import q_spectrum
+from petsc_overlap.preconditioners.inverses.wilson import Fit, WilsonInverse
 from petsc_overlap.runtime.ranks import MPI
+from petsc_overlap.stencil.packed import simd_paths
 
 DIMS, KAPPA, CSW, PHASES = (2, 3, 2, 2), 0.21, 1.3, (0.3, 0, 1, 0.5)
 TOLERANCES = {8: 1e-14, 4: 1e-6, 2: 7e-4}

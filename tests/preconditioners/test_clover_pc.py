@@ -11,8 +11,8 @@ from raising import raises
 import petsc_overlap as po
 from petsc_overlap.krylov.single_fgmres import SingleFGMRES
 from petsc_overlap.operators.shell import python_context
-from petsc_overlap.overlap.clover_inverse import CloverInverse
-from petsc_overlap.overlap.wilson_inverse import Fit
+from petsc_overlap.preconditioners.inverses.clover import CloverInverse
+from petsc_overlap.preconditioners.inverses.wilson import Fit
 from petsc_overlap.runtime.ranks import as_comm
 
 

@@ -18,7 +18,7 @@ REACHED_THROUGH_RESULTS = [
     "paper.spectrum.Statement",
     "paper.comparison.MethodRun",
     "paper.audit.Sweep",
-    "overlap.zolotarev.Zolotarev",
+    "sign.zolotarev.Zolotarev",
 ]
 MEMBERS = {
     "Lattice": "coordinates create_spinor",

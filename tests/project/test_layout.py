@@ -8,9 +8,10 @@ from launch import ROOT
 
 PACKAGE = ROOT / "petsc_overlap"
 LAYERS = [
-    "runtime", "kernel", "lattice", "costs", "gluonic", "formats", "formats/links", "formats/gauge",
-    "formats/stored", "operators", "kernel_spectrum", "overlap", "overlap_eigenpairs", "krylov",
-    "preconditioners", "solvers", "contractions", "propagator", "observables",
+    "runtime", "stencil", "lattice", "costs", "gluonic", "formats", "formats/links",
+    "formats/gauge", "formats/stored", "operators", "kernel_spectrum", "sign", "overlap",
+    "preconditioners/inverses", "overlap_eigenpairs", "krylov", "preconditioners", "solvers",
+    "contractions", "propagator", "observables",
     "paper", "timing", "reports", "cli/common", "cli/commands", "cli",
 ]  # fmt: skip
 
@@ -41,7 +42,7 @@ def layer(path):
 
 
 def test_imports_run_one_way(graph):
-    assert PACKAGE / "kernel/layout.py" in graph[PACKAGE / "kernel/stencil.py"]
+    assert PACKAGE / "stencil/layout.py" in graph[PACKAGE / "stencil/stencil.py"]
     for path, imported in graph.items():
         assert all(layer(other) <= layer(path) for other in imported), path
 

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from raising import raises
 
 import petsc_overlap as po
-from petsc_overlap.kernel.packed import simd_paths
+from petsc_overlap.stencil.packed import simd_paths
 
 
 def dense_overlap(m, rho):

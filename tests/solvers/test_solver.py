@@ -8,9 +8,9 @@ from petsc4py import PETSc
 from raising import raises
 
 import petsc_overlap as po
-from petsc_overlap.kernel import _loops
 from petsc_overlap.runtime.options_file import shipped_names
 from petsc_overlap.solvers import formulation
+from petsc_overlap.stencil import _loops
 
 METHODS = [name for name in shipped_names() if name != "spectrum"]
 

@@ -16,10 +16,10 @@ from petsc_overlap.formats.stored.spinor import write_spinor
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.operators.requests import requesting
 from petsc_overlap.operators.wilson import wilson_mat
-from petsc_overlap.overlap.sign_mat import sign_mat
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import PATH, Option
 from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.sign.sign_mat import sign_mat
 from petsc_overlap.solvers.method import METHOD_OPTIONS, PIECE_OPTIONS, configure
 from petsc_overlap.solvers.solver import OverlapSolver, Solution
 

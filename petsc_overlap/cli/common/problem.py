@@ -7,20 +7,13 @@ from typing import Any
 from petsc4py import PETSc
 
 from petsc_overlap.cli.common.field import FIELD_OPTIONS, Field, load_field
-from petsc_overlap.kernel.packed import SIMD_BYTES
-from petsc_overlap.kernel.simd import common_simd
 from petsc_overlap.kernel_spectrum.eigensolver import rehearse_eigensolver
 from petsc_overlap.lattice.boundary import BOUNDARIES, Boundary
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.operators import masses
 from petsc_overlap.operators.wilson import Wilson
-from petsc_overlap.overlap.general_sign import DEGREE
-from petsc_overlap.overlap.mfn import configured_mfn
 from petsc_overlap.overlap.operator import LARGEST_RHO
-from petsc_overlap.overlap.sign_mat import sign_mat
-from petsc_overlap.overlap.sign_options import MAX_IT, MOST_DEGREE
-from petsc_overlap.overlap.zolotarev import MOST_POLES
 from petsc_overlap.runtime.errors import InputError, not_hermitian
 from petsc_overlap.runtime.options import (
     PATH,
@@ -33,6 +26,13 @@ from petsc_overlap.runtime.options import (
     refuse_together,
 )
 from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.sign.general import DEGREE
+from petsc_overlap.sign.mfn import configured_mfn
+from petsc_overlap.sign.options import MAX_IT, MOST_DEGREE
+from petsc_overlap.sign.sign_mat import sign_mat
+from petsc_overlap.sign.zolotarev import MOST_POLES
+from petsc_overlap.stencil.packed import SIMD_BYTES
+from petsc_overlap.stencil.simd import common_simd
 
 BC = Option(
     "lattice_bc",

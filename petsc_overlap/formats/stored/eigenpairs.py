@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from petsc_overlap.formats.rivals import Contest
 from petsc_overlap.formats.stored import hdf5
+from petsc_overlap.formats.stored.rivals import Contest
 from petsc_overlap.lattice.geometry import Lattice, format_dims
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.vectors import Array

@@ -29,10 +29,10 @@ from petsc_overlap.formats.output import (
     writing_to,
 )
 from petsc_overlap.formats.records import Records, deal
-from petsc_overlap.formats.rivals import Contest
 from petsc_overlap.formats.source import naming, open_source
 from petsc_overlap.formats.stored.identity import LATER_TERMS as LATER_TERMS
 from petsc_overlap.formats.stored.identity import difference as difference
+from petsc_overlap.formats.stored.rivals import Contest
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.noise import fingerprint
 from petsc_overlap.runtime.errors import InputError

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from petsc_overlap.formats.output import is_stream, require_writable
-from petsc_overlap.formats.rivals import Contest, Verdict, read_if_there, stamp
 from petsc_overlap.formats.stored import hdf5
+from petsc_overlap.formats.stored.rivals import Contest, Verdict, read_if_there, stamp
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import on_root

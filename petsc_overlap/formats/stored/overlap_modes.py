@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from petsc_overlap.formats.rivals import Contest, Verdict, read_if_there
 from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.formats.stored.eigenpairs import Pairs, write_group
 from petsc_overlap.formats.stored.mode_search import SearchCheckpoints
+from petsc_overlap.formats.stored.rivals import Contest, Verdict, read_if_there
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.vectors import Array

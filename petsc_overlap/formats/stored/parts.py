@@ -13,8 +13,8 @@ from typing import Any
 
 from petsc_overlap.formats.jobs import NAME, Job, is_running
 from petsc_overlap.formats.output import PARTIAL_PREFIX, is_stream, writing_to
-from petsc_overlap.formats.rivals import TURN_PREFIX, Contest, Stamp, Verdict, stamp
 from petsc_overlap.formats.stored import hdf5
+from petsc_overlap.formats.stored.rivals import TURN_PREFIX, Contest, Stamp, Verdict, stamp
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import warn

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from petsc_overlap.formats.rivals import Contest, files_aside
 from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.formats.stored.identity import EVIDENCE
+from petsc_overlap.formats.stored.rivals import Contest, files_aside
 from petsc_overlap.lattice.geometry import Dims, Lattice
 from petsc_overlap.lattice.noise import fingerprint
 from petsc_overlap.runtime.errors import InputError

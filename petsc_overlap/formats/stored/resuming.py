@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from petsc_overlap.formats.output import is_stream
-from petsc_overlap.formats.rivals import Contest, Verdict, read_if_there, stamp
 from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.formats.stored.parts import Part, Parts
 from petsc_overlap.formats.stored.propagator import (
@@ -24,6 +23,7 @@ from petsc_overlap.formats.stored.propagator import (
     write_columns,
     write_propagator,
 )
+from petsc_overlap.formats.stored.rivals import Contest, Verdict, read_if_there, stamp
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import notice, warn

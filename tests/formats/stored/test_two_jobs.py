@@ -18,7 +18,7 @@ from petsc_overlap.formats import jobs
 from petsc_overlap.formats.stored.overlap_modes import ModesFile
 from petsc_overlap.formats.stored.propagator import IDENTITY
 from petsc_overlap.formats.stored.resuming import PropagatorFile
-from petsc_overlap.overlap.mode_file import ModeFile
+from petsc_overlap.sign.mode_file import ModeFile
 
 pytestmark = [
     pytest.mark.usefixtures("folder"),

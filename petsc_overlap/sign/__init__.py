@@ -1,0 +1,1 @@
+"""The sign function: Zolotarev and multishift CG, or Arnoldi if Q is not Hermitian."""
