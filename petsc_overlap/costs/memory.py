@@ -6,6 +6,7 @@ for a solve, a propagator and a search for modes.
 """
 
 import math
+from dataclasses import dataclass
 
 from petsc_overlap.lattice.geometry import Extent
 from petsc_overlap.runtime.memory import require_memory
@@ -18,7 +19,7 @@ HEAVY_SOLVE_SPINORS, SIGN_SPINORS = 62, 38  # estimated; the second is the sign 
 # From this many sites a rank, the Krylov vectors and the check of the residual take turns in
 # memory. Below it they do not, since allocating would cost more than the memory is worth.
 LARGE_VOLUME, SMALL_VOLUME_SPINORS = 2**15, 30  # estimated
-# Up to this rho - 1 a quark is light, and FGMRES takes more vectors.
+# Up to this rho - 1 a quark is light: low modes matter to its solve, and FGMRES takes more vectors.
 LIGHT_LIMIT, LIGHT_SPINORS = 0.035, 6  # estimated
 
 MOST_DIRECTIONS = 32  # of the search space that many masses share, each with its image: chosen
@@ -38,18 +39,33 @@ USABLE_SHARE, GROUPS_SHARE = 0.85, 0.5  # of the memory, that automatic choices 
 RECYCLING_SHARE = 0.4  # of what the work fields leave of it, before the modes of Q: chosen
 
 
-def solve_spinors(sites: float, rho: float) -> float:
-    """One solve by the default method, on that many sites a rank."""
-    light, small = rho - 1 <= LIGHT_LIMIT, sites < LARGE_VOLUME
-    return HEAVY_SOLVE_SPINORS + max(SMALL_VOLUME_SPINORS * small, LIGHT_SPINORS * light)
+def is_light(rho: float) -> bool:
+    return rho - 1 <= LIGHT_LIMIT
 
 
-def propagator_spinors(
-    sites: float, rho: float, masses: int = 1, columns: int = 1, held: int = 1
-) -> float:
-    """`rho` is the lightest mass, and the twelve solutions of `held` masses stay in memory."""
-    each = solve_spinors(sites, rho) + MASS_SPINORS * masses + 2 * MOST_DIRECTIONS * (masses > 1)
-    return each * columns + 12 * held + SOURCE_SPINORS
+@dataclass(frozen=True)
+class Job:
+    """Solves at the lightest mass `rho`, as a command, its solver and its forecast all see them.
+
+    With no `masses` it is a single solve. `held` spinors stay beside the `columns` in work.
+    """
+
+    rho: float
+    masses: int = 0
+    columns: int = 1
+    held: float = 0
+
+    def spinors(self, sites: float) -> float:
+        """The default method's fields, on that many sites a rank, without modes or recycling."""
+        krylov = (
+            SMALL_VOLUME_SPINORS if sites < LARGE_VOLUME else LIGHT_SPINORS * is_light(self.rho)
+        )
+        shared = MASS_SPINORS * self.masses + 2 * MOST_DIRECTIONS * (self.masses > 1)
+        each = HEAVY_SOLVE_SPINORS + krylov + shared
+        return each * self.columns + self.held + SOURCE_SPINORS * bool(self.masses)
+
+    def require_room(self, extent: Extent, kernel_modes: int | None) -> None:
+        require_room(extent, self.spinors(extent.local_volume), kernel_modes)
 
 
 def recycling_spinors(count: int, solves: float = math.inf) -> float:

@@ -9,10 +9,12 @@ from typing import Any
 
 from petsc_overlap.costs.memory import (
     GROUPS_SHARE,
-    LIGHT_LIMIT,
     RECYCLING_SHARE,
     RECYCLING_SPARE,
     SPINOR_BYTES,
+    Job,
+    is_light,
+    usable_spinors,
 )
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.memory import memory_per_rank
@@ -43,9 +45,9 @@ OVERLAP_SEARCH_TIME = 1.7  # of its sign applications, with its preconditioner a
 MASS_SHARE, MASS_POWER, LIGHTEST = 0.6, 0.55, 0.001
 UNSMEARED_FACTOR = 3  # for a field whose Q has near-zero modes: scaling.py
 
-# Recycling saves time up to this rho - 1, for one solve and for several. No script varies these
-# choices or those below; time the cases of light.py with -overlap_recycle or -nested_pc_wilson_csw.
-RECYCLING_LIMITS = LIGHT_LIMIT, 0.1
+# No script varies the recycling or the clover term. To check their constants, time the cases of
+# light.py with -overlap_recycle or -nested_pc_wilson_csw.
+RECYCLING_LIMIT = 0.1  # the rho - 1 up to which it pays for several solves; for one, a light quark
 # The vectors that are worth their time: for a moderate mass, and for a light one on 16^4. The low
 # modes grow in number with the volume, but the higher ones among them matter less.
 FEW_RECYCLED, LIGHT_RECYCLED = 24, 48
@@ -83,12 +85,13 @@ def preconditioned_signs(rho: float, solves: float, learns: bool, volume: int = 
     return SIGNS_PER_SOLVE["preconditioned"] * (first + (solves - 1) * later)
 
 
-def best_recycled_count(volume: int, spare: float, rho: float, solves: float) -> int:
-    """The most vectors worth recycling, if the work fields leave room for `spare` spinors."""
-    if rho - 1 > RECYCLING_LIMITS[int(solves > 1)] or volume < LEAST_RECYCLING_VOLUME:
+def best_recycled_count(job: Job, solves: float, volume: int, sites: float, memory: float) -> int:
+    """The most vectors worth recycling, on so many `sites` and bytes of `memory` a rank."""
+    pays = job.rho - 1 <= RECYCLING_LIMIT if solves > 1 else is_light(job.rho)
+    if not pays or volume < LEAST_RECYCLING_VOLUME:
         return 0
-    room = RECYCLING_SHARE * spare
-    wanted = FEW_RECYCLED if rho - 1 > LIGHT_LIMIT else LIGHT_RECYCLED
+    room = RECYCLING_SHARE * (usable_spinors(memory, sites) - job.spinors(sites))
+    wanted = LIGHT_RECYCLED if is_light(job.rho) else FEW_RECYCLED
     wanted = int(wanted * max(volume / 16**4, 1) ** 0.5)
     count = min(wanted, int(2 * (room - RECYCLING_SPARE)))
     return count if count >= 2 * RECYCLING_SPARE else 0
@@ -105,7 +108,7 @@ def mode_search_signs(vectors: int, tolerance: float) -> float:
 
 def best_overlap_mode_count(rho: float, solves: float) -> int:
     """The number of overlap modes that minimises the cost of their search and of the solves."""
-    if rho - 1 > LIGHT_LIMIT:
+    if not is_light(rho):
         return 0
     return int(MODES_PER_SOLVE_AND_LOG * solves * math.log(EASY_MODULUS / max(rho - 1, 1e-4)))
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from petsc_overlap.costs.memory import propagator_spinors, require_room
+from petsc_overlap.costs.memory import Job
 from petsc_overlap.formats.source import PathLike, as_path
 from petsc_overlap.formats.stored.loops import LoopsFile, LoopSums
 from petsc_overlap.lattice.geometry import Lattice
@@ -36,7 +36,6 @@ from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import (
     GAMMA5_HERMITIAN,
     ConvergenceError,
-    InputError,
     require_between,
     require_count,
 )
@@ -219,11 +218,15 @@ def quark_loops(
     if seed is not None:
         require_count("the seed of the noise", seed, 0)
     solving: dict[str, Any] = {"method": method, "options": options, "prefix": prefix}
-    solver = OverlapSolver(
+    solver: RowSolver = OverlapSolver(
         sign, rho_as_given(min(masses)), modes=modes, modes_file=modes_file, **solving
     )
-    asked = solver.choice.count
-    _prepare(solver, len(masses), cheap_rtol)
+    if cheap_rtol and cheap_rtol <= solver.method.rtol:
+        warn(q.comm, "-loops_cheap_rtol has no effect, since it is not above -ksp_rtol")
+    asked, choice = solver.choice.count, solver.choice
+    if asked != 0:
+        choice = averaging_choice(choice, q.comm, DEFAULT_MODES, MODES_TOLERANCE)
+    solver = solver.for_job(Job(solver.rho, len(masses)), choice)
     choices = {
         "overlap_mu": list(masses),
         "loops_dilution": dilution,
@@ -287,19 +290,6 @@ def quark_loops(
         seconds=time.perf_counter() - started,
         settings=settings | q.settings() | choices | q.mass_list_settings(masses),
     )
-
-
-def _prepare(solver: RowSolver, masses: int, cheap_rtol: float | None) -> None:
-    """Refuse what does not suit the loops, and choose their modes."""
-    sign, lattice = solver.sign, solver.sign.kernel.lattice
-    if solver.method.system != "propagator":
-        raise InputError("the loops solve D_u x = b; -overlap_system squared is for solve")
-    if cheap_rtol and cheap_rtol <= solver.method.rtol:
-        warn(sign.comm, "-loops_cheap_rtol has no effect, since it is not above -ksp_rtol")
-    solver.work_spinors = propagator_spinors(lattice.local_volume, solver.rho, masses, held=0)
-    require_room(lattice, solver.work_spinors, sign.options.deflate)
-    if solver.choice.count != 0:
-        solver.choice = averaging_choice(solver.choice, sign.comm, DEFAULT_MODES, MODES_TOLERANCE)
 
 
 def _one_mass(

@@ -22,7 +22,7 @@ from petsc_overlap.contractions.correlators import meson_sums
 from petsc_overlap.contractions.nucleon import nucleon_derivatives, polarised_projector
 from petsc_overlap.contractions.slice_errors import inaccurate_slices
 from petsc_overlap.contractions.sources import occupied_slices
-from petsc_overlap.costs.memory import SEQUENTIAL_SPINORS, propagator_spinors, require_room
+from petsc_overlap.costs.memory import SEQUENTIAL_SPINORS, Job
 from petsc_overlap.formats.output import require_writable, writing_to
 from petsc_overlap.formats.source import PathLike, as_path
 from petsc_overlap.lattice.boundary import phases_of
@@ -275,8 +275,7 @@ def prepared_folder(
     lattice: Lattice, mu: float, kernel_modes: int | None, folder: PathLike | None
 ) -> Path | None:
     """Refuse sequential solves that do not fit into the memory, or cannot be stored."""
-    spinors = propagator_spinors(lattice.local_volume, rho_as_given(mu)) + SEQUENTIAL_SPINORS
-    require_room(lattice, spinors, kernel_modes)
+    Job(rho_as_given(mu), 1, held=12 + SEQUENTIAL_SPINORS).require_room(lattice, kernel_modes)
     if folder is None:
         return None
 

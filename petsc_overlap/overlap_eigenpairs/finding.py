@@ -109,14 +109,10 @@ def signs_for(request: Request) -> float:
 
 
 def provide_modes(
-    sign: Sign,
-    request: Request,
-    file: ModesFile | None,
-    record: Mapping[str, Any] | None = None,
-    signs_ahead: float = 0,
+    sign: Sign, request: Request, file: ModesFile | None, record: Mapping[str, Any] | None = None
 ) -> OverlapEigenpairs:
     """At least what is asked for. A file never loses modes, nor accuracy."""
-    basis = _read_or_found(sign, request, file, record, signs_ahead)
+    basis = _read_or_found(sign, request, file, record)
     if len(basis) < request.count and basis.holds_all:
         warn(
             sign.comm, f"{request.count} overlap modes were asked for; there are only {len(basis)}"
@@ -125,17 +121,13 @@ def provide_modes(
 
 
 def _read_or_found(
-    sign: Sign,
-    request: Request,
-    file: ModesFile | None,
-    record: Mapping[str, Any] | None,
-    signs_ahead: float,
+    sign: Sign, request: Request, file: ModesFile | None, record: Mapping[str, Any] | None
 ) -> OverlapEigenpairs:
     q, held = sign.kernel, file.contents if file else None
     basis = serving_modes(sign, file, request) if file else None
     suspect = bool(basis and basis.doubt and request.certain)
     if basis and suspect:
-        sign.set_up(signs_ahead + signs_for(request))
+        sign.set_up(signs_for(request))
         basis = verified(sign, basis)
     if basis:
         _review_slepc_options(sign, request, "the modes are read from their file")
@@ -159,8 +151,8 @@ def _read_or_found(
     if file and suspect:
         notice(q.comm, f"{file.path} may lack some of the lowest modes; searching for them")
     target = file if file and _may_write(sign, file, optional=suspect) else None
-    sign.supply.reserve(mode_search_spinors(block_size(request.count), BLOCK))
-    kernel = sign.set_up(signs_ahead + signs_for(request)).modes
+    sign.supply.expect(signs_for(request), mode_search_spinors(block_size(request.count), BLOCK))
+    kernel = sign.set_up().modes
     basis = _found(sign, request, file, target)
     if target and len(basis) and not (held and _worse(basis.residuals, held.residuals, request)):
         settings = {

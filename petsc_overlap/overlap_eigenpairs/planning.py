@@ -74,14 +74,14 @@ def given_basis(sign: Sign, modes: OverlapModes) -> OverlapEigenpairs:
 
 
 def modes_for_solves(
-    sign: Sign, choice: ModeChoice, rho: float, solves: float, signs_ahead: float
+    sign: Sign, choice: ModeChoice, rho: float, solves: float
 ) -> OverlapEigenpairs | None:
     """`rho` is the lightest. `solves` counts the work that automatic modes would speed up.
 
     A massless solve needs the lowest mode in any case, to see whether it has a solution.
     """
     _review(sign.comm, choice)
-    held, count = _chosen_modes(sign, choice, rho, solves, signs_ahead)
+    held, count = _chosen_modes(sign, choice, rho, solves)
     basis = held and (_extended(held, count) if choice.whole else held.lowest(count))
     if not basis and choice.count != 0:
         _warn_of_unused(
@@ -90,7 +90,7 @@ def modes_for_solves(
     if rho == 1 and sign.hermitian:
         if not held or held.doubt:
             request = Request(1, MASSLESS_TOLERANCE, Aim.INDEX)
-            held = provide_modes(sign, request, None, None, signs_ahead)
+            held = provide_modes(sign, request, None)
         _require_no_zero_mode(held)
         if not basis and solves and choice.count != 0:
             return held
@@ -139,7 +139,7 @@ def _warn_of_unused(comm: Comm, choice: ModeChoice, reason: str) -> None:
 
 
 def _chosen_modes(
-    sign: Sign, choice: ModeChoice, rho: float, solves: float, signs_ahead: float
+    sign: Sign, choice: ModeChoice, rho: float, solves: float
 ) -> tuple[OverlapEigenpairs | None, int]:
     """The modes at hand, with all their zero modes, and how many of them are asked for."""
     if choice.count == 0:
@@ -167,10 +167,10 @@ def _chosen_modes(
         request = Request(count, loose, Aim.DEFLATION, shift=max(rho - 1, 1e-5))
     if request.count:
         require_room_for_modes(extent, request.count)
-        return provide_modes(sign, request, file, None, signs_ahead), request.count
+        return provide_modes(sign, request, file), request.count
     if count := _automatic_count(sign, rho, max(solves, SOLVES_IF_SAVED) if file else solves):
         request = replace(request, count=count, ceiling=EASY_MODULUS)
-        found = provide_modes(sign, request, file, None, signs_ahead)
+        found = provide_modes(sign, request, file)
         return found, len(found)
     return None, 0
 

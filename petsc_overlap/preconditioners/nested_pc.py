@@ -5,6 +5,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from petsc_overlap.costs.memory import is_light
 from petsc_overlap.krylov.ksp_options import python_part, set_from_options
 from petsc_overlap.krylov.single_fgmres import SingleFGMRES
 from petsc_overlap.operators.shell import python_context, view_lines
@@ -32,9 +33,8 @@ from petsc_overlap.runtime.vectors import Array, scalar_count
 from petsc_overlap.sign.function import Sign
 from petsc_overlap.sign.polynomial import PolynomialSign
 
-# Below LIGHT_RHO the polynomial's errors on the low modes make a closer solve a waste: light.py
+# For a light quark, the polynomial's errors on the low modes make a closer solve a waste.
 INNER_RTOL, LIGHT_RTOL, SHARED_RTOL = 0.05, 0.1, 0.12
-LIGHT_RHO = 1.025
 INNER_MAX_IT, LONGEST_CYCLE = 8, 30
 FINEST_SINGLE_RTOL = 1e-3
 DEFLATED_SWEEPS = 7
@@ -216,8 +216,8 @@ class NestedPC(OverlapPC):
     def precondition(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
         self._cheap.rho = self.rho
         if not self._serves_many_masses:
-            is_light = self.rho < LIGHT_RHO and not self._basis
-            self.ksp.set_default_rtol(LIGHT_RTOL if is_light else INNER_RTOL)
+            is_loose = is_light(self.rho) and not self._basis
+            self.ksp.set_default_rtol(LIGHT_RTOL if is_loose else INNER_RTOL)
         if not self._is_default():
             self.ksp.solve(r, z)
             return

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_overlap.costs.memory import LIGHT_LIMIT
+from petsc_overlap.costs.memory import is_light
 from petsc_overlap.krylov.ksp_options import python_part
 from petsc_overlap.lattice.boundary import Boundary
 from petsc_overlap.lattice.gauge import GaugeField
@@ -187,7 +187,7 @@ class OverlapPC:
                 None,
             )
         space, rho, removed = self._recycled, overlap.rho, None
-        if space and rho - 1 <= LIGHT_LIMIT:
+        if space and is_light(rho):
             x = self._remainder = x.copy(self._remainder)
             removed = space.remove_low_part(overlap.rows(x, write=True), rho)
         if self._basis and self._basis_for == state:

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from petsc_overlap.formats.stored.sequential import sequential_file
 from petsc_overlap.operators.masses import rho_as_given
 from petsc_overlap.propagator.result import Propagator
-from petsc_overlap.propagator.solving import fitted, solved
+from petsc_overlap.propagator.solving import planned, solved
 from petsc_overlap.propagator.specifications import Plan, SourceChoice
 from petsc_overlap.runtime.vectors import Array, norm
 from petsc_overlap.solvers.solver import OverlapSolver
@@ -51,9 +51,9 @@ class SequentialSolver:
             return {name: solving[name] for name in names if name in solving}
 
         self._parent, self._mu, self._sink_time, self._folder = parent, mu, sink_time, folder
-        self._solver = OverlapSolver(sign, rho_as_given(mu), **given(SOLVER_KEYWORDS))
+        solver = OverlapSolver(sign, rho_as_given(mu), **given(SOLVER_KEYWORDS))
         plan = replace(Plan(every_slice=parent._solutions.is_refined), **given(PLAN_KEYWORDS))
-        self.plan = fitted(plan, self._solver, (mu,))
+        self._solver, self.plan = planned(solver, plan, (mu,))
         self.runs: list[dict[str, Any]] = []
 
     def solve(self, rows: Array, error: float, gains: Array) -> Quark:

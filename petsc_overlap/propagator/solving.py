@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from petsc_overlap.contractions.contraction import CONTRACTION
 from petsc_overlap.contractions.sources import Source
-from petsc_overlap.costs.memory import MODE_SPINORS, require_room
+from petsc_overlap.costs.memory import MODE_SPINORS
 from petsc_overlap.formats.output import is_stream, require_writable
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.resuming import PropagatorFile
@@ -43,11 +43,9 @@ def require_feasible_propagator(
     lattice: Lattice, plan: Plan, mus: Sequence[float], kernel_modes: int | None, modes: int = 0
 ) -> None:
     """Refuse what cannot fit in memory, before any long work."""
-    spinors = plan.spinors(lattice, rho_as_given(min(mus)), len(mus))
-    require_room(lattice, spinors, kernel_modes)
-    require_room_for_groups(
-        lattice, plan.groups, spinors + MODE_SPINORS * ((kernel_modes or 0) + modes)
-    )
+    (job := plan.job(mus)).require_room(lattice, kernel_modes)
+    spinors = job.spinors(lattice.local_volume) + MODE_SPINORS * ((kernel_modes or 0) + modes)
+    require_room_for_groups(lattice, plan.groups, spinors)
     lattice.require_indexable(plan.columns or 1)
 
 
@@ -174,7 +172,7 @@ def solve_propagator(
     sinks = SinkChoice(sink_smearing, sink_momenta, mixed_masses, low_mode_average)
     if not (contract or keep or file):
         raise InputError("with contract=False, keep=False and no file, nothing would remain")
-    solver = OverlapSolver(
+    solver: RowSolver = OverlapSolver(
         sign,
         rho_as_given(min(masses)),
         method=method,
@@ -186,7 +184,9 @@ def solve_propagator(
     )
     if not solver.sign.hermitian:
         _require_general(plan, solver, contract)
-    plan = fitted(plan, solver, masses)
+    has_modes = solver.choice.count != 0 and solver.choice != ModeChoice()
+    substitutes = sources.kind == "z3grid" and has_modes
+    solver, plan = planned(solver, plan, masses, whole_eigenspaces=low_mode_average or substitutes)
     return solved(solver, masses, sources, sinks.if_wanted(contract), plan, file, record or {})
 
 
@@ -200,19 +200,20 @@ def _require_general(plan: Plan, solver: RowSolver, contract: bool) -> None:
         raise not_hermitian("the multi-mass CG", "for which D_u^H D_u keeps the chirality")
 
 
-def fitted(plan: Plan, solver: RowSolver, mus: tuple[float, ...]) -> Plan:
-    """The plan with its strategy, once it is known to suit the solver and the memory."""
-    if solver.method.system != "propagator":
-        raise InputError("propagator solves D_u x = b; -overlap_system squared is for solve")
+def planned(
+    solver: RowSolver, plan: Plan, mus: tuple[float, ...], whole_eigenspaces: bool = False
+) -> tuple[RowSolver, Plan]:
+    """The solver for this job and the plan with its strategy, if they suit each other."""
     if (plan.groups or 1) > 1 and (obstacle := why_no_groups(solver)):
         raise InputError(f"{obstacle}; leave out groups")
     sign = solver.sign
     require_feasible_propagator(
         sign.kernel.lattice, plan, mus, sign.options.deflate, solver.choice.count or 0
     )
-    solver.work_spinors = plan.spinors(sign.kernel.lattice, solver.rho, len(mus))
+    choice = averaging_choice(solver.choice, sign.comm) if whole_eigenspaces else solver.choice
     automatic = "multimass" if len(mus) > 1 and suits_many_masses(solver) else "separate"
-    return replace(plan, strategy=automatic) if plan.strategy == "auto" else plan
+    plan = replace(plan, strategy=automatic) if plan.strategy == "auto" else plan
+    return solver.for_job(plan.job(mus), choice), plan
 
 
 def solved(
@@ -230,9 +231,6 @@ def solved(
     contraction = origin.contraction.with_sinks(wanted.smearing, wanted.momenta)
     if wanted.low_mode_average:
         require_averageable(contraction, source.kind)
-    substitutes = contraction.grid and solver.choice.count != 0 and solver.choice != ModeChoice()
-    if wanted.low_mode_average or substitutes:
-        solver.choice = averaging_choice(solver.choice, q.comm)
 
     file, folder = None, None
     if path is not None:

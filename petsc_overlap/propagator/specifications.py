@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from petsc_overlap.contractions.sources import Source
-from petsc_overlap.costs.memory import propagator_spinors
+from petsc_overlap.costs.memory import Job
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.lattice.gaussian import GaussianSmearing
-from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.sources import checked_momentum
+from petsc_overlap.operators.masses import rho_as_given
 from petsc_overlap.runtime.errors import InputError, require_choice, require_count
 
 STRATEGIES = ("auto", "multimass", "separate")
@@ -72,10 +72,9 @@ class Plan:
             if count is not None:
                 require_count(f"the number of {name}", count, 1, 12)
 
-    def spinors(self, lattice: Lattice, rho: float, masses: int) -> float:
-        """The memory of the solves and the contractions, where `rho` is the lightest mass."""
-        held = masses if self.keep else 1
-        return propagator_spinors(lattice.local_volume, rho, masses, self.columns or 1, held)
+    def job(self, mus: Sequence[float]) -> Job:
+        held = len(mus) if self.keep else 1
+        return Job(rho_as_given(min(mus)), len(mus), self.columns or 1, 12 * held)
 
     def settings(self) -> dict[str, Any]:
         return {

@@ -100,8 +100,9 @@ class Sign(Shell):
     def projected(self) -> int:
         return self.set_up().projected
 
-    def set_up(self, signs_ahead: float = 100) -> SignMethod:
-        """The method for the present Q. The work ahead sets the number of modes of a new one."""
+    def set_up(self, signs: float = 0) -> SignMethod:
+        """The method for the present Q. A new one has the modes that suit the work ahead."""
+        signs, self.supply.signs_ahead = signs + self.supply.signs_ahead, 0
         if self._method is None or self._state != self.state:
             start = self._method.modes.combination() if self._method else None
             self._method = None  # its modes make room for the new ones
@@ -109,7 +110,7 @@ class Sign(Shell):
                 self._review()
             with event("SignSetUp"):
                 if self.hermitian:
-                    spectrum = self.supply.interval(signs_ahead, start)
+                    spectrum = self.supply.interval(signs, start)
                     self._method = RationalSign(self.q, self.options, spectrum)
                 else:
                     self._method = GeneralSign(self.q, self.options, self._uses_mfn)

@@ -14,7 +14,7 @@ from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.sign.mode_file import RESIDUAL_LIMIT, ModeFile
 from petsc_overlap.sign.options import SignOptions
 
-SIGNS_IF_SAVED = 300  # the least work ahead of modes that are kept for later runs
+USUAL_SIGNS, SIGNS_IF_SAVED = 100, 300  # ahead by default; at least, if modes are kept in a file
 
 
 class ModeSupply:
@@ -27,24 +27,24 @@ class ModeSupply:
             if not (isinstance(q, Kernel) and isinstance(q.extent, Lattice)):
                 raise InputError("-sign_modes_file needs a kernel on a lattice")
             self._file = ModeFile(q, Path(options.modes_file))
-        self._reserved: float = HEAVY_SOLVE_SPINORS
+        self.signs_ahead, self._reserved = 0.0, float(HEAVY_SOLVE_SPINORS)
         self._offered: tuple[Hashable, int, Callable[[int], Array]] | None = None
 
-    def reserve(self, spinors: float) -> None:
-        """An automatic number of modes will leave room for so many other fields."""
-        self._reserved = max(self._reserved, spinors)
+    def expect(self, signs: float, spinors: float = 0) -> None:
+        """The next set-up counts on so many more sign applications, beside so many other fields."""
+        self.signs_ahead, self._reserved = self.signs_ahead + signs, max(self._reserved, spinors)
 
     def offer(self, count: int, read: Callable[[int], Array]) -> None:
         """`count` stored modes of the present Q, of which `read` gives the lowest."""
         self._offered = self._q.state, count, read
 
-    def interval(self, signs_ahead: float, start: Array | None) -> SpectralInterval:
+    def interval(self, signs: float, start: Array | None) -> SpectralInterval:
         """For the present Q. A search begins from `start`, which holds an earlier Q's modes."""
         q, options, known = self._q, self._options, self._stored_modes()
         finder = ModeFinder(q, options.slepc_prefix, known, start)
         if options.deflate is None and known is None:
-            signs_ahead = max(signs_ahead, SIGNS_IF_SAVED) if self._file else signs_ahead
-            spectrum = finder.cheapest_interval(signs_ahead, self._reserved)
+            signs = max(signs or USUAL_SIGNS, SIGNS_IF_SAVED * bool(self._file))
+            spectrum = finder.cheapest_interval(signs, self._reserved)
         else:
             spectrum = finder.interval(options.deflate or 0)
         if self._file and len(spectrum.modes):

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.costs.error_budget import KSP_SHARE, PRECONDITIONED_SIGN_SHARE, SIGN_SHARE
-from petsc_overlap.costs.memory import LARGE_VOLUME, LIGHT_LIMIT
+from petsc_overlap.costs.memory import LARGE_VOLUME, is_light
 from petsc_overlap.overlap.operator import Overlap
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.preconditioners.nested_pc import LONGEST_CYCLE
@@ -261,7 +261,7 @@ class Formulation:
             rtol=KSP_SHARE * rtol, atol=0.0, max_it=max(step.max_it - step.iterations, 0)
         )
         if self._large:
-            unknown = LONGEST_CYCLE if self.operator.rho - 1 <= LIGHT_LIMIT else 0
+            unknown = LONGEST_CYCLE if is_light(self.operator.rho) else 0
             few = max(self._latest_iterations, default=unknown) <= SHORT_CYCLE
             self._choose_cycle(SHORT_CYCLE if few else LONGEST_CYCLE)
         free_dropped_objects(comm)

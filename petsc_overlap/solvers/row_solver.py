@@ -1,5 +1,6 @@
 """A solve with a verified residual, for right-hand sides that are the rows of an array."""
 
+import copy
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -8,13 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.costs.error_budget import UNCERTAINTY_SHARE
-from petsc_overlap.costs.memory import (
-    HELD_MODE_SPINORS,
-    recycling_spinors,
-    require_spinors,
-    solve_spinors,
-    usable_spinors,
-)
+from petsc_overlap.costs.memory import HELD_MODE_SPINORS, Job, recycling_spinors, require_spinors
 from petsc_overlap.costs.work import best_recycled_count
 from petsc_overlap.lattice.regrouping import Regrouping
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
@@ -22,7 +17,7 @@ from petsc_overlap.overlap_eigenpairs.finding import OVERLAP_MODES
 from petsc_overlap.overlap_eigenpairs.planning import ModeChoice, modes_for_solves
 from petsc_overlap.preconditioners.recycling import RecycledSpace
 from petsc_overlap.runtime.arguments import checked
-from petsc_overlap.runtime.errors import not_hermitian
+from petsc_overlap.runtime.errors import InputError, not_hermitian
 from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.memory import memory_per_rank
 from petsc_overlap.runtime.progress import notice
@@ -64,7 +59,7 @@ class Outcome:
 class RowSolver:
     """`formulation` is the method in use, which is the fallback once its PC has failed.
 
-    A caller that holds more than one solve does, such as a propagator, raises `work_spinors`.
+    Its automatic choices suit its `job`, which is a single solve unless it comes from `for_job`.
     """
 
     def __init__(
@@ -72,7 +67,7 @@ class RowSolver:
     ) -> None:
         self.sign, self.choice = sign, choice or ModeChoice()
         self._configure(options, rho)
-        self.work_spinors = solve_spinors(sign.kernel.extent.local_volume, self._rho)
+        self.job = Job(self._rho)
         self._memory = memory_per_rank(sign.comm)
         self._stalled_on: Hashable = None
         self._set_ups = 0
@@ -86,6 +81,19 @@ class RowSolver:
         self.formulation = self._preferred = Formulation(self.sign, rho, options)
         self.options, self.ksp, self.method = options, self._preferred.ksp, self._preferred.method
         self._rho = self._preferred.operator.rho
+
+    def for_job(self, job: Job, choice: ModeChoice) -> "RowSolver":
+        """A solver in place of this one, which must not have been set up."""
+        if self.method.system != "propagator":
+            raise InputError("this task solves D_u x = b; -overlap_system squared is for solve")
+        job.require_room(self.sign.kernel.extent, self.sign.options.deflate)
+        solver = copy.copy(self)
+        solver.job, solver.choice = job, choice
+        return solver
+
+    @property
+    def work_spinors(self) -> float:
+        return self.job.spinors(self.sign.kernel.extent.local_volume)
 
     @property
     def basis(self) -> OverlapEigenpairs | None:
@@ -141,22 +149,18 @@ class RowSolver:
         if self.options.hermitian != self.sign.hermitian:
             self._configure(self.options, self.rho)
         sign, recycles = self.sign, self._start_recycling(solves)
-        signs_ahead = self.method.signs_for(
-            self.rho, solves, recycles or self.choice != ModeChoice()
-        )
         deflated = self.choice.count or len(self.choice.given.moduli if self.choice.given else ())
         held = recycling_spinors(self.recycled_size) + HELD_MODE_SPINORS * deflated
-        sign.supply.reserve(self.work_spinors + held)
+        signs = self.method.signs_for(self.rho, solves, recycles or self.choice != ModeChoice())
+        sign.supply.expect(signs, self.work_spinors + held)
         if self._planned_for != (state := (sign.q.state, self.rho == 1)):
             if self._planned_for and self._planned_for[0] != state[0]:  # of another operator
                 self.choice = replace(self.choice, given=None, file=None)
             is_plain = self.method.explicit_ksp or not sign.hermitian
             automatic = 0 if is_plain or recycles else solves
-            self._preferred.deflate(
-                modes_for_solves(sign, self.choice, self.rho, automatic, signs_ahead)
-            )
+            self._preferred.deflate(modes_for_solves(sign, self.choice, self.rho, automatic))
             self._planned_for = state
-        sign.set_up(signs_ahead)
+        sign.set_up()
 
     def _start_recycling(self, solves: float) -> bool:
         """Once it has started it stays, since a second solve shows that there are several."""
@@ -164,9 +168,8 @@ class RowSolver:
         if self._preferred.recycled is None:
             q, count = self.sign.kernel, self.method.recycle
             if count is None and self.choice in (ModeChoice(), ModeChoice(count=0)):
-                spare = usable_spinors(self._memory, q.extent.local_volume) - self.work_spinors
-                ahead = max(solves, self._set_ups)
-                count = best_recycled_count(q.extent.volume, spare, self.rho, ahead)
+                sites, ahead = q.extent.local_volume, max(solves, self._set_ups)
+                count = best_recycled_count(self.job, ahead, q.extent.volume, sites, self._memory)
             if count:
                 spinors = self.work_spinors + recycling_spinors(count)
                 require_spinors(q.extent, spinors, f"a solve that recycles {count} vectors")

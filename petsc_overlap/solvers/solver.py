@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_overlap.costs.memory import propagator_spinors, require_spinors
+from petsc_overlap.costs.memory import Job
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.operators.mat_kernel import require_fitting_mat
 from petsc_overlap.overlap.operator import LARGEST_RHO, kernel_sign
@@ -232,10 +232,7 @@ class OverlapSolver(RowSolver):
             raise InputError("at least one mass is needed")
         for rho in masses:
             require_between("rho", rho, 1, LARGEST_RHO, or_equal=True)
-        held = propagator_spinors(
-            self.sign.kernel.extent.local_volume, min(masses), len(masses), held=0
-        )
-        require_spinors(self.sign.kernel.extent, held, f"a solve for {len(masses)} masses")
+        Job(min(masses), len(masses)).require_room(self.sign.kernel.extent, None)
         before = self.rho
         try:
             return self._solutions(b, masses, None)

@@ -11,10 +11,9 @@ from petsc4py import PETSc
 from petsc_overlap.costs.memory import (
     PROCESS_BYTES,
     SPINOR_BYTES,
+    Job,
     mode_search_spinors,
-    propagator_spinors,
     recycling_spinors,
-    solve_spinors,
     usable_spinors,
     with_kernel_modes,
 )
@@ -38,6 +37,7 @@ from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.overlap_eigenpairs.finding import DEFAULT_COUNT, DEFAULT_TOLERANCE
 from petsc_overlap.overlap_eigenpairs.room import block_size
 from petsc_overlap.overlap_eigenpairs.subspace import BLOCK
+from petsc_overlap.propagator.specifications import Plan
 from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import require_between, require_count
 from petsc_overlap.runtime.memory import memory_per_rank
@@ -174,14 +174,15 @@ def forecast_job(
     medians = median_seconds(comm, {name: stencil_task(q, name, 1) for name in PRECISIONS}, seconds)
     sites = whole.volume / ranks
     step = {name: median * sites / lattice.local_volume for name, median in medians.items()}
-    job = _Job(whole.volume, sites, memory_per_rank(comm), step, given, CLOVER_BYTES * bool(csw))
-    solve, propagator = job.solves(min(mus), 1, 1), job.solves(min(mus), 12, len(mus))
-    search = job.mode_search(modes)
+    run = _Run(whole.volume, sites, memory_per_rank(comm), step, given, CLOVER_BYTES * bool(csw))
+    solve = run.solves(Job(rho_from_mu(min(mus))), 1)
+    propagator = run.solves(Plan(keep=False).job(mus), 12)
+    search = run.mode_search(modes)
     return Forecast(
         whole.dims,
         ranks,
         min(mus),
-        *(solve[0], propagator[0], job.memory, solve[1], propagator[1]),
+        *(solve[0], propagator[0], run.memory, solve[1], propagator[1]),
         1 if given else UNSMEARED_FACTOR,
         len(mus),
         modes,
@@ -190,7 +191,7 @@ def forecast_job(
     )
 
 
-class _Job:
+class _Run:
     """Makes the choices that the run will make. `step` is a rank's time in each precision."""
 
     def __init__(
@@ -213,10 +214,9 @@ class _Job:
             levels, counts = found.levels / survey.largest(), found.counts / q.lattice.volume
         self._density = Density(levels, counts * volume)
 
-    def solves(self, mu: float, sources: int, masses: int) -> tuple[float, float]:
-        rho, sites = rho_from_mu(mu), self._sites
-        work = propagator_spinors(sites, rho, masses) if sources > 1 else solve_spinors(sites, rho)
-        recycled = best_recycled_count(self._volume, self._usable - work, rho, sources)
+    def solves(self, job: Job, sources: int) -> tuple[float, float]:
+        rho, masses, work = job.rho, job.masses or 1, job.spinors(self._sites)
+        recycled = best_recycled_count(job, sources, self._volume, self._sites, self.memory)
         planned = preconditioned_signs(rho, sources * masses**0.5, learns=bool(recycled))
         signs = (
             preconditioned_signs(rho, sources, bool(recycled), self._volume) * masses**MASSES_POWER

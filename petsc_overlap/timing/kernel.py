@@ -135,7 +135,7 @@ def time_kernel(
 def time_sign(sign: Sign, tolerance: float) -> tuple[float, float, int]:
     """Seconds of one sign application, the share outside the stencil, and its steps of Q."""
     x, stencil = sign.q.random("bench"), event("WilsonDouble")
-    sign.set_up(signs_ahead=1)
+    sign.set_up(signs=1)
     sign.apply(x, tolerance)
     PETSc.Log.begin()
     samples = []

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from petsc4py import PETSc
 
 import petsc_overlap as po
+from petsc_overlap.costs.memory import Job
 from petsc_overlap.kernel_spectrum.density import Density, Survey
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs
 from petsc_overlap.kernel_spectrum.interval import ModeFinder
@@ -95,7 +96,7 @@ def test_automatic_modes_leave_room_for_the_solver(small, monkeypatch):
     counts = []
     for work in 92, 185:
         solver = po.OverlapSolver(small.sign_mat(), 2.0)
-        solver.work_spinors = work
+        solver = solver.for_job(Job(2.0, held=work - 92), solver.choice)
         solver.set_up(1000)
         counts.append(solver.sign.projected)
         assert max(solver.spinors(), 24 + 3 * counts[-1]) <= 200

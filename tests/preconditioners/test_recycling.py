@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import petsc_overlap as po
 from petsc_overlap.costs import work
-from petsc_overlap.costs.memory import propagator_spinors, usable_spinors
+from petsc_overlap.costs.memory import Job
 from petsc_overlap.operators.shell import python_context
 from petsc_overlap.preconditioners.recycling import SPARE, RecycledSpace
 
@@ -102,8 +102,8 @@ def test_a_method_that_cannot_recycle_refuses(small, method):
 
 def test_the_automatic_size_follows_the_mass_and_the_memory():
     def size(mu, kilobytes_per_site, solves=12):
-        rho, usable = po.rho_from_mu(mu), usable_spinors(1e3 * kilobytes_per_site * 16**4, 16**4)
-        return work.best_recycled_count(16**4, usable - propagator_spinors(16**4, rho), rho, solves)
+        job = Job(po.rho_from_mu(mu), masses=1, held=12)
+        return work.best_recycled_count(job, solves, 16**4, 16**4, 1e3 * kilobytes_per_site * 16**4)
 
     assert size(0.003, 1000) == size(0.003, 50) > size(0.003, 33) > size(0.003, 25) == 0
     assert size(0.003, 1000) > size(0.03, 1000) > size(0.03, 1000, solves=1) == size(0.2, 1000) == 0

@@ -5,7 +5,7 @@ from dataclasses import replace
 from petsc_overlap.cli.commands.solve import rehearse_solver
 from petsc_overlap.cli.common import noise, outputs, problem
 from petsc_overlap.cli.common.command import Call, Command
-from petsc_overlap.costs.memory import propagator_spinors, require_room
+from petsc_overlap.costs.memory import Job
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.observables import index_density, loops
 from petsc_overlap.observables.loop_samples import LOOSEST_RTOL
@@ -77,8 +77,7 @@ MODE_DEFAULTS = {
 
 def _check_lattice(lattice: Lattice) -> None:
     mus = problem.given_mus()
-    spinors = propagator_spinors(lattice.local_volume, rho_as_given(min(mus)), len(mus), held=0)
-    require_room(lattice, spinors, problem.DEFLATE.get())
+    Job(rho_as_given(min(mus)), len(mus)).require_room(lattice, problem.DEFLATE.get())
     for option in PROBING, INDEX_PROBING:
         probing_colours(lattice, option.get() or 0)
 

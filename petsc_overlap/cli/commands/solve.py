@@ -11,7 +11,7 @@ from petsc_overlap.cli.common.source import (
     load_source,
     source_settings,
 )
-from petsc_overlap.costs.memory import require_room, solve_spinors
+from petsc_overlap.costs.memory import Job
 from petsc_overlap.formats.stored.spinor import write_spinor
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.operators.requests import requesting
@@ -34,9 +34,7 @@ def rehearse_solver(comm: Comm) -> None:
 
 
 def _check_lattice(lattice: Lattice) -> None:
-    require_room(
-        lattice, solve_spinors(lattice.local_volume, problem.given_mass()[0]), problem.DEFLATE.get()
-    )
+    Job(problem.given_mass()[0]).require_room(lattice, problem.DEFLATE.get())
     bare_source(lattice)
 
 
