@@ -1,4 +1,4 @@
-"""The summaries and the pictures of spectral densities, quark loops and three-point functions."""
+"""The summaries and the pictures of spectral densities and quark loops."""
 
 from typing import Any
 
@@ -55,29 +55,6 @@ def loops_text(report: Report) -> str:
         if share := mass["zero_mode_share"]:
             body.append(["  of it, zero modes", *(f"{share[key] + 0:.6g}" for key in TOTALS)])
     return rows(sign_row(report) | texts) + table(["mu", *TOTALS], body)
-
-
-def three_point_text(report: Report) -> str:
-    """The real part of the ratios to the two-point function, for the usual insertions."""
-    text = ""
-    for entry in report.get("three_point", []):
-        axis, two_point = entry["three_point_polarisation"], complex(*entry["two_point"]) or np.nan
-        channel, factor = (f"axial_{axis}", 1j) if axis else ("vector_t", 1)
-        shown = [("scalar", 1)] * (not axis) + [(channel, factor)]
-        columns = {
-            f"{flavour}: {'i ' * (factor != 1)}{name}": (
-                factor * np.array(entry[flavour][name], float) @ [1, 1j] / two_point
-            ).real
-            for name, factor in shown
-            for flavour in "ud"
-        }
-        body = [
-            [f"t = {t}", *(f"{ratio:.6f}" for ratio in ratios)]
-            for t, ratios in enumerate(zip(*columns.values(), strict=True))
-        ]
-        title = f"mu {entry['mu']:.6g}, {entry['three_point_hadron']}: Re C3 / C2"
-        text += table([title + " NOT CONVERGED" * (not entry["converged"]), *columns], body)
-    return text
 
 
 def _band(axes: Any, x: Any, report: Report, key: str) -> None:
