@@ -16,7 +16,6 @@ from petsc_overlap.gluonic.relaxing import SUBGROUPS, embed, independent_sites, 
 from petsc_overlap.gluonic.saddles import Regions, doubtful_direction, step_upward
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import BYTES_PER_SITE, GaugeField
-from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import (
     ConvergenceError,
@@ -141,10 +140,10 @@ def _sum_over_links(links: Array, neighbours: Array) -> Array:
 
 class _Rotation:
     def __init__(self, gauge: GaugeField, directions: int) -> None:
-        self._gauge, self._lattice, self._ghosts = gauge, gauge.lattice, Ghosts(gauge.lattice)
+        self._gauge, self._lattice = gauge, gauge.lattice
         self._omega = 2 / (1 + DAMPING / max(gauge.lattice.dims[:directions]))
         self._regions = Regions(gauge.lattice, by_slice=directions == 3)
-        self.g = self._ghosts.storage(3, 3)
+        self.g = self._lattice.shifts.storage(3, 3)
         self.g[:] = np.eye(3)
         self._colours = [
             [self._surroundings(sites, directions) for sites in chunks]
@@ -154,7 +153,7 @@ class _Rotation:
     def _surroundings(self, sites: Array, directions: int) -> tuple[Array, Array, Array]:
         """The sites, their neighbours, and the links that lead there."""
         gauge, mus = self._gauge, range(directions)
-        rows = [self._ghosts.shifted(sites, (mu, step)) for step in (1, -1) for mu in mus]
+        rows = [self._lattice.shifts.shifted(sites, (mu, step)) for step in (1, -1) for mu in mus]
         links = [gauge.links[sites, mu] for mu in mus]
         links += [su3.adjoint(gauge.links_behind(sites, mu)) for mu in mus]
         return sites, np.array(rows), np.array(links)
@@ -171,7 +170,7 @@ class _Rotation:
                         turn = embed(self._overshoot(su2_part(local, i, j)[1]), i, j)
                         local, g = (su3.multiply(turn, m, adjoint_a=True) for m in (local, g))
                     self.g[sites] = su3.reunitarise(g) if sweep == count - 1 else g
-                self._ghosts.refresh(self.g)
+                self._lattice.shifts.refresh(self.g)
 
     def _overshoot(self, q: Array) -> Array:
         """The quaternions to the power omega."""
@@ -183,9 +182,9 @@ class _Rotation:
 
     def _neighbour_sums(self, field: Array) -> Array:
         """K at all local sites, with `field` in the place of g."""
-        padded, sums = self._ghosts.storage(3, 3), np.empty_like(field)
+        padded, sums = self._lattice.shifts.storage(3, 3), np.empty_like(field)
         padded[: len(field)] = field
-        self._ghosts.refresh(padded)
+        self._lattice.shifts.refresh(padded)
         for chunks in self._colours:
             for sites, rows, links in chunks:
                 sums[sites] = _sum_over_links(links, padded.take(rows, axis=0))
@@ -215,7 +214,7 @@ class _Rotation:
         if (step := step_upward(self._regions, direction, self._shares)) is None:
             return False
         g[:] = self._turned(step)
-        self._ghosts.refresh(self.g)
+        self._lattice.shifts.refresh(self.g)
         return True
 
     def theta(self) -> float:

@@ -10,7 +10,6 @@ from petsc_overlap.gluonic.field_strength import charge_density, energy_and_char
 from petsc_overlap.gluonic.staples import plaquettes_through
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import BYTES_PER_SITE, GaugeField
-from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import require_between, require_instance
 from petsc_overlap.runtime.memory import require_memory
@@ -97,12 +96,12 @@ def wilson_flow(
     require_instance("the gauge field", gauge, GaugeField)
     lattice, times = gauge.lattice, flow_times(time, step)
     require_memory(lattice.comm, 6 * BYTES_PER_SITE * lattice.local_volume, "the flow")
-    ghosts, flowed, measured = Ghosts(lattice), GaugeField.of(lattice, gauge.links), []
+    flowed, measured = GaugeField.of(lattice, gauge.links), []
     with Progress(lattice.comm, "Wilson flow") as progress:
         for done, size in enumerate(np.diff(times, prepend=0)):
             if size:
-                flow_step(flowed, ghosts, size)
-            measured.append([flowed.plaquette(), *energy_and_charge(flowed, ghosts, improved)])
+                flow_step(flowed, size)
+            measured.append([flowed.plaquette(), *energy_and_charge(flowed, improved)])
             progress.update((done + 1) / len(times), f"charge {measured[-1][2]:.3f}")
     flowed.remember(gauge, f"the Wilson flow to {time:g} in steps of {step:g}")
     plaquette, energy, charge = np.array(measured).T
@@ -113,15 +112,15 @@ def wilson_flow(
 
 def flowed_charge_density(gauge: GaugeField, time: float, step: float) -> Array:
     """The clover density of the topological charge at that flow time, at this rank's sites."""
-    return charge_density(wilson_flow(gauge, time, step=step).gauge, Ghosts(gauge.lattice))
+    return charge_density(wilson_flow(gauge, time, step=step).gauge)
 
 
-def flow_step(gauge: GaugeField, ghosts: Ghosts, size: float) -> None:
+def flow_step(gauge: GaugeField, size: float) -> None:
     lattice, x = gauge.lattice, np.zeros((4, gauge.lattice.local_volume, 3, 3), complex)
     for kept, weight in STAGES:
         for sites in lattice.spans():
             for mu in range(4):
-                loops = plaquettes_through(gauge, ghosts, sites, mu)
+                loops = plaquettes_through(gauge, sites, mu)
                 x[mu, sites] = kept * x[mu, sites] + su3.antihermitian_part(loops, -weight * size)
         with gauge.edit() as links:
             for sites in lattice.spans():

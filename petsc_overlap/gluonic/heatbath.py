@@ -13,7 +13,6 @@ from petsc_overlap.gluonic.staples import plain_planes, staple_rows, staple_sum
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.lattice.noise import gaussian, uniform
 from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import require_between, require_choice, require_count
@@ -98,10 +97,10 @@ class HeatBath:
 
     def __init__(self, gauge: GaugeField, beta: float, seed: int) -> None:
         self._gauge, self._beta, self._seed = gauge, beta, seed
-        self._sweeps, ghosts = 0, Ghosts(gauge.lattice)
+        self._sweeps, lattice = 0, gauge.lattice
         self._groups = [
-            (mu, [(sites, staple_rows(ghosts, sites, mu, plain_planes(mu))) for sites in chunks])
-            for mu, chunks in itertools.product(range(4), independent_sites(gauge.lattice))
+            (mu, [(sites, staple_rows(lattice, sites, mu, plain_planes(mu))) for sites in chunks])
+            for mu, chunks in itertools.product(range(4), independent_sites(lattice))
         ]
 
     def sweep(self) -> None:

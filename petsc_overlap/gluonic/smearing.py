@@ -17,7 +17,6 @@ from petsc_overlap.gluonic.projections import project
 from petsc_overlap.gluonic.staples import Plane, plain_planes, staple_rows, staple_sum
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import BYTES_PER_SITE, GaugeField
-from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import (
     InputError,
@@ -205,23 +204,23 @@ def _smear(
     lattice, levels = gauge.lattice, _levels(len(USUAL_ALPHAS[kind]) > 1, spatial)
     fields = 3 + sum(map(len, levels)) / 4
     require_memory(lattice.comm, fields * BYTES_PER_SITE * lattice.local_volume, f"{kind} smearing")
-    ghosts, smeared = Ghosts(lattice), GaugeField.of(lattice, gauge.links)
+    smeared = GaugeField.of(lattice, gauge.links)
     with Progress(lattice.comm, f"{kind} smearing") as progress:
         for step in range(steps):
             field = smeared.with_ghosts
             for done, (level, alpha) in enumerate(zip(levels, alphas[::-1], strict=True)):
-                before, field = field, ghosts.storage(len(level), 3, 3)
+                before, field = field, lattice.shifts.storage(len(level), 3, 3)
                 # Rounded, so that alpha 0.6 gives the very links of the weight 0.1.
                 each = weight or float(f"{alpha / (2 * len(level[0][1])):.15g}")
                 for sites in lattice.spans():
                     for place, (mu, planes) in enumerate(level):
-                        rows = staple_rows(ghosts, sites, mu, planes, before.shape[1])
+                        rows = staple_rows(lattice, sites, mu, planes, before.shape[1])
                         link, staples = smeared.links[sites, mu], staple_sum(before, rows)
                         field[sites, place] = _update(kind, link, staples, alpha, each, regulator)
                     progress.update(
                         (step + (done + sites.stop / lattice.local_volume) / len(levels)) / steps
                     )
-                ghosts.refresh(field)
+                lattice.shifts.refresh(field)
             with smeared.edit() as links:
                 links[:, : field.shape[1]] = field[: len(links)]
     values = ",".join(f"{alpha:g}" for alpha in alphas)

@@ -7,7 +7,7 @@ import numpy as np
 
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import GaugeField
-from petsc_overlap.lattice.ghosts import Ghosts
+from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.stencil import _loops
 
@@ -25,7 +25,7 @@ def plain_planes(mu: int, directions: int = 4) -> list[Plane]:
 
 
 def staple_rows(
-    ghosts: Ghosts, sites: Array | slice, mu: int, planes: Sequence[Plane], per_site: int = 4
+    lattice: Lattice, sites: Array | slice, mu: int, planes: Sequence[Plane], per_site: int = 4
 ) -> Array:
     """Where `staple_sum` finds its links; worth keeping when the same sites come again."""
     rows = []
@@ -33,7 +33,7 @@ def staple_rows(
         ahead, above, below = (mu, 1), (nu, 1), (nu, -1)
         steps = (ahead,), (above,), (), (ahead, below), (below,), (below,)
         for step, link in zip(steps, (across, along, across, across, along, across), strict=True):
-            rows.append(per_site * ghosts.table(*step)[sites] + link)
+            rows.append(per_site * lattice.shifts.table(*step)[sites] + link)
     return np.array(rows, np.int32).reshape(len(planes), 6, -1)
 
 
@@ -44,7 +44,7 @@ def staple_sum(field: Array, rows: Array) -> Array:
     return result
 
 
-def plaquettes_through(gauge: GaugeField, ghosts: Ghosts, sites: Array | slice, mu: int) -> Array:
+def plaquettes_through(gauge: GaugeField, sites: Array | slice, mu: int) -> Array:
     """The sum of the six plaquettes that start with the link."""
-    rows = staple_rows(ghosts, sites, mu, plain_planes(mu))
+    rows = staple_rows(gauge.lattice, sites, mu, plain_planes(mu))
     return su3.multiply(gauge.links[sites, mu], staple_sum(gauge.with_ghosts, rows))

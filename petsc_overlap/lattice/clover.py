@@ -11,7 +11,6 @@ import numpy as np
 
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import GaugeField
-from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.lattice.spin import GAMMA
 from petsc_overlap.lattice.temporal_gauge import temporal_frames
 from petsc_overlap.runtime.vectors import Array
@@ -19,18 +18,18 @@ from petsc_overlap.runtime.vectors import Array
 
 def clover_blocks(gauge: GaugeField, csw: float) -> Array:
     """The colour matrices of c_sw C, indexed [chirality, A or B, local site]. Collective."""
-    ghosts = Ghosts(gauge.lattice)
+    shifts = gauge.lattice.shifts
     links = [np.ascontiguousarray(gauge.links[:, mu]) for mu in range(4)]
     blocks = np.zeros((2, 2, *links[0].shape), complex)
     for mu, nu in itertools.combinations(range(4), 2):
         leaves = su3.multiply(
-            su3.multiply(links[mu], ghosts.moved(links[nu], mu, 1)),
-            su3.multiply(links[nu], ghosts.moved(links[mu], nu, 1)),
+            su3.multiply(links[mu], shifts.moved(links[nu], mu, 1)),
+            su3.multiply(links[nu], shifts.moved(links[mu], nu, 1)),
             adjoint_b=True,
         )
         for way in mu, nu:
             turned = su3.multiply(links[way], su3.multiply(leaves, links[way]), adjoint_a=True)
-            leaves += ghosts.moved(turned, way, -1)
+            leaves += shifts.moved(turned, way, -1)
         leaves -= su3.adjoint(leaves)
         spin = csw / 8 * GAMMA[mu] @ GAMMA[nu]
         for half, column in np.ndindex(2, 2):

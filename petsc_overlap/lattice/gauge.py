@@ -9,7 +9,6 @@ import numpy as np
 
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.geometry import Lattice, format_dims
-from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.lattice.noise import fingerprint
 from petsc_overlap.lattice.signature import Signature, signature
 from petsc_overlap.runtime.arguments import checked
@@ -54,8 +53,7 @@ class GaugeField:
         # Each is computed when it is first asked for, and kept with the version that it is of.
         self._hashed: tuple[int, str] | None = None
         self._signed: tuple[int, Signature] | None = None
-        self._ghosts = Ghosts(lattice)
-        self._storage = np.empty((lattice.local_volume + self._ghosts.count, 4, 3, 3), complex)
+        self._storage = lattice.shifts.storage(4, 3, 3)
         self._storage[...] = np.eye(3)
 
     @property
@@ -88,7 +86,7 @@ class GaugeField:
         finally:
             view.flags.writeable = False
             self.version += 1  # again, in case an operator was applied inside the block
-        self._ghosts.refresh(self._storage)
+        self.lattice.shifts.refresh(self._storage)
 
     @classmethod
     def of(cls, lattice: Lattice, links: Array) -> "GaugeField":
@@ -151,7 +149,7 @@ class GaugeField:
         with result.edit() as links:
             for mu in range(4):
                 left = su3.multiply(rotation, self.links[:, mu])
-                ahead = self._ghosts.moved(rotation, mu, 1)
+                ahead = self.lattice.shifts.moved(rotation, mu, 1)
                 links[:, mu] = su3.multiply(left, ahead, adjoint_b=True)
         if self._thin and self._thin[0].version == self._thin[1]:
             result.remember(self.unsmeared.transformed(rotation), self.smearing or "")
@@ -161,12 +159,12 @@ class GaugeField:
 
     @property
     def with_ghosts(self) -> Array:
-        """The links, followed by those of the sites that `Ghosts` numbers. Not to be kept."""
+        """The links, followed by those of the sites that `Shifts` numbers. Not to be kept."""
         return self._storage
 
     def links_behind(self, sites: Array, mu: int) -> Array:
         """U_mu(x - mu) at the local `sites`."""
-        return self._storage[self._ghosts.shifted(sites, (mu, -1)), mu]
+        return self._storage[self.lattice.shifts.shifted(sites, (mu, -1)), mu]
 
     @checked
     def plaquette(self, spatial: bool = False) -> float:
@@ -187,7 +185,7 @@ class GaugeField:
         u, local = self._storage, 0.0
         planes = list(itertools.combinations(range(4 - spatial), 2))
         for sites in self.lattice.chunks():
-            ahead = [self._ghosts.shifted(sites, (mu, 1)) for mu in range(4)]
+            ahead = [self.lattice.shifts.shifted(sites, (mu, 1)) for mu in range(4)]
             for mu, nu in planes:
                 one_way = su3.multiply(u[sites, mu], u[ahead[mu], nu])
                 other_way = su3.multiply(u[sites, nu], u[ahead[nu], mu])

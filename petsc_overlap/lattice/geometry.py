@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_overlap.lattice.numbering import Dims, site_coordinates, site_numbers
+from petsc_overlap.lattice.shifts import Shifts
 from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_count
 from petsc_overlap.runtime.launcher import share_cores, warn_of_copies
 from petsc_overlap.runtime.ranks import Comm, as_comm
 from petsc_overlap.runtime.vectors import Array, require_indexable, vec_from
-
-Dims = tuple[int, ...]
 
 CHUNK_SITES = 2048  # keeps the temporaries of site-by-site algebra in the cache
 LARGEST_EXTENT = 4096
@@ -23,16 +23,6 @@ LARGEST_EXTENT = 4096
 
 def format_dims(dims: Sequence[int]) -> str:
     return "x".join(map(str, dims))
-
-
-def site_coordinates(sites: Array, dims: Dims) -> Array:
-    """Rows x, y, z, t for site numbers that run with x fastest."""
-    return np.array(np.unravel_index(sites, dims, order="F"))
-
-
-def site_numbers(coordinates: Array, dims: Dims) -> Array:
-    """The inverse of `site_coordinates`, periodic in every direction."""
-    return np.asarray(np.ravel_multi_index(tuple(coordinates), dims, mode="wrap", order="F"))
 
 
 def _rank_grids(dims: Dims) -> list[Dims]:
@@ -176,6 +166,14 @@ class Lattice(Extent):
     def global_sites(self) -> Array:
         """The number of each local site in the whole lattice."""
         return site_numbers(self.coordinates(), self.dims)
+
+    @cached_property
+    def shifts(self) -> Shifts:
+        """The neighbours of this rank's sites. The first use is collective.
+
+        Creating a gauge field is such a use, so code that has one may ask on any rank alone.
+        """
+        return Shifts(self.comm, self.local_dims, self.rank_grid, self.origin, self.owners)
 
     def owners(self, coordinates: Array) -> tuple[Array, Array]:
         """The rank that holds each global position, and the site's number there."""

@@ -11,7 +11,6 @@ import numpy as np
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.boundary import Boundary, boundary_factors
 from petsc_overlap.lattice.gauge import GaugeField
-from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.stencil.simd import common_simd
 from petsc_overlap.stencil.stencil import Stencil
@@ -42,17 +41,17 @@ def stencil_on(
 
     All links of a direction are multiplied by its entry of `weights`.
     """
-    lattice, factors, ghosts = gauge.lattice, boundary_factors(bc), Ghosts(gauge.lattice)
+    lattice, factors = gauge.lattice, boundary_factors(bc)
     frames = temporal_frames(gauge.links[:, 3], lattice.local_dims[3])
 
     def links(mu: int) -> tuple[Array, Array]:
         rotated = su3.multiply(frames, gauge.links[:, mu])
-        rotated = su3.multiply(rotated, ghosts.moved(frames, mu, 1), adjoint_b=True)
+        rotated = su3.multiply(rotated, lattice.shifts.moved(frames, mu, 1), adjoint_b=True)
         if weights[mu] != 1:
             rotated *= weights[mu]
         if factors[mu] != 1:
             rotated[lattice.coordinates()[mu] == lattice.dims[mu] - 1] *= factors[mu]
-        return rotated, ghosts.moved(rotated, mu, -1)
+        return rotated, lattice.shifts.moved(rotated, mu, -1)
 
     peers = [lattice.neighbour_rank(mu, step) for step in (1, -1) for mu in range(4)]
     path = common_simd(lattice.comm, simd)

@@ -11,7 +11,6 @@ import numpy as np
 from petsc_overlap.gluonic.staples import plaquettes_through
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import GaugeField
-from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.runtime.vectors import Array
 
 FIXED_POINT = 2**60
@@ -32,4 +31,4 @@ def exact_link_trace(gauge: GaugeField) -> float:
 
 
 def exact_plaquette(gauge: GaugeField) -> float:
-    return _mean_trace(gauge, partial(plaquettes_through, gauge, Ghosts(gauge.lattice))) / 6
+    return _mean_trace(gauge, partial(plaquettes_through, gauge)) / 6

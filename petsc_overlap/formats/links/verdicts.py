@@ -13,7 +13,6 @@ from petsc_overlap.formats.links.survey import TIME
 from petsc_overlap.gluonic.staples import plaquettes_through
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import GaugeField
-from petsc_overlap.lattice.ghosts import Ghosts
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array
 
@@ -46,11 +45,11 @@ def agrees(name: str, stated: Stated, measured: float, digits: int, notes: list[
 
 def _plaquettes_by_time(gauge: GaugeField) -> Array:
     """The mean of Re tr U_P / 3 as [plane, t], with the three spatial planes first."""
-    lattice, ghosts, u = gauge.lattice, Ghosts(gauge.lattice), gauge.with_ghosts
+    lattice, u = gauge.lattice, gauge.with_ghosts
     sums = np.zeros((6, lattice.dims[TIME]))
     for sites in lattice.chunks():
         times = lattice.coordinates(sites)[TIME]
-        ahead = [ghosts.shifted(sites, (mu, 1)) for mu in range(4)]
+        ahead = [lattice.shifts.shifted(sites, (mu, 1)) for mu in range(4)]
         for plane, (mu, nu) in enumerate(sorted(itertools.combinations(range(4), 2), key=max)):
             paths = [su3.multiply(u[sites, a], u[ahead[a], b]) for a, b in ((mu, nu), (nu, mu))]
             traces = su3.trace(su3.multiply(*paths, adjoint_b=True)).real
@@ -97,11 +96,11 @@ def noise_level(plaquettes: float) -> float:
 
 def has_seam(gauge: GaugeField) -> bool:
     """Wrong extents join links that are no neighbours, and the plaquettes there average zero."""
-    lattice, ghosts = gauge.lattice, Ghosts(gauge.lattice)
+    lattice = gauge.lattice
     sums, counts = np.zeros((2, 4, max(lattice.dims)))
     for sites in lattice.chunks():
         for mu, position in enumerate(lattice.coordinates(sites)):
-            loops = plaquettes_through(gauge, ghosts, sites, mu)
+            loops = plaquettes_through(gauge, sites, mu)
             np.add.at(sums[mu], position, su3.trace(loops).real / 18)
             np.add.at(counts[mu], position, loops.any(axis=(1, 2)))  # none at an open boundary
     sums, counts = total(lattice.comm, np.array([sums, counts]))
