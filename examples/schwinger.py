@@ -1,5 +1,7 @@
 """The two-dimensional Schwinger model: the index of a U(1) field, and the paper's methods on it.
 
+On a smooth field the index is minus the flux. The plot goes to schwinger.png.
+
 python examples/schwinger.py --size 16 --flux 2
 """
 
@@ -39,15 +41,14 @@ if __name__ == "__main__":
     parser.add_argument("--size", type=int, default=16, help="the extent of the square lattice")
     parser.add_argument("--flux", type=int, default=2, help="the number of flux quanta")
     parser.add_argument("--roughness", type=float, default=0.3, help="the noise in each angle")
-    parser.add_argument("--mu", type=float, default=0.1, help="the quark mass")
+    parser.add_argument("--mu", type=float, default=0.1, help="the mass parameter")
     given = parser.parse_args()
 
     q, signs = kernel(links_with_flux(given.size, given.flux, given.roughness))
     sign = po.sign_mat(q, chirality=signs)  # every rank gives the whole matrix
     modes = po.overlap_modes(sign, abs(given.flux) + 2)
-    PETSc.Sys.Print(
-        f"flux {given.flux}, index {modes.index}; lowest moduli {modes.moduli.round(4)}"
-    )
+    PETSc.Sys.Print(f"flux {given.flux}, index {modes.index} (expected: minus the flux)")
+    PETSc.Sys.Print("lowest moduli:", ", ".join(f"{modulus:.4f}" for modulus in modes.moduli))
 
     source = sign.createVecRight()
     source.setValue(0, 1)
@@ -58,5 +59,8 @@ if __name__ == "__main__":
     PETSc.Sys.Print(f"converged: {comparison.converged}, bounds hold: {comparison.bounds_hold}")
     if sign.getComm().rank == 0:
         figure = Figure(figsize=(7, 4.8), layout="constrained")
-        po.draw_convergence(figure.subplots(), comparison)
+        po.draw_convergence(axes := figure.subplots(), comparison)
+        field = rf"Schwinger model on ${given.size}^2$ with flux {given.flux}"
+        axes.set_title(rf"{field}, $\mu = {given.mu:g}$")
         figure.savefig("schwinger.png", dpi=120)
+        print("wrote schwinger.png")

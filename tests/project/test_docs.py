@@ -17,7 +17,7 @@ import petsc_overlap as po
 from petsc_overlap.cli.main import COMMANDS, load_command
 from petsc_overlap.runtime.options_file import shipped_names
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [
     *("library", "own_unitary", "own_hermitian"),
     *("own_preconditioner", "petsc_preconditioner", "solve_then_contract"),
@@ -107,9 +107,9 @@ def test_example_programs(name, script):
     assert "False" not in printed
 
 
-def test_the_schwinger_model_has_the_index_of_its_flux(script, tmp_path):
+def test_the_schwinger_models_index_is_minus_its_flux(script, tmp_path):
     printed = script("schwinger", "--size", 6, "--flux", -2)
-    assert "flux -2, index -2" in printed and "bounds hold: True" in printed
+    assert "flux -2, index 2 " in printed and "bounds hold: True" in printed
     assert (tmp_path / "schwinger.png").exists()
 
 
@@ -197,6 +197,20 @@ def test_every_option_method_and_public_name_is_documented():
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
+
+
+def test_source_files_that_the_pages_name_exist():
+    text = "".join(page.read_text() for page in PAGES)
+    named = set(re.findall(r"`([a-z_]+/[\w/]*(?:\.py|\.cpp|\.hpp|/))`", text))
+    assert "operators/kernel.py" in named
+    homes = ROOT, ROOT / "petsc_overlap"
+    assert not {name for name in named if not any((home / name).exists() for home in homes)}
+
+
+def test_the_changelog_and_the_citation_have_the_version():
+    newest = re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[1]
+    assert newest == po.__version__
+    assert f"\nversion: {newest}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_importing_the_package_starts_nothing():
