@@ -1,15 +1,26 @@
-"""Builds the compiled kernel and names the licence; everything else is in pyproject.toml."""
+"""Builds the compiled loops and names the licence; everything else is in pyproject.toml."""
 
 from setuptools import Extension, setup
 
-kernel = Extension(
-    "petsc_overlap.stencil._loops",
-    sources=["petsc_overlap/stencil/module.cpp"],
-    depends=["petsc_overlap/stencil/loops.hpp", "petsc_overlap/stencil/links.hpp"],
-    # No -march: each instruction set is compiled by function attribute and chosen at run time.
-    extra_compile_args=["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-Wno-psabi"],
-    language="c++",
-)
+FOLDER = "petsc_overlap/stencil"
+# No -march: each instruction set is compiled by function attribute and chosen at run time.
+FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-Wno-psabi"]
+
+
+def module(name, source, header):
+    return Extension(
+        f"petsc_overlap.stencil.{name}",
+        sources=[f"{FOLDER}/{source}"],
+        depends=[f"{FOLDER}/{each}" for each in ("bindings.hpp", "loops.hpp", header)],
+        extra_compile_args=FLAGS,
+        language="c++",
+    )
+
+
+modules = [
+    module("_loops", "module.cpp", "links.hpp"),
+    module("_algebra", "algebra.cpp", "algebra.hpp"),
+]
 
 # No way to state the licence in pyproject.toml suits both Debian 12's setuptools and the newest.
-setup(ext_modules=[kernel], license="BSD-2-Clause")
+setup(ext_modules=modules, license="BSD-2-Clause")

@@ -6,7 +6,8 @@ fail() { say "$*"; exit 2; }
 
 is_ready() {
   local kernel=("$root"/petsc_overlap/stencil/_loops*.so) source
-  [[ -x $env/bin/python && -e $env/.project && -e ${kernel[0]} ]] || return 1
+  local algebra=("$root"/petsc_overlap/stencil/_algebra*.so)
+  [[ -x $env/bin/python && -e $env/.project && -e ${kernel[0]} && -e ${algebra[0]} ]] || return 1
   [[ $(<"$env/.project") == "$root" ]] || return 1
   for source in "$root"/{pyproject.toml,setup.py} "$root"/petsc_overlap/stencil/*.[ch]pp; do
     [[ $source -nt $env/.project ]] && return 1

@@ -1,20 +1,17 @@
 """Link smearing: stout (hep-lat/0311018), APE, HYP (hep-lat/0103029), nHYP (hep-lat/0702028) and
 HEX (hep-lat/0607006). Each rule takes a link U and the sum C of n staples.
-
-The last three have levels. Each level starts from the original link, and takes its staples from
-the level before, whose links have not yet seen the directions that are still to come.
 """
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import permutations
 from typing import Any
 
 import numpy as np
 
+from petsc_overlap.gluonic.levels import levels_of, staple_weights
 from petsc_overlap.gluonic.projections import project
-from petsc_overlap.gluonic.staples import Plane, plain_planes, staple_rows, staple_sum
+from petsc_overlap.gluonic.staples import staple_rows, staple_sum
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import BYTES_PER_SITE, GaugeField
 from petsc_overlap.runtime.arguments import checked
@@ -43,8 +40,6 @@ DESCRIPTION = re.compile(
     rf"(\d+) (spatial )?({'|'.join(USUAL_ALPHAS)}) step\(s\) of alpha ([-+e.,\d]+)"
     r"(?:, regulator ([-+e.\d]+))?"
 )
-
-Level = list[tuple[int, list[Plane]]]  # for each new link of a site: its direction and staples
 
 
 @dataclass(frozen=True)
@@ -143,9 +138,13 @@ def stout_smear(gauge: GaugeField, weight: float = 0.1, steps: int = 1) -> Gauge
     GaugeField
         The smeared field.
     """
+    require_stout(weight, steps)
+    return _smear(gauge, "stout", steps, (6 * weight,), False, 0.0, weight)
+
+
+def require_stout(weight: float, steps: int) -> None:
     require_between("the stout weight", weight, 0, 1)
     require_count("the number of stout steps", steps, 1)
-    return _smear(gauge, "stout", steps, (6 * weight,), False, 0.0, weight)
 
 
 def checked_alphas(
@@ -170,27 +169,6 @@ def checked_alphas(
     return tuple(map(float, alphas))
 
 
-def _levels(nested: bool, spatial: bool) -> list[Level]:
-    count = 3 if spatial else 4
-    if not nested:
-        return [[(mu, plain_planes(mu, count)) for mu in range(count)]]
-    pairs = list(permutations(range(count), 2))
-    place = pairs.index
-
-    def around(mu: int, nu: int) -> list[Plane]:
-        others = permutations({0, 1, 2, 3} - {mu, nu})
-        return [Plane(rho, place((mu, eta)), place((rho, eta))) for rho, eta in sorted(others)]
-
-    first = [(mu, [Plane(eta, mu, eta)]) for mu, eta in pairs]
-    if spatial:
-        return [first, [(mu, around(mu, 3)) for mu in range(3)]]
-    last = [
-        (mu, [Plane(nu, place((mu, nu)), place((nu, mu))) for nu in range(4) if nu != mu])
-        for mu in range(4)
-    ]
-    return [first, [(mu, around(mu, nu)) for mu, nu in pairs], last]
-
-
 def _smear(
     gauge: GaugeField,
     kind: str,
@@ -201,7 +179,8 @@ def _smear(
     weight: float | None = None,
 ) -> GaugeField:
     require_instance("the gauge field", gauge, GaugeField)
-    lattice, levels = gauge.lattice, _levels(len(USUAL_ALPHAS[kind]) > 1, spatial)
+    lattice, levels = gauge.lattice, levels_of(len(alphas) > 1, spatial)
+    weights = (weight,) if weight else staple_weights(alphas, spatial)
     fields = 3 + sum(map(len, levels)) / 4
     require_memory(lattice.comm, fields * BYTES_PER_SITE * lattice.local_volume, f"{kind} smearing")
     smeared = GaugeField.of(lattice, gauge.links)
@@ -210,8 +189,7 @@ def _smear(
             field = smeared.with_ghosts
             for done, (level, alpha) in enumerate(zip(levels, alphas[::-1], strict=True)):
                 before, field = field, lattice.shifts.storage(len(level), 3, 3)
-                # Rounded, so that alpha 0.6 gives the very links of the weight 0.1.
-                each = weight or float(f"{alpha / (2 * len(level[0][1])):.15g}")
+                each = weights[done]
                 for sites in lattice.spans():
                     for place, (mu, planes) in enumerate(level):
                         rows = staple_rows(lattice, sites, mu, planes, before.shape[1])

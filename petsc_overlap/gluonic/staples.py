@@ -8,6 +8,7 @@ import numpy as np
 from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.paths import Factor, walk
 from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.stencil import _loops
 
@@ -22,6 +23,12 @@ class Plane(NamedTuple):
 
 def plain_planes(mu: int, directions: int = 4) -> list[Plane]:
     return [Plane(nu, mu, nu) for nu in range(directions) if nu != mu]
+
+
+def staple_path(mu: int, plane: Plane, side: int) -> list[Factor]:
+    """The three links from x to x + mu on one `side`, +1 or -1, as factors of field 0."""
+    nu, along, across = plane
+    return walk([(nu, side), (mu, 1), (nu, -side)], slots=[across, along, across])
 
 
 def staple_rows(

@@ -45,7 +45,11 @@ class GaugeField:
         require_instance("the lattice", lattice, Lattice)
         purpose = f"a {format_dims(lattice.dims)} gauge field"
         require_memory(lattice.comm, 1.2 * BYTES_PER_SITE * lattice.local_volume, purpose)
-        self.lattice = lattice
+        self._adopt(lattice, lattice.shifts.storage(4, 3, 3))
+        self._storage[...] = np.eye(3)
+
+    def _adopt(self, lattice: Lattice, storage: Array) -> None:
+        self.lattice, self._storage = lattice, storage
         self.version = 0
         self.smearing: str | None = None
         self._thin: tuple[GaugeField, int] | None = None
@@ -53,8 +57,6 @@ class GaugeField:
         # Each is computed when it is first asked for, and kept with the version that it is of.
         self._hashed: tuple[int, str] | None = None
         self._signed: tuple[int, Signature] | None = None
-        self._storage = lattice.shifts.storage(4, 3, 3)
-        self._storage[...] = np.eye(3)
 
     @property
     def links(self) -> Array:
@@ -94,6 +96,13 @@ class GaugeField:
         gauge = cls(lattice)
         with gauge.edit() as own:
             own[:] = links[: lattice.local_volume]
+        return gauge
+
+    @classmethod
+    def around(cls, lattice: Lattice, with_ghosts: Array) -> "GaugeField":
+        """A field that takes over this array, whose ghost rows are filled. Nothing is copied."""
+        gauge = cls.__new__(cls)
+        gauge._adopt(lattice, with_ghosts)
         return gauge
 
     def copy(self) -> "GaugeField":

@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.lattice.numbering import Dims, site_coordinates, site_numbers
-from petsc_overlap.lattice.shifts import Shifts
+from petsc_overlap.lattice.shifts import Faces, Shifts
 from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_count
 from petsc_overlap.runtime.launcher import share_cores, warn_of_copies
@@ -173,7 +173,15 @@ class Lattice(Extent):
 
         Creating a gauge field is such a use, so code that has one may ask on any rank alone.
         """
-        return Shifts(self.comm, self.local_dims, self.rank_grid, self.origin, self.owners)
+        return Shifts(self.comm, self.local_dims, self.rank_grid, self._owners_from_origin)
+
+    @cached_property
+    def faces(self) -> Faces:
+        """The neighbours in the forward directions alone. The first use is collective."""
+        return Faces(self.comm, self.local_dims, self.rank_grid, self._owners_from_origin)
+
+    def _owners_from_origin(self, offsets: Array) -> tuple[Array, Array]:
+        return self.owners(offsets + np.array(self.origin)[:, None])
 
     def owners(self, coordinates: Array) -> tuple[Array, Array]:
         """The rank that holds each global position, and the site's number there."""

@@ -9,6 +9,7 @@ from petsc_overlap.runtime.events import event
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import MPI, Comm, together
 from petsc_overlap.runtime.vectors import Array
+from petsc_overlap.stencil import _loops
 from petsc_overlap.stencil.packed import (
     SIMD_BYTES,
     Workspace,
@@ -21,6 +22,7 @@ PORTABLE, CHECK_EVENT = "portable", "SimdCheck"
 DIMS = 4, 2, 2, 4  # enough to fill sixteen lanes
 SITES = math.prod(DIMS)
 ROUNDINGS = 200  # by which two paths may differ, in units of the stored type's precision
+WIDE_ALGEBRA = _loops.vector_bytes() >= 32  # whether the algebra on links uses AVX2
 
 
 def common_simd(comm: Comm, simd: str) -> str:
