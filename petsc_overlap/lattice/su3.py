@@ -3,7 +3,10 @@
 import numpy as np
 
 from petsc_overlap.runtime.vectors import Array
-from petsc_overlap.stencil import _loops
+from petsc_overlap.stencil import _algebra, _loops
+from petsc_overlap.stencil.simd import WIDE_ALGEBRA
+
+ONE_DIRECTION = np.zeros(1, np.int32)
 
 
 def multiply(a: Array, b: Array, *, adjoint_a: bool = False, adjoint_b: bool = False) -> Array:
@@ -44,6 +47,20 @@ def exponential(x: Array, terms: int, squarings: int) -> Array:
         excess += excess
         excess += square
     return excess + np.eye(3)
+
+
+def exponential_map(links: Array, momenta: Array, step: float) -> None:
+    """Replace the links by exp(step momenta) links, for traceless anti-Hermitian momenta.
+
+    Both have the same shape (..., 3, 3). The error is that of rounding step times momenta.
+    """
+    if links.shape != momenta.shape:
+        raise ValueError(f"links of shape {links.shape} got momenta of shape {momenta.shape}")
+    work = np.ascontiguousarray(links, complex)
+    u, x = work.reshape(-1, 1, 3, 3), np.ascontiguousarray(momenta, complex).reshape(-1, 1, 3, 3)
+    _algebra.rotate(u, step, x, u, ONE_DIRECTION, WIDE_ALGEBRA)
+    if work is not links:
+        links[...] = work
 
 
 def _times(a: Array, b: Array) -> Array:
