@@ -10,6 +10,7 @@ from launch import ENVIRONMENT, ROOT
 pytestmark = pytest.mark.cluster
 
 KERNEL_TESTS = ["tests/stencil/test_kernel.py", "tests/operators/test_clover.py"]
+KERNEL_TESTS += ["tests/stencil/test_algebra.py", "tests/operators/test_wilson_derivative.py"]
 ARM_PACKAGES = "petsc4py-complex slepc4py-complex mpi4py scipy h5py yaml pytest hypothesis"
 
 
@@ -51,7 +52,7 @@ def build(checkout, compiler, **variables):
     tools = dict.fromkeys(("CC", "CXX"), compiler)
     tools |= dict.fromkeys(("LDSHARED", "LDCXXSHARED"), f"{compiler} -shared")
     run(sys.executable, "setup.py", "build_ext", "--inplace", cwd=checkout, **tools, **variables)
-    return next(checkout.glob("petsc_overlap/stencil/*.so"))
+    return next(checkout.glob("petsc_overlap/stencil/_loops*.so"))
 
 
 def passes_the_tests(checkout, *python, options=(), **variables):
@@ -81,7 +82,8 @@ def test_arm_with_neon(checkout, tmp_path):
     python, library = next(root.glob("usr/bin/python3.*[0-9]")), kernel / "_loops.so"
     flags = "-std=c++17", "-O3", "-ffp-contract=fast", "-Wno-psabi", "-shared", "-fPIC"
     flags += f"-I{root}/usr/include/{python.name}", "-idirafter", root / "usr/include"
-    run("aarch64-linux-gnu-g++", *flags, kernel / "module.cpp", "-o", library)
+    for source, built in ("module.cpp", library), ("algebra.cpp", kernel / "_algebra.so"):
+        run("aarch64-linux-gnu-g++", *flags, kernel / source, "-o", built)
     code = run("aarch64-linux-gnu-objdump", "-d", library).splitlines()
     for lanes in ".4s", ".2d":
         assert sum("fmla\tv" in line and lanes in line for line in code) > 200
