@@ -148,7 +148,7 @@ def _contraction(stored: StoredPropagator, lattice: Lattice) -> Contraction:
     else:
         sources = Sources(lattice, pattern, rows)
     saved, (*place, time) = stored.settings, stored.settings["source_position"]
-    # Release c602bcb counted from slice 0 for a source from a file, wherever that lay.
+    # Version 0.1.0 counted from slice 0 for a source from a file, wherever that lay.
     if "source_position" not in saved.get("options", ["source_position"]):
         time = slices[0] if len(slices := occupied_slices(lattice, sources.pattern)) == 1 else time
     bc, grid = (

@@ -1,7 +1,7 @@
 """Whether stored work belongs to this operator and this source.
 
 Parameters must be equal. Links and sources must have the same hash, or signatures that differ only
-by rounding. Files up to release c335397 have no signatures. Where their hashes differ from ours,
+by rounding. Files from before 0.3.0 have no signatures. Where their hashes differ from ours,
 the residuals of their vectors on our operator decide, or else the recipe of their links.
 """
 
