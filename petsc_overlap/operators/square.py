@@ -14,7 +14,14 @@ from petsc_overlap.operators.shell import Shell, python_context
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import MPI, as_comm, total
-from petsc_overlap.runtime.vectors import COMPLEX_PETSC, Array, common_norm, norm, scalar_count
+from petsc_overlap.runtime.vectors import (
+    COMPLEX_PETSC,
+    Array,
+    common_norm,
+    entries,
+    norm,
+    scalar_count,
+)
 from petsc_overlap.stencil.packed import SIMD_BYTES
 from petsc_overlap.stencil.simd import common_simd
 from petsc_overlap.stencil.stencil import NO_TERM, Term
@@ -97,13 +104,14 @@ class AnyMat(SquareOperator):
         rows, columns = mat.getSize()
         if rows != columns:
             raise InputError(f"the sign function needs a square Mat, not {rows} by {columns}")
-        self.mat = mat
+        self.mat, context = mat, python_context(mat)
+        self._own_shell = context if isinstance(context, Shell) else None
         self._in, self._out = mat.createVecs()
         self.comm = as_comm(mat.getComm())
         self.dtype = np.dtype(dtype)
         self.size, self.global_size = (n // scalar_count(1, dtype) for n in self._in.getSizes())
         self._judged = self._judge()
-        if (context := python_context(mat)) is not None:
+        if context is not None:
             self.has_adjoint = hasattr(context, "multHermitian") or hasattr(
                 context, "multTranspose"
             )
@@ -137,8 +145,7 @@ class AnyMat(SquareOperator):
 
     @property
     def state(self) -> Hashable:
-        context = python_context(self.mat)
-        return self.mat.stateGet(), context.state if isinstance(context, Shell) else None
+        return self.mat.stateGet(), self._own_shell and self._own_shell.state
 
     @property
     def hermitian(self) -> bool:  # type: ignore[override]
@@ -172,10 +179,10 @@ class AnyMat(SquareOperator):
     def multiply(self, x: Array, product: str = "mult") -> Array:
         """That product of the user's Mat itself, without counting it."""
         result = np.empty(x.shape, x.dtype)
-        for row, image in zip(x, result, strict=True):
-            self.rows(self._in, write=True)[:] = row
+        for row in range(len(x)):
+            entries(self._in, write=True, dtype=self.dtype)[:] = x[row]
             getattr(self.mat, product)(self._in, self._out)
-            image[:] = self.rows(self._out)[0]
+            result[row] = entries(self._out, dtype=self.dtype)
         return result
 
     def packing(self, single: bool) -> Packing:
@@ -193,9 +200,12 @@ class AnyMat(SquareOperator):
         measure: bool = False,
         adjoint: bool = False,
     ) -> float:
-        image = (self.apply_adjoint if adjoint else self.apply)(field.view(self.dtype))
-        result = scale * (image.view(float) - shift * field)
-        out[:] = result + sum(factor * term for factor, term in (x, y) if term is not None)
+        image = (self.apply_adjoint if adjoint else self.apply)(field.view(self.dtype)).view(float)
+        image *= scale
+        for factor, term in (-scale * shift, field if shift else None), x, y:
+            if term is not None:
+                image += factor * term
+        out[:] = image
         return float(np.vdot(out, out)) if measure else 0.0
 
     def random(self, *key: int | str) -> Array:

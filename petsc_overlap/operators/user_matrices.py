@@ -88,7 +88,7 @@ def warn_of_another_gamma5(mat: PETSc.Mat) -> None:
     if "aij" not in mat.getType() and "dense" not in mat.getType():
         return
     comm, diagonal = as_comm(mat.getComm()), mat.getDiagonal()
-    signs = np.sign(diagonal.array_r.real[:: scalar_count(1)]).reshape(-1, 12)
+    signs = np.sign(entries(diagonal).real).reshape(-1, 12)
     agreement, count = total(comm, [(signs * SPINOR_PATTERN).sum(), np.abs(signs).sum()])
     if abs(agreement) < LEAST_AGREEMENT * count:
         warn(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from petsc_overlap.costs.memory import KERNEL_SEARCH_SPINORS
 from petsc_overlap.operators.kernel import Kernel
@@ -53,7 +54,7 @@ class AxisSpectrum(Result):
 
 
 @checked
-def eigenvalues_near_axis(q: Any, count: int = DEFAULT_COUNT) -> AxisSpectrum:
+def eigenvalues_near_axis(q: PETSc.Mat | Array, count: int = DEFAULT_COUNT) -> AxisSpectrum:
     """Find the eigenvalues of a square Mat that lie near the imaginary axis.
 
     They are those with the least real part of p(lambda)^2, where p is the polynomial that

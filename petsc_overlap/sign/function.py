@@ -92,7 +92,8 @@ class Sign(Shell):
         if not isinstance(self.q, Kernel):
             raise InputError(
                 "this needs the sign function of a kernel on a lattice, or with a chirality: that "
-                "of a wilson_mat, or sign_mat(q, chirality=...) for a matrix of your own"
+                "of a wilson_mat, or for your own matrix sign_mat(q, lattice=...) or "
+                "sign_mat(q, chirality=...)"
             )
         return self.q
 

@@ -24,13 +24,14 @@ from petsc_overlap.runtime.errors import (
 )
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import as_comm
+from petsc_overlap.runtime.vectors import Array
 from petsc_overlap.sign.function import Sign
 from petsc_overlap.sign.options import MAX_IT, SignOptions
 
 
 @checked
 def sign_mat(
-    q: Any,
+    q: PETSc.Mat | Array,
     *,
     chirality: ArrayLike | None = None,
     lattice: Lattice | None = None,

@@ -22,6 +22,7 @@ ON_LINKS = {
     "FixedGauge": lambda gauge: po.fix_gauge(gauge, "coulomb", tol=1e-4),
 }
 ON_OPERATOR = {
+    "KernelModes": lambda sign: po.kernel_modes(sign, 1),
     "Solution": lambda sign: po.OverlapSolver(sign, 9).solve(source()),
     "Propagator": propagator,
     "ThreePoint": lambda sign: po.three_point_correlators(

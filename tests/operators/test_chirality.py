@@ -70,11 +70,10 @@ def everything(order, local):
     ("order", "count", "local"),
     [
         ("unequal", 1, False),
-        ("sorted", 2, True),
         *(
             pytest.param(order, count, local, marks=pytest.mark.exhaustive)
             for order in ("shuffled", "sorted", "unequal")
-            for count, local in ((1, True), (3, False), (4, True))
+            for count, local in ((1, True), (2, True), (3, False), (4, True))
         ),
     ],
 )
@@ -100,6 +99,27 @@ def test_it_agrees_with_dense_algebra(order, count, local, ranks):
     np.testing.assert_allclose(np.abs(lowest), np.sort(np.abs(values))[:5], atol=1e-12)
     assert np.abs((q @ modes.T) - lowest * modes.T).max() < 1e-12
     assert abs(found["count"][0] - (np.abs(circle) < 1).sum()) < 4 * found["count"][1]
+
+
+def solution_and_index():
+    comm, (q, signs) = as_comm(), problem("sorted")
+    own = np.split(np.arange(98), [49])[comm.rank]
+    sign = po.sign_mat(q[own], chirality=signs[own])
+    b = sign.createVecRight()
+    entries(b, write=True)[:] = noise(98)[own]
+    x = po.OverlapSolver(sign, 1.5, options={"ksp_rtol": 1e-5}).solve(b).x
+    return entries(x).copy(), po.overlap_modes(sign, 1, tol=1e-2).index
+
+
+def test_each_rank_may_hold_one_chirality_only(ranks):
+    (q, signs), (parts, indices) = (
+        problem("sorted"),
+        zip(*ranks(2, solution_and_index), strict=True),
+    )
+    (values, vectors), x = np.linalg.eigh(q.toarray()), np.concatenate(parts)
+    image = 1.5 * x + signs * ((vectors * np.sign(values)) @ (vectors.conj().T @ x))
+    assert distance(image, noise(98)) < 1e-5
+    assert set(indices) == {-np.sign(values).sum() / 2}
 
 
 @pytest.mark.parametrize(

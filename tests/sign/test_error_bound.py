@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from dense import distance, noise, vec
+from dense import Dense, distance, noise, vec
 from exact import dense_mat, free_sign, hadamard_model
 from hypothesis import given
 from hypothesis import strategies as st
@@ -130,23 +130,20 @@ def test_a_non_hermitian_product_does_not_depend_on_the_scale(field, options):
         assert distance(entries(found) / scale, entries(exact)) < 1e-8
 
 
-@pytest.mark.parametrize("scale", [1e-150, 1e150])
+@pytest.mark.parametrize("scale", [1e-150, pytest.param(1e150, marks=pytest.mark.exhaustive)])
 def test_solves_spectra_and_files_follow_the_scale_of_q(field, scale, tmp_path):
-    def results(scale):
-        q, how = scaled_matrix(field, scale), {"deflate": 3, "modes_file": tmp_path / f"{scale}.h5"}
-        solutions = [  # the second reads the modes' file
-            po.OverlapSolver(po.sign_mat(q, lattice=field.lattice, **how), 1.2, **method).solve(b)
-            for method in ({}, {"options": {"pc_type": "ilu"}})
-        ]
-        assert all(each.converged and "after" not in each.method for each in solutions)
-        ends = np.array(solutions[1]["sign_interval"])
-        sign = po.sign_mat(q, lattice=field.lattice, deflate=3, interval=ends * [0.9, 1.1])
-        spectrum = po.overlap_spectrum(sign, 1.2, count=1)
-        return entries(solutions[0].x), ends / scale, spectrum.eigenvalues["Q"] / scale
-
-    b = vec(noise(192))
-    for found, expected, limit in zip(results(scale), results(1), (1e-7, 0.01, 1e-8), strict=True):
-        assert distance(found, expected) < limit
+    q, b, dense = scaled_matrix(field, scale), noise(192), Dense(field, bc="antiperiodic")
+    how = {"lattice": field.lattice, "deflate": 3}
+    for options in {}, {"pc_type": "ilu"}:  # the second reads the modes' file
+        sign = po.sign_mat(q, modes_file=tmp_path / "q.h5", **how)
+        solution = po.OverlapSolver(sign, 1.2, options=options).solve(vec(b))
+        assert solution.converged and "after" not in solution.method
+        assert distance(dense.overlap(1.2) @ entries(solution.x), b) < 1e-8
+    moduli, ends = np.sort(np.abs(dense.q_values)), np.array(solution["sign_interval"])
+    assert ends / scale == pytest.approx(moduli[[3, -1]], rel=0.15)
+    spectrum = po.overlap_spectrum(po.sign_mat(q, interval=ends * [0.8, 1.1], **how), 1.2, count=1)
+    found = np.array([spectrum.abs_q_min, spectrum.abs_q_max])
+    assert found / scale == pytest.approx(moduli[[0, -1]], rel=1e-8)
 
 
 @pytest.mark.parametrize("pc", [None, po.NestedPC])

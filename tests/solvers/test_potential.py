@@ -122,14 +122,18 @@ REFUSED = {
     "po.mode_number(sign, 0.5)": "mode number",
     "po.quark_loops(sign, 0.1)": "one-end trick",
     "po.index_density(sign)": "index density",
-    "po.three_point_correlators(sign, None, 0.1, sink_time=1)": "sequential",
+    "po.three_point_correlators(sign, quark(), 0.1, sink_time=1)": "sequential",
 }
 
 
 @pytest.mark.parametrize("call", REFUSED)
 def test_what_needs_hermiticity_is_refused_by_name(small, sign, call):
+    def quark():
+        return po.solve_propagator(small.sign_mat(), 0.1, options={"ksp_max_it": 0})
+
+    b = po.make_source(small.gauge.lattice)
     with pytest.raises(po.InputError, match=f"{REFUSED[call]}.* needs a Hermitian kernel"):
-        eval(call, {"po": po, "sign": sign, "b": po.make_source(small.gauge.lattice)})
+        eval(call, {"po": po, "sign": sign, "b": b, "quark": quark})
 
 
 def test_sumr_refuses_it_in_a_users_own_ksp(sign):
