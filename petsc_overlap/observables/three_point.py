@@ -49,7 +49,6 @@ from petsc_overlap.runtime.errors import (
     InputError,
     require_choice,
     require_count,
-    require_instance,
 )
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import on_root, total
@@ -190,7 +189,6 @@ def three_point_correlators(
         instead.
     """
     context = kernel_sign(sign, "a sequential source", GAMMA5_HERMITIAN)
-    require_instance("the propagator", propagator, Propagator)
     lattice, solutions = propagator.lattice, propagator._solutions
     if difference := difference_from(context, solutions):
         raise InputError(f"the propagator is for {difference} than this sign function")

@@ -12,7 +12,7 @@ from petsc_overlap.lattice.hopping import entries_per_row, hopping_rows
 from petsc_overlap.lattice.spin import GAMMA5
 from petsc_overlap.operators.masses import require_csw, require_kappa, require_potential
 from petsc_overlap.runtime.arguments import checked
-from petsc_overlap.runtime.errors import InputError, require_instance
+from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.memory import require_memory
 from petsc_overlap.runtime.ranks import Comm, largest
 from petsc_overlap.runtime.vectors import COMPLEX_PETSC, Array
@@ -58,7 +58,6 @@ def wilson_matrix(
     PETSc.Mat
         An AIJ matrix. If PETSc's scalars are real, each complex entry is a 2x2 block.
     """
-    require_instance("the gauge field", gauge, GaugeField)
     require_kappa(kappa)
     require_csw(csw)
     require_potential(chemical_potential)

@@ -57,7 +57,6 @@ def averaging_choice(
 
 def whole_eigenspaces(modes: OverlapModes, identity: Mapping[str, Any]) -> OverlapEigenpairs:
     """The modes, extended to the end of their last eigenspace, for a result of that `identity`."""
-    require_instance("the modes", modes, OverlapModes)
     basis, held = modes._basis, modes._whole
     if difference := hdf5.difference(identity, basis.identity):
         raise InputError(f"the propagator is for {difference} than these modes")

@@ -25,7 +25,7 @@ from petsc_overlap.propagator.result import Propagator
 from petsc_overlap.propagator.solutions import MODE_USES, Solutions
 from petsc_overlap.propagator.specifications import SinkChoice
 from petsc_overlap.runtime.arguments import checked
-from petsc_overlap.runtime.errors import InputError, require_instance
+from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import Progress, warn
 
 
@@ -73,7 +73,6 @@ def contract_propagator(
         whose error bound exceeds 1 % of the pion gives a warning. If the propagator was solved with
         ``every_slice``, it makes ``converged`` False instead.
     """
-    require_instance("the propagator", propagator, Propagator)
     solutions = propagator._solutions
     sinks = SinkChoice(sink_smearing, sink_momenta, mixed_masses, low_mode_average)
     if modes is not None and (low_mode_average or solutions.contraction.grid):

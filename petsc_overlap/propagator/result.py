@@ -16,7 +16,7 @@ from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.propagator.judging import checked_quark
 from petsc_overlap.propagator.solutions import Solutions
 from petsc_overlap.runtime.arguments import checked
-from petsc_overlap.runtime.errors import InputError, require_instance
+from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array
 
@@ -224,7 +224,6 @@ def nucleon_correlators(
     dict of str to numpy.ndarray
         Complex arrays over time from the source's slice, for "positive" and "negative" parity.
     """
-    require_instance("the propagator", propagator, Propagator)
     if not propagator._contraction.has_mesons:
         sinks, place = _sinks(propagator, momentum, sink_smearing), place_of(mu, propagator.mus)
         return sinks.nucleon_alone(checked_quark(propagator._solutions, sinks, place)[0])
@@ -238,7 +237,6 @@ def _copied(correlators: dict[str, Array]) -> dict[str, Array]:
 def _sinks(
     propagator: Propagator, momentum: Sequence[int] | None, smearing: GaussianSmearing | None
 ) -> Contraction:
-    require_instance("the propagator", propagator, Propagator)
     return propagator._contraction.with_sinks(smearing, [] if momentum is None else [momentum])
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from petsc4py import PETSc
 
 from petsc_overlap.preconditioners.petsc_pcs import OF_PETSC_PCS
-from petsc_overlap.runtime.errors import InputError, require_instance
+from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import defaults, names_under, was_read
 from petsc_overlap.runtime.options_file import shipped_options
 from petsc_overlap.runtime.progress import in_command, warn
@@ -54,7 +54,6 @@ class SolverOptions:
         options: Mapping[str, object] | None,
         pmat: PETSc.Mat | None,
     ) -> "SolverOptions":
-        require_instance("the options", options or {}, Mapping)
         # None and True stand for an option without a value, such as ksp_monitor.
         own = {
             name.lstrip("-").lower(): "" if value is None or value is True else str(value)

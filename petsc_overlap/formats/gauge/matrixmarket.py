@@ -22,7 +22,7 @@ from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Dims, format_dims, site_numbers
 from petsc_overlap.lattice.hopping import entries_per_row, hopping_rows
 from petsc_overlap.runtime.arguments import checked
-from petsc_overlap.runtime.errors import InputError, require_instance
+from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.text import decode_text
 from petsc_overlap.runtime.vectors import Array
 
@@ -98,7 +98,6 @@ def write_hopping_matrix(gauge: GaugeField, path: PathLike, *, bc: Boundary = "p
         The fermions' boundary condition: "periodic" or "antiperiodic" in time, or four phases
         (x, y, z, t) in units of pi. Default: "periodic".
     """
-    require_instance("the gauge field", gauge, GaugeField)
     require_plain_name(path)
     with naming(path):
         require_finite(gauge)
