@@ -1,4 +1,4 @@
-"""The gamma matrices, in the chiral basis of Arnold et al., and chirality of spinor arrays."""
+"""The gamma matrices, in the chiral basis of Arnold et al.."""
 
 from itertools import combinations
 
@@ -31,20 +31,3 @@ def gamma_matrices() -> Array:
         product gamma5 = diag(1, 1, -1, -1).
     """
     return np.concatenate([GAMMA, GAMMA5[None]])
-
-
-def halves(spinors: Array) -> Array:
-    """A view indexed [..., site, half, 6]: half 0 has chirality +1, and half 1 has -1."""
-    return spinors.reshape(*spinors.shape[:-1], -1, 2, 6)
-
-
-def gamma5(spinors: Array) -> Array:
-    result = spinors.copy()
-    halves(result)[..., 1, :] *= -1
-    return result
-
-
-def chiral_part(spinors: Array, chirality: int) -> Array:
-    result = spinors.copy()
-    halves(result)[..., int(chirality > 0), :] = 0
-    return result

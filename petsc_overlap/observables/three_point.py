@@ -30,7 +30,7 @@ from petsc_overlap.lattice.gaussian import GaussianSmearing
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.provenance import Provenance
 from petsc_overlap.lattice.sources import checked_momentum, plane_wave
-from petsc_overlap.lattice.spin import GAMMA5, SIXTEEN, gamma5
+from petsc_overlap.lattice.spin import GAMMA5, SIXTEEN
 from petsc_overlap.operators.masses import rho_as_given
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.propagator.judging import slice_failure
@@ -216,7 +216,9 @@ def three_point_correlators(
     for flavour, derivative in sink.derivatives.items():
         if flavour == "u" or hadron == "nucleon" or any(sink_momentum):
             error = ends.stretch * sink.derivative_error * norm(lattice.comm, derivative)
-            sequential = solver.solve(_source(ends, derivative, sink_time), error, gains)
+            source = context.kernel.chirality.flip(_smeared_conjugate(ends, derivative, sink_time))
+            sequential = solver.solve(source, error, gains)
+            del source  # twelve spinors
         is_antiquark = (flavour, hadron) == ("d", "pion")
         pair = (forward.rows, sequential.rows)[:: -1 if is_antiquark else 1]
         insertions[flavour] = found = _inserted(ends, *pair)
@@ -339,11 +341,11 @@ def _sink(
     )
 
 
-def _source(ends: Contraction, derivative: Array, sink_time: int) -> Array:
-    """The twelve rows gamma5 W conj(A)."""
+def _smeared_conjugate(ends: Contraction, derivative: Array, sink_time: int) -> Array:
+    """The twelve rows W conj(A)."""
     rows = np.zeros((12, ends.sources.lattice.local_volume, 12), complex)
     rows[:, _on_sink(ends, sink_time)] = derivative.conj()
-    return gamma5(ends.smearer(rows.reshape(12, -1)) if ends.smearer else rows.reshape(12, -1))
+    return ends.smearer(rows.reshape(12, -1)) if ends.smearer else rows.reshape(12, -1)
 
 
 def _inserted(ends: Contraction, right: Array, left: Array) -> list[dict[str, Array]]:

@@ -11,7 +11,6 @@ import numpy as np
 
 from petsc_overlap.costs.error_budget import SLICE_CHECK_SHARE
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lattice.spin import gamma5
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array, common_norm
 from petsc_overlap.solvers.defect_correction import defect_correction
@@ -65,7 +64,7 @@ def refine_slices(solver: RowSolver, b: Array, x: Array, tolerance: float) -> Ar
         allowed, occupied = tolerance * np.maximum(sizes, SMALLEST_SLICE), sizes.any(axis=1)
         error = SLICE_CHECK_SHARE * allowed[occupied].min()
         signs = sign.rational().apply_locally(x, relative := error / common_norm(sizes))
-        vectors = b - solver.rho * x - gamma5(signs)
+        vectors = b - solver.rho * x - sign.kernel.chirality.gamma5(signs)
         norms = slice_norms(lattice, vectors) + error * occupied[:, None]
         return _SliceResidual(signs, relative, vectors, norms, allowed, rounds)
 
