@@ -11,8 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from petsc_overlap.costs.error_budget import KSP_SHARE
+from petsc_overlap.kernel_spectrum.lanczos import lanczos_of
 from petsc_overlap.runtime.progress import Progress
-from petsc_overlap.runtime.vectors import Array, inner, norm
+from petsc_overlap.runtime.vectors import Array, norm
 from petsc_overlap.sign.function import Sign
 from petsc_overlap.sign.multishift import Shifts
 from petsc_overlap.solvers.formulation import sign_tolerance
@@ -38,26 +39,26 @@ def solve_masses(
     shifts = Shifts((rho + 1 / rho) / 2, b_norm / (2 * rho), 2 * rho)
     base = sign_tolerance(method, rho.min(), target / b_norm)
     residuals: Array = np.full(len(rho), b_norm)
-    v, previous, beta, iterations = b / b_norm, np.zeros_like(b), 0.0, 0
+    v = signs = b  # the latest Lanczos vector, and sign(Q) times it
+
+    def product(vector: Array) -> Array:
+        nonlocal v, signs
+        # Directions near the zero modes are amplified: keep pace with the solution's growth.
+        growth = max(1.0, norm(comm, x[rho.argmin()]) / b_norm)
+        reduction = residuals.max() / b_norm if method.relax else 1.0
+        tolerance = relaxed(sign.tol or base / growth, reduction)
+        v, signs = vector, sign.apply(vector, tolerance, allow_single=method.mixed_precision)
+        return halves.diagonal_blocks(signs, occupied)
+
+    recurrence, iterations = lanczos_of(comm, product, b / b_norm), 0
     with Progress(comm, "multi-mass solve") as progress:
         while (active := residuals > KSP_SHARE * target).any() and iterations < method.max_it:
-            reduction = residuals.max() / b_norm
-            progress.update(math.log(reduction) / math.log(target / b_norm))
-            # Directions near the zero modes are amplified: keep pace with the solution's growth.
-            growth = max(1.0, norm(comm, x[rho.argmin()]) / b_norm)
-            tolerance = relaxed(sign.tol or base / growth, reduction if method.relax else 1.0)
-            signs = sign.apply(v, tolerance, allow_single=method.mixed_precision)
-            w = halves.diagonal_blocks(signs, occupied) - beta * previous
-            alpha = inner(comm, v, w).real
-            w -= alpha * v
-            beta = norm(comm, w)
-            factor, step = shifts.advance(alpha, beta)
+            progress.update(math.log(residuals.max() / b_norm) / math.log(target / b_norm))
+            factor, step = shifts.advance(*next(recurrence))
             signs *= chirality
             for m in np.flatnonzero(active):
                 directions[m] *= factor[m]
                 directions[m] += rho[m] * v + signs
                 x[m] += step[m] * directions[m]
-            residuals = np.where(active, shifts.errors, residuals)
-            w /= beta or 1
-            previous, v, iterations = v, w, iterations + 1
+            residuals, iterations = np.where(active, shifts.errors, residuals), iterations + 1
     return x, iterations
