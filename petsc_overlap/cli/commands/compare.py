@@ -2,16 +2,14 @@
 
 from dataclasses import replace
 
+from petsc_overlap.cli.commands.solve import load_system
 from petsc_overlap.cli.common import outputs, problem
 from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.cli.common.source import (
     SOURCE_OPTIONS,
-    bare_source,
     load_source,
-    source_settings,
 )
-from petsc_overlap.costs.memory import COMPARISON_SPINORS, require_room
-from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.costs.memory import COMPARISON_SPINORS
 from petsc_overlap.paper.comparison import METHODS, chosen_methods, compare_methods
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import Option, choice, count, defaults, listing
@@ -44,18 +42,9 @@ def _rehearse(comm: Comm) -> None:
     problem.rehearse_sign(comm)
 
 
-def _check_lattice(lattice: Lattice) -> None:
-    require_room(lattice, COMPARISON_SPINORS, problem.DEFLATE.get())
-    bare_source(lattice)
-
-
 def _run(call: Call) -> str | None:
     outputs.require_outputs(call)
-    rho, mu = problem.given_mass()
-    kernel = problem.load_kernel(call.comm, _check_lattice)
-    masses = kernel.q.mass_settings(rho, mu)
-    known = outputs.record(call, kernel.settings(), masses, source_settings(SOURCE_OPTIONS))
-    call.print(text.problem_text(known))
+    kernel, rho, known = load_system(call, lambda *_: COMPARISON_SPINORS)
     rtol, atol, max_it, relax, mixed_precision = (option.get() for option in SHARED)
     comparison = compare_methods(
         kernel.sign(),

@@ -9,7 +9,7 @@ from petsc_overlap.costs.memory import quadrature_spinors, require_room
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.observables.density import COARSEST, FINEST, mode_number
 from petsc_overlap.overlap_eigenpairs import finding, room
-from petsc_overlap.reports import observables, text
+from petsc_overlap.reports import observables
 from petsc_overlap.runtime.options import Option, listing, number, or_automatic, refuse_without
 from petsc_overlap.solvers.method import MODES_FILE
 
@@ -43,8 +43,7 @@ def _run(call: Call) -> str | None:
     outputs.require_outputs(call)
     refuse_without(COUNT, modes.TOLERANCE, MODES_FILE)
     kernel = problem.load_kernel(call.comm, _check_lattice)
-    known, sign, low = outputs.record(call, kernel.settings()), kernel.sign(), None
-    call.print(text.problem_text(known))
+    known, sign, low = outputs.announce(call, kernel), kernel.sign(), None
     if COUNT.given():
         tolerance, file = modes.TOLERANCE.get(), MODES_FILE.get()
         low = finding.overlap_modes(sign, COUNT.get(), tol=tolerance, file=file, record=known)

@@ -11,7 +11,7 @@ from petsc_overlap.observables import index_density, loops
 from petsc_overlap.observables.loop_samples import LOOSEST_RTOL
 from petsc_overlap.observables.noise import DILUTIONS, probing_colours
 from petsc_overlap.operators.masses import rho_as_given
-from petsc_overlap.reports import observables, text
+from petsc_overlap.reports import observables
 from petsc_overlap.runtime.errors import require_between
 from petsc_overlap.runtime.options import (
     PATH,
@@ -88,8 +88,7 @@ def _run(call: Call) -> str | None:
     mus = problem.given_mus()
     require_between("the mass mu of a loop", min(mus), 0, 1)
     kernel = problem.load_kernel(call.comm, _check_lattice)
-    known = outputs.record(call, kernel.settings(), kernel.q.mass_list_settings(mus))
-    call.print(text.problem_text(known))
+    known = outputs.announce(call, kernel, kernel.q.mass_list_settings(mus))
     result = loops.quark_loops(
         sign := kernel.sign(),
         mus,

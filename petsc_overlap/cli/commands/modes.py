@@ -46,8 +46,7 @@ def _run(call: Call) -> str | None:
     kernel = problem.load_kernel(
         call.comm, lambda lattice: room.require_room_for_modes(lattice, COUNT.get())
     )
-    known = outputs.record(call, kernel.settings())
-    call.print(text.problem_text(known))
+    known = outputs.announce(call, kernel)
     modes = finding.overlap_modes(
         kernel.sign(), COUNT.get(), tol=TOLERANCE.get(), file=MODES_FILE.get(), record=known
     )

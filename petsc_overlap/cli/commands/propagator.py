@@ -124,9 +124,8 @@ def _run(call: Call) -> str | None:
     mus = problem.given_mus()
     kernel = problem.load_kernel(call.comm, _check_lattice)
     masses, sources = kernel.q.mass_list_settings(mus), source.PATTERN_OPTIONS
-    known = outputs.record(call, kernel.settings(), masses, source.source_settings(sources))
+    known = outputs.announce(call, kernel, masses, source.source_settings(sources))
     del known[source.POSITION.name]  # the library may take it from the source
-    call.print(text.problem_text(known))
     propagator = solve_propagator(
         sign := kernel.sign(),
         mus,

@@ -11,7 +11,7 @@ from petsc_overlap.cli.common.source import (
     load_source,
     source_settings,
 )
-from petsc_overlap.costs.memory import Job
+from petsc_overlap.costs.memory import Job, require_room
 from petsc_overlap.formats.stored.spinor import write_spinor
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.operators.requests import requesting
@@ -19,6 +19,7 @@ from petsc_overlap.operators.wilson import wilson_mat
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.options import PATH, Option
 from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.runtime.results import Report
 from petsc_overlap.sign.sign_mat import sign_mat
 from petsc_overlap.solvers.method import METHOD_OPTIONS, PIECE_OPTIONS, configure
 from petsc_overlap.solvers.solver import OverlapSolver, Solution
@@ -33,18 +34,24 @@ def rehearse_solver(comm: Comm) -> None:
     problem.rehearse_sign(comm)
 
 
-def _check_lattice(lattice: Lattice) -> None:
-    Job(problem.given_mass()[0]).require_room(lattice, problem.DEFLATE.get())
-    bare_source(lattice)
+def load_system(
+    call: Call, spinors: Callable[[Lattice, float], float]
+) -> tuple[problem.GivenKernel, float, Report]:
+    """The kernel, rho and the record, for one source. `spinors` gives the memory from rho."""
+    rho, mu = problem.given_mass()
+
+    def check_lattice(lattice: Lattice) -> None:
+        require_room(lattice, spinors(lattice, rho), problem.DEFLATE.get())
+        bare_source(lattice)
+
+    kernel = problem.load_kernel(call.comm, check_lattice)
+    masses = kernel.q.mass_settings(rho, mu)
+    return kernel, rho, outputs.announce(call, kernel, masses, source_settings(SOURCE_OPTIONS))
 
 
 def _run(solve: Callable[[problem.Problem], Solution], call: Call) -> str | None:
     outputs.require_outputs(call, SOLUTION_FILE)
-    rho, mu = problem.given_mass()
-    kernel = problem.load_kernel(call.comm, _check_lattice)
-    masses = kernel.q.mass_settings(rho, mu)
-    known = outputs.record(call, kernel.settings(), masses, source_settings(SOURCE_OPTIONS))
-    call.print(text.problem_text(known))
+    kernel, rho, known = load_system(call, lambda on, rho: Job(rho).spinors(on.local_volume))
     given = kernel.problem(rho, load_source(kernel))
     with requesting(call.comm, csw=given.csw, chemical_potential=given.chemical_potential):
         solution = solve(given)

@@ -60,8 +60,7 @@ def _run_near_axis(call: Call) -> None:
     for name in sorted(set(given) - {COUNT.name}):
         warn(call.comm, f"-{name} has no effect on the eigenvalues of Q at a chemical potential")
     kernel = problem.load_kernel(call.comm, lambda lattice: None)
-    known = outputs.record(call, kernel.settings())
-    call.print(text.problem_text(known))
+    known = outputs.announce(call, kernel)
     count = COUNT.get(otherwise=near_axis.DEFAULT_COUNT)
     result = near_axis.eigenvalues_near_axis(kernel.q.as_mat(), count)
     outputs.publish(call, result.report(), known, text.near_axis_text, plots.near_axis_figure)
@@ -77,8 +76,7 @@ def _run(call: Call) -> str | None:
         warn(call.comm, "-eps_nev has no effect: -spectrum_range all finds every eigenvalue")
     rho, mu = problem.given_mass()
     kernel = problem.load_kernel(call.comm, _check_lattice)
-    known = outputs.record(call, kernel.settings(), kernel.q.mass_settings(rho, mu))
-    call.print(text.problem_text(known))
+    known = outputs.announce(call, kernel, kernel.q.mass_settings(rho, mu))
     result = spectrum.overlap_spectrum(
         kernel.sign(),
         rho,

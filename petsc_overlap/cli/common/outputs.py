@@ -9,6 +9,7 @@ from petsc_overlap.cli.common import field, problem, source
 from petsc_overlap.cli.common.command import Call
 from petsc_overlap.formats.output import require_writable
 from petsc_overlap.reports.files import PLOT_SUFFIXES, Draw, write_json, write_plot
+from petsc_overlap.reports.text import problem_text
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import PATH, Option
 from petsc_overlap.runtime.results import Report, full_report
@@ -41,6 +42,12 @@ def require_outputs(call: Call, *own: Option) -> None:
 def record(call: Call, *parts: Mapping[str, Any]) -> Report:
     """What only the command knows of a run, for its report and its stored files."""
     return {"options": call.given.values} | {key: part[key] for part in parts for key in part}
+
+
+def announce(call: Call, kernel: problem.GivenKernel, *parts: Mapping[str, Any]) -> Report:
+    """Print the problem before the long work begins, and return its `record`."""
+    call.print(problem_text(known := record(call, kernel.settings(), *parts)))
+    return known
 
 
 def publish(
