@@ -117,8 +117,8 @@ class Writer:
         records.funnel(lattice.comm, lattice.global_sites, values.__getitem__, put)
         self._stretches.append((start, length, checksum))
 
-    def spinors(self, name: str, rows: Array) -> None:
-        self.reserve(name, (len(rows),))
+    def spinors(self, name: str, rows: Array | list[Array], spins: int = 4) -> None:
+        self.reserve(name, (len(rows),), spins)
         for index, row in enumerate(rows):
             self.spinor(name, (index,), row)
 
@@ -300,6 +300,11 @@ def _chunks(
 
 def fingerprints(lattice: Lattice, spinors: Iterable[Array]) -> list[str]:
     return [fingerprint(lattice, spinor.reshape(lattice.local_volume, -1)) for spinor in spinors]
+
+
+def checksum_of(arrays: Iterable[Array]) -> int:
+    """Of small arrays that all ranks hold."""
+    return zlib.crc32(b"".join(array.astype("<c16").tobytes() for array in arrays))
 
 
 def is_hermitian(settings: Mapping[str, Any]) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from petsc_overlap.formats.stored import hdf5
-from petsc_overlap.formats.stored.parts import Part, Parts
+from petsc_overlap.formats.stored.parts import Parts
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.vectors import Array
@@ -42,11 +42,7 @@ class IndexCheckpoint:
         """The one that has come furthest."""
         ours = [p for p in self._parts.look() if not hdf5.difference(p.settings, self._identity)]
         for part in sorted(ours, key=lambda part: -part.claims):
-            try:
-                samples = self._read(part)
-            except InputError as error:
-                self._parts.warn_of(error)
-                self._parts.condemn(part)
+            if not (samples := self._parts.read(part, self._samples)):
                 continue
             for other in ours:
                 if other.settings["noise_seed"] == samples.seed and not other.running:
@@ -54,12 +50,11 @@ class IndexCheckpoint:
             return samples
         return None
 
-    def _read(self, part: Part) -> IndexSamples:
-        lattice, saved = self._lattice, part.settings
-        with self._parts.open(part) as reader:
-            rows = reader.spinors("samples", len(saved["checksums"]), lattice, spins=1)
+    def _samples(self, reader: hdf5.Reader) -> IndexSamples:
+        lattice, saved = self._lattice, reader.settings
+        rows = reader.spinors("samples", len(saved["checksums"]), lattice, spins=1)
         if hdf5.fingerprints(lattice, rows) != saved["checksums"]:
-            raise InputError(f"{part.path}: the file is damaged: checksum mismatch")
+            raise InputError(f"{reader.path}: the file is damaged: checksum mismatch")
         fields = rows.view(float).reshape(len(rows), -1, FIELDS).swapaxes(1, 2)
         values = fields.reshape(-1, lattice.local_volume)
         return IndexSamples(values, saved["noise_seed"], saved["pieces"], saved["sign_error"])
@@ -70,18 +65,15 @@ class IndexCheckpoint:
         by_site = padded.reshape(-1, FIELDS, lattice.local_volume).swapaxes(1, 2)
         rows = np.ascontiguousarray(by_site).view(complex)
 
-        def fill(writer: hdf5.Writer) -> None:
-            writer.reserve("samples", (len(rows),), spins=1)
-            for number, row in enumerate(rows):
-                writer.spinor("samples", (number,), row)
-
         own = {
             "noise_seed": samples.seed,
             "pieces": samples.pieces,
             "sign_error": samples.sign_error,
             "checksums": hdf5.fingerprints(lattice, rows),
         }
-        self._parts.save(lattice, NAME, {**self._identity, **own}, fill)
+        self._parts.save(
+            lattice, NAME, {**self._identity, **own}, lambda to: to.spinors("samples", rows, 1)
+        )
 
     def remove(self, pieces: int) -> None:
         """Once a result of so many pieces is whole. A file that has come further stays."""

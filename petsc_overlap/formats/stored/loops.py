@@ -1,7 +1,6 @@
 """The samples of a measurement of quark loops in HDF5, from which it resumes and is extended."""
 
-import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from petsc_overlap.formats.output import is_stream, require_writable
 from petsc_overlap.formats.stored import hdf5
-from petsc_overlap.formats.stored.rivals import Contest, Verdict, read_if_there, stamp
+from petsc_overlap.formats.stored.rivals import Contest, Verdict, read_result
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import on_root
@@ -56,14 +55,10 @@ class LoopSums:
         self.sums = np.concatenate([begun, np.zeros((vectors - len(begun), *begun.shape[1:]))])
 
 
-def _checksum(arrays: Iterable[Array]) -> int:
-    return zlib.crc32(b"".join(array.astype("<c16").tobytes() for array in arrays))
-
-
 def _state_in(file: Any, saved: Mapping[str, Any]) -> LoopSums:
     is_first_version = "fixed_pieces" not in saved
     arrays = {name: file[name][()] for name in ARRAYS[: 2 if is_first_version else None]}
-    if _checksum(arrays.values()) != saved["checksum"]:
+    if hdf5.checksum_of(arrays.values()) != saved["checksum"]:
         raise InputError("the file is damaged: checksum mismatch")
     state = LoopSums.none(saved["noise_seed"], *arrays["zero_mode_share"].shape)
     if is_first_version:  # which knows only the number of its modes
@@ -95,13 +90,7 @@ class LoopsFile:
         require_writable(lattice.comm, path)
 
     def load(self) -> LoopSums | None:
-        comm, path = self._lattice.comm, self._path
-        if not on_root(comm, lambda: stamp(path)):
-            return None
-        try:
-            state = read_if_there(comm, path, self._read)
-        except InputError as error:
-            raise InputError(f"{error}; {ADVICE}") from None
+        state = read_result(self._lattice.comm, self._path, self._read, ADVICE)
         self._loaded_pieces = state.pieces if state else 0
         return state
 
@@ -132,7 +121,7 @@ class LoopsFile:
 
         arrays = {name: getattr(state, name) for name in ARRAYS}
         settings = self._identity | {name: getattr(state, name) for name in COUNTS}
-        settings |= {"solver": state.settings, "checksum": _checksum(arrays.values())}
+        settings |= {"solver": state.settings, "checksum": hdf5.checksum_of(arrays.values())}
         contest = Contest(self._lattice.comm, self._path, judge)
         with hdf5.writing(self._path, self._lattice, KIND, VERSION, settings, contest) as writer:
             for name, array in arrays.items():

@@ -36,15 +36,13 @@ class SearchCheckpoints:
         self._rotation += block is None
         rows = np.arange(len(halves)) if block is None else block
         settings = {**self._identity, "rotation": self._rotation, "rows": rows}
-        settings["fingerprints"] = hdf5.fingerprints(lattice, (halves[row] for row in rows))
-
-        def fill(writer: hdf5.Writer) -> None:
-            writer.reserve("vectors", (len(rows),), spins=2)
-            for place, row in enumerate(rows):
-                writer.spinor("vectors", (place,), halves[row])
+        vectors = [halves[row] for row in rows]
+        settings["fingerprints"] = hdf5.fingerprints(lattice, vectors)
 
         name = ALL_ROWS if block is None else f"{ALL_ROWS}-{block[0]:05d}"
-        self._parts.save(lattice, name, settings, fill)
+        self._parts.save(
+            lattice, name, settings, lambda writer: writer.spinors("vectors", vectors, 2)
+        )
         if block is None:
             self._has_all_rows = True
             self._parts.remove(lambda part: _round(part) != (self._parts.job, self._rotation))
@@ -74,16 +72,13 @@ class SearchCheckpoints:
         return None
 
     def _vectors(self, part: Part) -> Array | None:
-        try:
-            with self._parts.open(part) as reader:
-                vectors = reader.spinors("vectors", len(part.claims), self._lattice, spins=2)
+        def read(reader: hdf5.Reader) -> Array:
+            vectors = reader.spinors("vectors", len(part.claims), self._lattice, spins=2)
             if hdf5.fingerprints(self._lattice, vectors) != part.settings.get("fingerprints"):
                 raise InputError(f"{part.path}: the vectors are damaged")
-        except InputError as error:
-            self._parts.warn_of(error)
-            self._parts.condemn(part)
-            return None
-        return vectors
+            return vectors
+
+        return self._parts.read(part, read)
 
     def forget(self) -> None:
         """A job on another host counts as ended if its files are still as `load` found them."""

@@ -1,6 +1,5 @@
 """The overlap operator's low modes in HDF5."""
 
-import zlib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -73,7 +72,7 @@ class ModesFile:
 
         def describe(file: Any) -> Contents:
             columns = [file["overlap"][name][:] for name in ("values", "residuals", "chiralities")]
-            if _digest(*columns) != settings["table_digest"]:
+            if hdf5.checksum_of(columns) != settings["table_digest"]:
                 raise InputError("the table of eigenvalues is damaged")
             return Contents(columns[0], columns[1], columns[2], len(file["Q/values"]), settings)
 
@@ -143,7 +142,7 @@ class ModesFile:
         """Whether these modes got the name, which a better file of another job would keep."""
         lattice, groups = self._lattice, {"overlap": modes, "Q": kernel}
         checks = {
-            "table_digest": _digest(modes[0], modes[2], chiralities),
+            "table_digest": hdf5.checksum_of([modes[0], modes[2], chiralities]),
             "fingerprints": {name: hdf5.fingerprints(lattice, groups[name][1]) for name in groups},
         }
         settings = {**settings, **self._identity, **checks}
@@ -179,7 +178,3 @@ class ModesFile:
     def load_search(self) -> Array | None:
         """The upper spins of the vectors that a killed search left, if any can be read."""
         return self._search.load()
-
-
-def _digest(*arrays: Array) -> int:
-    return zlib.crc32(b"".join(array.astype("<c16").tobytes() for array in arrays))

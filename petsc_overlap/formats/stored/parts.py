@@ -85,7 +85,7 @@ class Parts:
                     raise
                 self._damaged[path] = seen
                 if not quietly:
-                    self.warn_of(error)
+                    self._warn_of(error)
         return found
 
     def _listing(self) -> list[tuple[Path, Stamp]]:
@@ -101,7 +101,17 @@ class Parts:
         idle = on_root(self._comm, lambda: bool(seen and _is_old(seen[2] / 1e9)))
         return Part(path, seen, saved, claims, running, idle)
 
-    def warn_of(self, error: InputError) -> None:
+    def read(self, part: Part, read: Callable[[hdf5.Reader], hdf5.Answer]) -> hdf5.Answer | None:
+        """What `read` finds. If it fails, the file is condemned with a warning."""
+        try:
+            with self.open(part) as reader:
+                return read(reader)
+        except InputError as error:
+            self._warn_of(error)
+            self.condemn(part)
+            return None
+
+    def _warn_of(self, error: InputError) -> None:
         warn(self._comm, f"{error}; what it held is computed again")
 
     def release(self, part: Part) -> None:

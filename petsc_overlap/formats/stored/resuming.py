@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from petsc_overlap.formats.output import is_stream
 from petsc_overlap.formats.stored import hdf5
 from petsc_overlap.formats.stored.parts import Part, Parts
 from petsc_overlap.formats.stored.propagator import (
@@ -23,11 +22,10 @@ from petsc_overlap.formats.stored.propagator import (
     write_columns,
     write_propagator,
 )
-from petsc_overlap.formats.stored.rivals import Contest, Verdict, read_if_there, stamp
+from petsc_overlap.formats.stored.rivals import Contest, Verdict, read_result
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import notice, warn
-from petsc_overlap.runtime.ranks import on_root
 from petsc_overlap.runtime.results import plain
 from petsc_overlap.runtime.vectors import Array
 
@@ -69,12 +67,7 @@ class PropagatorFile:
 
     def _finished_file(self) -> StoredPropagator | None:
         comm, path = self._lattice.comm, self.path
-        if on_root(comm, lambda: is_stream(path) or not stamp(path)):
-            return None
-        try:
-            stored = read_if_there(comm, path, lambda: StoredPropagator.open(path, comm))
-        except InputError as error:
-            raise InputError(f"{error}; {ADVICE}") from None
+        stored = read_result(comm, path, lambda: StoredPropagator.open(path, comm), ADVICE)
         if stored and (difference := self._difference(stored)):
             raise InputError(f"{path}: holds a propagator for {difference}; {ADVICE}")
         return stored

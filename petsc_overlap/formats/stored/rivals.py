@@ -23,7 +23,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from petsc_overlap.formats.jobs import is_running
-from petsc_overlap.formats.output import rename, rename_onto, writing_to
+from petsc_overlap.formats.output import is_stream, rename, rename_onto, writing_to
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.ranks import Comm, on_root
@@ -75,6 +75,16 @@ def read_if_there(comm: Comm, path: Path, read: Callable[[], Value]) -> Value | 
         except InputError:
             if seen == on_root(comm, lambda: stamp(path)):
                 raise
+
+
+def read_result(comm: Comm, path: Path, read: Callable[[], Value], advice: str) -> Value | None:
+    """The same for a run's output, which may be empty or a stream. A refusal gets the `advice`."""
+    if on_root(comm, lambda: is_stream(path) or not stamp(path)):
+        return None
+    try:
+        return read_if_there(comm, path, read)
+    except InputError as error:
+        raise InputError(f"{error}; {advice}") from None
 
 
 def files_aside(path: Path) -> list[Path]:
