@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib import format as npy_format
 
-from petsc_overlap.formats.records import Records, SharedFile, write_records
+from petsc_overlap.formats.records import load_fields, write_records
 from petsc_overlap.formats.source import PathLike, Source
 from petsc_overlap.lattice.geometry import Lattice, site_numbers
 from petsc_overlap.runtime.errors import InputError
@@ -21,21 +21,17 @@ class StoredArray:
     dtype: str
     offset: int
 
-    def load(self, path: PathLike, lattice: Lattice, values: Array) -> None:
-        """Fill `values`, of shape (local sites, *site shape). Collective."""
-        site_shape = self.shape[4:]
-        with SharedFile(lattice.comm, path) as file:
-            if not self.fortran_order:
-                records = Records(self.offset, self.dtype, math.prod(site_shape))
-                for sites, chunk in records.read(file, lattice.global_sites):
-                    values[sites] = chunk.reshape(-1, *site_shape)
-                return
-            # Each component is a whole field of its own, with t fastest.
+    def load(self, path: PathLike, lattice: Lattice, values: Array, leading: int = 0) -> None:
+        """Fill `values`, of shape (local sites, *site shape). Collective.
+
+        So many `leading` axes of the site's shape stand before (T, Z, Y, X) in the file.
+        """
+        places, array = lattice.global_sites, np.moveaxis(values, 0, leading)
+        if self.fortran_order:  # then the file holds the transpose, with t faster than x
             places = site_numbers(lattice.coordinates()[::-1], lattice.dims[::-1])
-            for number, component in enumerate(np.ndindex(site_shape[::-1])):
-                records = Records(self.offset, self.dtype, 1).after(number * lattice.volume)
-                for sites, chunk in records.read(file, places):
-                    values.T[component][sites] = chunk[:, 0]
+            array, leading = array.T, array.ndim - 1 - leading
+        fields = (array[index] for index in np.ndindex(array.shape[:leading]))
+        load_fields(lattice.comm, path, self.offset, self.dtype, places, fields)
 
 
 def recognises(head: bytes) -> bool:

@@ -6,7 +6,7 @@ A rank's own records are scattered, and a parallel file system is slow on small 
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -35,9 +35,6 @@ class Records:
 
     def start_of(self, place: int) -> int:
         return self.offset + int(place) * self.record_bytes
-
-    def after(self, count: int) -> "Records":
-        return replace(self, offset=self.start_of(count))
 
     def read(self, file: "SharedFile", places: Array) -> Iterator[tuple[Array, Array]]:
         """Chunks of items and their records, one a row, in the file's byte order. Collective."""
@@ -94,6 +91,18 @@ class SharedFile:
         """On rank 0."""
         with reading():
             return self._source.read(offset, count)
+
+
+def load_fields(
+    comm: Comm, path: PathLike, offset: int, dtype: str, places: Array, fields: Iterable[Array]
+) -> None:
+    """Fill `fields`, which follow one another in the file. Each has a row for each place."""
+    with SharedFile(comm, path) as file:
+        for field in fields:
+            records = Records(offset, dtype, field[0].size)
+            for items, chunk in records.read(file, places):
+                field[items] = chunk.reshape(-1, *field.shape[1:])
+            offset = records.start_of(comm.size * len(places))
 
 
 def deal(

@@ -7,7 +7,7 @@ import numpy as np
 
 from petsc_overlap.formats.links.header import Header
 from petsc_overlap.formats.links.order import Order
-from petsc_overlap.formats.records import Records, SharedFile
+from petsc_overlap.formats.records import load_fields
 from petsc_overlap.formats.source import PathLike, Source
 from petsc_overlap.lattice.geometry import Dims, Lattice, format_dims
 from petsc_overlap.runtime.errors import InputError
@@ -26,11 +26,8 @@ def recognises(head: bytes) -> bool:
 
 def _load(path: PathLike, lattice: Lattice, links: Array) -> None:
     planes = itertools.product(range(4), range(3), range(3), (links.real, links.imag))
-    with SharedFile(lattice.comm, path) as file:
-        for plane, (mu, column, row, part) in enumerate(planes):
-            records = Records(8 * plane * lattice.volume, ">f8", 1)
-            for sites, numbers in records.read(file, lattice.global_sites):
-                part[sites, mu, row, column] = numbers[:, 0]
+    fields = (part[:, mu, row, column] for mu, column, row, part in planes)
+    load_fields(lattice.comm, path, 0, ">f8", lattice.global_sites, fields)
 
 
 def read_header(source: Source, given: Dims | None) -> Header:

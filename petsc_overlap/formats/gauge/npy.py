@@ -9,34 +9,15 @@ from petsc_overlap.formats import npy
 from petsc_overlap.formats.links.binary import SU2_REFUSAL
 from petsc_overlap.formats.links.header import Header, Loader, checked_dims
 from petsc_overlap.formats.links.order import Order
-from petsc_overlap.formats.records import Records, SharedFile
 from petsc_overlap.formats.source import PathLike, Source
 from petsc_overlap.lattice.gauge import GaugeField
-from petsc_overlap.lattice.geometry import Dims, Lattice, site_numbers
+from petsc_overlap.lattice.geometry import Dims
 from petsc_overlap.runtime.errors import InputError
-from petsc_overlap.runtime.vectors import Array
 
 recognises = npy.recognises
 
 
 OURS, DIRECTION_FIRST = "npy", "npy_direction_first"
-
-
-def _load_direction_first(
-    array: npy.StoredArray, path: PathLike, lattice: Lattice, links: Array
-) -> None:
-    with SharedFile(lattice.comm, path) as file:
-        if array.fortran_order:  # then it is the transpose: (3, 3, X, Y, Z, T, 4)
-            places = site_numbers(lattice.coordinates()[::-1], lattice.dims[::-1])
-            records = Records(array.offset, array.dtype, 4)
-            for number, (column, row) in enumerate(np.ndindex(3, 3)):
-                for sites, chunk in records.after(number * lattice.volume).read(file, places):
-                    links[sites, :, row, column] = chunk
-            return
-        records = Records(array.offset, array.dtype, 9)
-        for mu in range(4):
-            for sites, chunk in records.after(mu * lattice.volume).read(file, lattice.global_sites):
-                links[sites, mu] = chunk.reshape(-1, 3, 3)
 
 
 def _joined_parities(array: npy.StoredArray) -> npy.StoredArray:
@@ -66,7 +47,7 @@ def read_headers(source: Source) -> list[Header]:
     if shape[4:] == (4, 3, 3) and not (even_odd and described.shape[0] == 4):
         headers.append(header(OURS, shape[:4], array.load))
     if shape[:1] == described.shape[:1] == (4,) and shape[5:] == (3, 3):
-        headers.append(header(DIRECTION_FIRST, shape[1:5], partial(_load_direction_first, array)))
+        headers.append(header(DIRECTION_FIRST, shape[1:5], partial(array.load, leading=1)))
     if not headers:
         wrong = f"the array has shape {shape}, not (T, Z, Y, X, 4, 3, 3) or (4, T, Z, Y, X, 3, 3)"
         raise InputError(SU2_REFUSAL if shape[5:] == (2, 2) else wrong)

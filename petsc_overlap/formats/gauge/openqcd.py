@@ -8,7 +8,7 @@ import numpy as np
 from petsc_overlap.formats.links.averages import exact_plaquette
 from petsc_overlap.formats.links.binary import BinaryLinks
 from petsc_overlap.formats.links.header import Header, Stated
-from petsc_overlap.formats.records import Records, SharedFile, write_records
+from petsc_overlap.formats.records import load_fields, write_records
 from petsc_overlap.formats.source import PathLike, Source, naming
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Dims, Lattice, format_dims, site_numbers
@@ -64,10 +64,8 @@ def _link_places(lattice: Lattice) -> Array:
 
 
 def _load(dtype: str, path: PathLike, lattice: Lattice, links: Array) -> None:
-    flat = links.reshape(-1, 9)
-    with SharedFile(lattice.comm, path) as file:
-        for items, records in Records(HEADER_BYTES, dtype, 18).read(file, _link_places(lattice)):
-            flat[items] = records.astype(float).view(complex)
+    reals = links.view(float).reshape(-1, 18)
+    load_fields(lattice.comm, path, HEADER_BYTES, dtype, _link_places(lattice), [reals])
 
 
 def read_header(source: Source, given: Dims | None) -> Header:
