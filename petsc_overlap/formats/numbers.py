@@ -2,12 +2,12 @@
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
 
-from petsc_overlap.formats.source import Source
+from petsc_overlap.formats.source import PathLike, Source, open_source
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import Comm, on_root
 from petsc_overlap.runtime.text import encoding_of
@@ -72,8 +72,16 @@ def in_rows(chunks: Iterator[Array], width: int, count: int, what: str) -> Itera
         raise InputError(f"the file is cut short: it holds {seen} of the {count} {what}")
 
 
-def from_root(comm: Comm, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
-    """Rank 0's chunks, or its InputError, on every rank. Only rank 0 advances `chunks`."""
+def from_root(
+    comm: Comm, path: PathLike, read: Callable[[Source], Iterator[Chunk]]
+) -> Iterator[Chunk]:
+    """The chunks that rank 0 alone reads from the file, or its InputError, on every rank."""
+
+    def on_one_rank() -> Iterator[Chunk]:
+        with open_source(path) as source:
+            yield from read(source)
+
+    chunks = on_one_rank()
     if comm.size == 1:  # which spares a copy of each
         yield from chunks
     while (chunk := on_root(comm, lambda: next(chunks, None))) is not None:

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from petsc_overlap.formats.gauge import mat, matrixmarket
 from petsc_overlap.formats.links.hopping import Entries
 from petsc_overlap.formats.numbers import from_root
-from petsc_overlap.formats.source import PathLike, naming, open_source
+from petsc_overlap.formats.source import PathLike, Source, naming
 from petsc_overlap.lattice.geometry import Lattice, format_dims, site_coordinates
 from petsc_overlap.operators.assembled import aij_from_rows
 from petsc_overlap.operators.spin_basis import (
@@ -73,7 +73,7 @@ def read_matrix(
         raise InputError("give a lattice or a communicator, not both")
     comm = lattice.comm if lattice else as_comm(comm)
     with naming(path):
-        chunks = from_root(comm, _entries(path, name))
+        chunks = from_root(comm, path, lambda source: _entries(source, name))
         first = next(chunks)
         _require_fitting(order := first[0], gamma5, lattice)
         start, stop = _own_range(order, comm)
@@ -92,16 +92,14 @@ def read_matrix(
     return aij_from_rows(rows, comm)
 
 
-def _entries(path: PathLike, name: str | None) -> Iterator[Entries]:
-    with open_source(path) as source:
-        if mat.recognises(source.head):
-            yield from mat.entries(source, name)
-        elif not matrixmarket.recognises(source.head):
-            raise InputError("this is neither a MATLAB nor a Matrix Market file")
-        elif name is not None:
-            raise InputError("only a MATLAB file has named variables")
-        else:
-            yield from matrixmarket.entries(source)
+def _entries(source: Source, name: str | None) -> Iterator[Entries]:
+    if mat.recognises(source.head):
+        return mat.entries(source, name)
+    if not matrixmarket.recognises(source.head):
+        raise InputError("this is neither a MATLAB nor a Matrix Market file")
+    if name is not None:
+        raise InputError("only a MATLAB file has named variables")
+    return matrixmarket.entries(source)
 
 
 def _require_fitting(order: int, gamma5: bool, lattice: Lattice | None) -> None:

@@ -9,7 +9,7 @@ from petsc_overlap.formats.links.binary import SU2_REFUSAL, starts_with_link
 from petsc_overlap.formats.links.header import Header, dims_for_volume
 from petsc_overlap.formats.links.order import Order
 from petsc_overlap.formats.numbers import from_root, in_rows, read_numbers, words_of
-from petsc_overlap.formats.source import PathLike, Source, open_source
+from petsc_overlap.formats.source import PathLike, Source
 from petsc_overlap.lattice.geometry import Dims, Lattice, format_dims, site_coordinates
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.text import decode_text
@@ -47,12 +47,8 @@ def _count_sites(source: Source) -> int:
 
 
 def _load(path: PathLike, lattice: Lattice, links: Array) -> None:
-    def chunks() -> Iterator[Array]:
-        with open_source(path) as source:
-            yield from _sites(source, lattice.dims)
-
     start = 0
-    for chunk in from_root(lattice.comm, chunks()):
+    for chunk in from_root(lattice.comm, path, lambda source: _sites(source, lattice.dims)):
         ranks, sites = lattice.owners(site_coordinates(start + np.arange(len(chunk)), lattice.dims))
         own = ranks == lattice.comm.rank
         links[sites[own]] = chunk[own].view(complex).reshape(-1, 4, 3, 3)

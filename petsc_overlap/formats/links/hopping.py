@@ -18,7 +18,7 @@ import numpy as np
 
 from petsc_overlap.formats.links.header import Header, checked_dims
 from petsc_overlap.formats.numbers import from_root
-from petsc_overlap.formats.source import PathLike, Source, open_source
+from petsc_overlap.formats.source import PathLike, Source
 from petsc_overlap.lattice import noise, su3
 from petsc_overlap.lattice.geometry import Dims, Lattice, site_coordinates
 from petsc_overlap.lattice.spin import GAMMA
@@ -100,10 +100,6 @@ def _hops(lattice: Lattice, entries: Entries) -> Iterator[tuple[int, tuple[Array
 
 
 def _load(read: EntryReader, gammas: Array, path: PathLike, lattice: Lattice, links: Array) -> None:
-    def chunks() -> Iterator[Entries]:
-        with open_source(path) as source:
-            yield from read(source)
-
     spins = np.array([np.eye(4) - gammas, np.eye(4) + gammas.conj()])
     shared = (np.array(lattice.dims) == 2)[:, None, None]
     projectors = np.where(shared, spins / 2, np.eye(4))
@@ -111,7 +107,7 @@ def _load(read: EntryReader, gammas: Array, path: PathLike, lattice: Lattice, li
     weights = np.einsum("kmca,cibj->kmaibj", projectors, phases)
     sums = np.zeros((2, lattice.local_volume, 4), complex)
     links[...] = 0
-    for entries in from_root(lattice.comm, chunks()):
+    for entries in from_root(lattice.comm, path, read):
         for side, (site, mu, a, i, b, j), values in _hops(lattice, entries):
             np.add.at(sums[side], (site, mu), values * weights[side, mu, a, i, b, j])
             if side == 0:
