@@ -38,7 +38,7 @@ def averaged(
 ) -> list[MassCorrelators]:
     """The results with their averaged correlators. The source is a point, which may be smeared."""
     lattice, results = sources.lattice, []
-    means = _means(lattice, low, [low.factors(mass.mu) for mass in masses])
+    means = _means(lattice, low, [low.basis.subtracted_inverses(mass.mu) for mass in masses])
     for place, mass in enumerate(masses):
         part = low.columns(sources, mass.mu)
         here = channels(meson_sums(lattice, position, [(0, 0, 0)], part, part)[0])

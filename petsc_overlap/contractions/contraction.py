@@ -99,7 +99,7 @@ class Contraction:
         """The most by which the sink's smearing lengthens an error."""
         return self.smearer.norm_bound if self.smearer else 1
 
-    def slice_sizes(self, rows: Array) -> Array:
+    def slice_sizes(self, rows: Iterable[Array]) -> Array:
         """The norm of all rows on each slice, counted from the source's."""
         squares = sum(slice_norms(self.sources.lattice, row[None])[0] ** 2 for row in rows)
         return np.roll(np.sqrt(squares), -self.position[3])

@@ -32,17 +32,15 @@ class LowPart:
     def _smeared(self, smearer: Smearer | None) -> OverlapEigenpairs:
         return replace(self.basis, vectors=smearer(self.basis.vectors)) if smearer else self.basis
 
-    def factors(self, mu: float) -> Array:
-        """The eigenvalues g of (D_mu^-1 - 1) / (1 - mu)."""
-        return (1 - self.basis.values / 2) / (mu + (1 - mu) * self.basis.values / 2)
-
     def columns(self, sources: Sources, mu: float, sites: Array | None = None) -> Array:
         """L on the 12 sources, or on their part that starts from the marked `sites`."""
         pattern = sources.pattern if sites is None else sources.pattern * sites[:, None]
         bare, rows = Sources(sources.lattice, pattern), np.empty((12, pattern.size), complex)
         for first in range(0, 12, 3):
             amplitudes = self.source_modes.amplitudes(bare.rows(range(first, first + 3)))
-            rows[first : first + 3] = self.sink_modes.expand(amplitudes, self.factors(mu))
+            rows[first : first + 3] = self.sink_modes.expand(
+                amplitudes, self.basis.subtracted_inverses(mu)
+            )
         return rows
 
     def substitutes(

@@ -47,8 +47,8 @@ def low_estimate(
     lattice: Lattice, mus: Sequence[float], source: Array, chirality: int, modes: OverlapEigenpairs
 ) -> Array:
     """The same for the part of S that lies in the modes."""
-    amplitudes, values = modes.amplitudes(source[None]), modes.values / 2
-    images = [modes.expand(amplitudes, (1 - values) / (mu + (1 - mu) * values)) for mu in mus]
+    amplitudes = modes.amplitudes(source[None])
+    images = [modes.expand(amplitudes, modes.subtracted_inverses(mu)) for mu in mus]
     return estimate(lattice, mus, source, chirality, np.vstack(images))
 
 

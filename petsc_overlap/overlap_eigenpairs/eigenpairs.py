@@ -83,6 +83,10 @@ class OverlapEigenpairs:
         own, partners = np.split(weights.astype(vectors.dtype) @ vectors, 2)
         return own + self.gamma5.flip(partners)
 
+    def subtracted_inverses(self, mu: float) -> Array:
+        """The eigenvalues of (D_mu^-1 - 1) / (1 - mu)."""
+        return (1 - self.values / 2) / (mu + (1 - mu) * self.values / 2)
+
     def inverses(self, rho: float) -> Array:
         """The eigenvalues of D_u^-1. That of an unconverged mode is damped, to do no harm."""
         return 1 / (rho - 1 + self.values + self.residuals)

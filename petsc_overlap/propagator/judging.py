@@ -12,7 +12,6 @@ from petsc_overlap.propagator.solutions import (
     SLICE_ERRORS_KEY,
     Solutions,
     StoredColumns,
-    solution_sizes,
 )
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
@@ -47,8 +46,8 @@ def propagator_failure(solutions: Solutions, of_pions: Sequence[Sequence[int]]) 
     if not of_pions and ends.has_mesons and not isinstance(solutions.held, StoredColumns):
         what, time = "the propagator", ends.position[3]
         undecided = [
-            inaccurate_slices(solution_sizes(lattice, solutions.column, mass, time), errors)
-            for mass, errors in enumerate(solutions.slice_errors)
+            inaccurate_slices(ends.slice_sizes(solutions.column(m, c) for c in range(12)), errors)
+            for m, errors in enumerate(solutions.slice_errors)
         ]
         is_refined &= occupied_slices(lattice, ends.sources.pattern) == [time]
     failures = [

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from petsc_overlap.contractions.contraction import Contraction
+from petsc_overlap.contractions.contraction import ColumnSource, Contraction
 from petsc_overlap.contractions.sources import Sources, grid_twist, occupied_slices
 from petsc_overlap.costs.memory import contraction_spinors, require_spinors
 from petsc_overlap.formats.source import PathLike, as_path
@@ -21,8 +21,8 @@ from petsc_overlap.propagator.result import Propagator, place_of
 from petsc_overlap.propagator.solutions import (
     SLICE_ERRORS_KEY,
     Solutions,
+    StoredColumns,
     Work,
-    columns_in,
     residual_targets,
     stored_errors,
     uniform_errors,
@@ -102,7 +102,8 @@ def _solutions(
     stored: StoredPropagator, lattice: Lattice, places: list[int], keep: bool
 ) -> Solutions:
     saved, mus = stored.settings, tuple(stored.mus[place] for place in places)
-    contraction, columns = _contraction(stored, lattice), columns_in(stored, lattice, mus)
+    contraction = _contraction(stored, lattice)
+    columns: ColumnSource = StoredColumns(stored, lattice, mus)
     if keep:
         columns = partial(_held, [[columns(m, c) for c in range(12)] for m in range(len(mus))])
     norms, bounds, reason = (

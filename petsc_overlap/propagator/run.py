@@ -22,7 +22,6 @@ from petsc_overlap.propagator.solutions import (
     Solutions,
     Work,
     residual_targets,
-    solution_sizes,
     stored_errors,
     uniform_errors,
 )
@@ -142,7 +141,7 @@ def _slice_errors(
     ):
         return errors
     for mass, floor in enumerate(floors):
-        squares = solution_sizes(lattice, store.column, mass, time) ** 2
+        squares = origin.contraction.slice_sizes(store.column(mass, c) for c in range(12)) ** 2
         residuals = np.roll(columns.slice_squares[mass] ** 0.5, -time)
         sizes = floor or np.nan, lattice.volume // lattice.dims[3], float(np.linalg.norm(norms))
         errors[mass] = np.fmin(errors[mass], local_errors(squares, residuals, *sizes))

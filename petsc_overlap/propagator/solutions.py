@@ -13,7 +13,6 @@ from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.vectors import Array
-from petsc_overlap.solvers.every_slice import slice_norms
 
 # Where a file's settings keep `Solutions.slice_errors`.
 SLICE_ERRORS_KEY = "solution_slice_errors"
@@ -29,17 +28,7 @@ class StoredColumns:
     mus: Sequence[float]
 
     def __call__(self, mass: int, column: int) -> Array:
-        return self.stored.column(self.lattice, self.stored.mus.index(self.mus[mass]), column)
-
-
-def columns_in(stored: StoredPropagator, lattice: Lattice, mus: Sequence[float]) -> ColumnSource:
-    return StoredColumns(stored, lattice, mus)
-
-
-def solution_sizes(lattice: Lattice, columns: ColumnSource, mass: int, time: int) -> Array:
-    """The norm of all twelve columns on each slice, counted from `time`."""
-    squares = sum(slice_norms(lattice, columns(mass, c)[None])[0] ** 2 for c in range(12))
-    return np.roll(np.sqrt(squares), -time)
+        return self.stored.solution(self.lattice, self.mus[mass], column)[0]
 
 
 def residual_targets(rtol: float, atol: float, source_norms: Array) -> Array:

@@ -26,7 +26,7 @@ from petsc_overlap.propagator.groups import require_room_for_groups, why_no_grou
 from petsc_overlap.propagator.origin import origin_of
 from petsc_overlap.propagator.result import Propagator
 from petsc_overlap.propagator.run import solve_columns
-from petsc_overlap.propagator.solutions import SLICE_ERRORS_KEY, columns_in
+from petsc_overlap.propagator.solutions import SLICE_ERRORS_KEY, StoredColumns
 from petsc_overlap.propagator.source_seed import seeded
 from petsc_overlap.propagator.specifications import Plan, SinkChoice, SourceChoice
 from petsc_overlap.propagator.verifying import solves
@@ -252,5 +252,5 @@ def solved(
     if plan.keep:
         return propagator
     finished = file.finished if file and folder and propagator.converged else None
-    held = columns_in(finished, q.lattice, mus) if finished else None
+    held = StoredColumns(finished, q.lattice, mus) if finished else None
     return replace(propagator, _solutions=replace(solutions, held=held))

@@ -198,9 +198,6 @@ class StoredPropagator:
 
         return self._read(lattice, (), read)
 
-    def column(self, lattice: Lattice, mass: int, column: int) -> Array:
-        return self.solution(lattice, self.mus[mass], column)[0]
-
     def solution(self, lattice: Lattice, mu: float, column: int) -> Solution:
         def read(reader: hdf5.Reader) -> Solution:
             return read_solution(reader, lattice, (reader.settings["overlap_mu"].index(mu), column))
