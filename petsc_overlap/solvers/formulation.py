@@ -223,11 +223,13 @@ class Formulation:
         length = (self.operator.rho + 1) * norm(self._sign.comm, z)
         if not 0 < length < math.inf:
             return z
-        tolerance = self._sign.tol or min(SIGN_SHARE * target / length, 1e-2)
-        adjoint = Overlap(
-            self._sign, self.operator.rho, "adjoint", lambda x: self._sign.apply(x, tolerance)
-        )
-        return adjoint.apply(z)
+        return self._apply_accurately("adjoint", z, target, length)
+
+    def _apply_accurately(self, form: str, x: Array, target: float, length: float) -> Array:
+        """A product outside the KSP, in which the sign function's error counts `length` times."""
+        sign = self._sign
+        tolerance = sign.tol or min(SIGN_SHARE * target / (length or 1), 1e-2)
+        return Overlap(sign, self.operator.rho, form, lambda y: sign.apply(y, tolerance)).apply(x)
 
     def _run_ksp(self, b: Array, target: float) -> Array:
         if not self.basis or takes_modes(self.ksp.getPC()):
@@ -242,11 +244,8 @@ class Formulation:
             amplitudes, np.abs(inverses) ** 2 if operator.form == "normal" else inverses
         )
         length = sign_weight(operator.form, operator.rho) * norm(self._sign.comm, low)
-        tolerance = self._sign.tol or min(SIGN_SHARE * target / (length or 1), 1e-2)
-        exact = Overlap(
-            self._sign, operator.rho, operator.form, lambda x: self._sign.apply(x, tolerance)
-        )
-        return low + self._iterate(b - exact.apply(low), target)
+        image = self._apply_accurately(operator.form, low, target, length)
+        return low + self._iterate(np.subtract(b, image, out=image), target)
 
     def _iterate(self, b: Array, target: float) -> Array:
         comm, step = self._sign.comm, self.watch.step
