@@ -114,6 +114,11 @@ class Option:
             raise InputError(f"{name} must be {self.kind.requirement}, {found}") from None
 
 
+def keywords(*options: Option) -> dict[str, Any]:
+    """Their values by their names less the first word, as `seed` for -noise_seed."""
+    return {option.name.partition("_")[2]: option.get() for option in options}
+
+
 def refuse_together(first: Option, *others: Option) -> None:
     for other in others:
         if first.given() and other.given():

@@ -12,7 +12,7 @@ from petsc_overlap.cli.common.source import (
 from petsc_overlap.costs.memory import COMPARISON_SPINORS
 from petsc_overlap.paper.comparison import METHODS, chosen_methods, compare_methods
 from petsc_overlap.reports import plots, text
-from petsc_overlap.runtime.options import Option, choice, count, defaults, listing
+from petsc_overlap.runtime.options import Option, choice, count, defaults, keywords, listing
 from petsc_overlap.runtime.options_file import shipped_options
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.solvers import method
@@ -45,20 +45,8 @@ def _rehearse(comm: Comm) -> None:
 def _run(call: Call) -> str | None:
     outputs.require_outputs(call)
     kernel, rho, known = load_system(call, lambda *_: COMPARISON_SPINORS)
-    rtol, atol, max_it, relax, mixed_precision = (option.get() for option in SHARED)
-    comparison = compare_methods(
-        kernel.sign(),
-        rho,
-        load_source(kernel),
-        system=method.SYSTEM.get(),
-        methods=NAMES.get(),
-        check_every=EVERY.get(),
-        rtol=rtol,
-        atol=atol,
-        max_it=max_it,
-        relax=relax,
-        mixed_precision=mixed_precision,
-    )
+    choices = keywords(method.SYSTEM, NAMES, EVERY, *SHARED)
+    comparison = compare_methods(kernel.sign(), rho, load_source(kernel), **choices)
     outputs.publish(call, comparison.report(), known, text.compare_text, plots.compare_figure)
     runs = comparison.methods
     failures = [f"{run.label} did not converge: {run.reason}" for run in runs if not run.converged]

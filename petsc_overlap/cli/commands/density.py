@@ -10,7 +10,14 @@ from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.observables.density import COARSEST, FINEST, mode_number
 from petsc_overlap.overlap_eigenpairs import finding, room
 from petsc_overlap.reports import observables
-from petsc_overlap.runtime.options import Option, listing, number, or_automatic, refuse_without
+from petsc_overlap.runtime.options import (
+    Option,
+    keywords,
+    listing,
+    number,
+    or_automatic,
+    refuse_without,
+)
 from petsc_overlap.solvers.method import MODES_FILE
 
 THRESHOLDS = Option(
@@ -49,14 +56,8 @@ def _run(call: Call) -> str | None:
         low = finding.overlap_modes(sign, COUNT.get(), tol=tolerance, file=file, record=known)
         if failure := modes.failure_of(low):
             return failure
-    result = mode_number(
-        sign,
-        THRESHOLDS.get(),
-        noise=noise.VECTORS.get(),
-        seed=noise.SEED.get(),
-        resolution=RESOLUTION.get(),
-        modes=low,
-    )
+    choices = keywords(noise.SEED, RESOLUTION)
+    result = mode_number(sign, THRESHOLDS.get(), noise=noise.VECTORS.get(), modes=low, **choices)
     outputs.publish(
         call, result.report(), known, observables.density_text, observables.density_figure
     )

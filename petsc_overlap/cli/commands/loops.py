@@ -18,6 +18,7 @@ from petsc_overlap.runtime.options import (
     Option,
     choice,
     count,
+    keywords,
     number,
     or_automatic,
     refuse_without,
@@ -89,26 +90,13 @@ def _run(call: Call) -> str | None:
     require_between("the mass mu of a loop", min(mus), 0, 1)
     kernel = problem.load_kernel(call.comm, _check_lattice)
     known = outputs.announce(call, kernel, kernel.q.mass_list_settings(mus))
-    result = loops.quark_loops(
-        sign := kernel.sign(),
-        mus,
-        noise=noise.VECTORS.get(),
-        seed=noise.SEED.get(),
-        dilution=DILUTION.get(),
-        probing=PROBING.get(),
-        cheap_rtol=CHEAP_RTOL.get(),
-        file=FILE.get(),
-    )
+    sign, choices = kernel.sign(), keywords(noise.SEED, DILUTION, PROBING, CHEAP_RTOL, FILE)
+    result = loops.quark_loops(sign, mus, noise=noise.VECTORS.get(), **choices)
     report = result.report()
     if INDEX_PROBING.given():
+        choices = keywords(INDEX_PROBING, INDEX_NOISE, FLOW_TIME, INDEX_FILE)
         report["index_density"] = index_density.index_density(
-            sign,
-            probing=INDEX_PROBING.get(),
-            noise=INDEX_NOISE.get(),
-            seed=result["noise_seed"],
-            flow_time=FLOW_TIME.get(),
-            file=INDEX_FILE.get(),
-            checkpoint=FILE.get(),
+            sign, seed=result["noise_seed"], checkpoint=FILE.get(), **choices
         ).report()
     outputs.publish(call, report, known, observables.loops_text, observables.loops_figure)
     return None if result.converged else f"not converged: {result.reason}"

@@ -21,6 +21,7 @@ from petsc_overlap.runtime.options import (
     Option,
     choice,
     count,
+    keywords,
     or_automatic,
     refuse_together,
 )
@@ -132,25 +133,19 @@ def _run(call: Call) -> str | None:
         source=source.TYPE.get(),
         source_file=source.FILE.get(),
         position=source.POSITION.get() if source.POSITION.given() else None,
-        seed=source.SEED.get(),
-        grid=source.GRID.get(),
-        momentum=source.MOMENTUM.get(),
         source_smearing=source.SMEARING.load(kernel.field.gauge),
         sink_smearing=SINK.load(kernel.field.gauge),
         sink_momenta=MOMENTA.get(),
-        mixed_masses=MIXED.get(),
-        file=FILE.get(),
         keep=_keeps(),
         strategy=STRATEGY.get(),
-        columns=COLUMNS.get(),
-        groups=GROUPS.get(),
-        every_slice=EVERY_SLICE.get(),
         low_mode_average=AVERAGE.get(),
         record=known,
+        **keywords(source.SEED, source.GRID, source.MOMENTUM),
+        **keywords(FILE, COLUMNS, GROUPS, EVERY_SLICE, MIXED),
     )
     report = propagator.report()
     if three_point.SINK_TIME.given() and propagator.converged:
-        solving = {"folder": _folder(), "columns": COLUMNS.get(), "groups": GROUPS.get()}
+        solving = {"folder": _folder(), **keywords(COLUMNS, GROUPS)}
         report["three_point"] = [
             three_point_correlators(
                 sign, propagator, mu, **three_point.arguments(), **solving

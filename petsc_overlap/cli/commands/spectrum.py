@@ -6,7 +6,16 @@ from petsc_overlap.kernel_spectrum.eigensolver import rehearse_eigensolver
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.paper import near_axis, spectrum
 from petsc_overlap.reports import plots, text
-from petsc_overlap.runtime.options import PATH, SWITCH, Option, choice, count, names_under, number
+from petsc_overlap.runtime.options import (
+    PATH,
+    SWITCH,
+    Option,
+    choice,
+    count,
+    keywords,
+    names_under,
+    number,
+)
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
 
@@ -77,16 +86,9 @@ def _run(call: Call) -> str | None:
     rho, mu = problem.given_mass()
     kernel = problem.load_kernel(call.comm, _check_lattice)
     known = outputs.announce(call, kernel, kernel.q.mass_settings(rho, mu))
-    result = spectrum.overlap_spectrum(
-        kernel.sign(),
-        rho,
-        range=RANGE.get(),
-        count=COUNT.default if unused_count else COUNT.get(),
-        wilson_m=WITH_M.get(),
-        tol=TOLERANCE.get(),
-        vectors_file=VECTORS_FILE.get(),
-        record=known,
-    )
+    count = COUNT.default if unused_count else COUNT.get()
+    choices = keywords(RANGE, WITH_M, TOLERANCE, VECTORS_FILE)
+    result = spectrum.overlap_spectrum(kernel.sign(), rho, count=count, record=known, **choices)
     outputs.publish(call, result.report(), known, text.spectrum_text, plots.spectrum_figure)
     if result.index is None:
         return f"the index is undetermined: {result.index_doubt}"

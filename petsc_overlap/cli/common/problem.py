@@ -20,6 +20,7 @@ from petsc_overlap.runtime.options import (
     Option,
     choice,
     count,
+    keywords,
     listing,
     number,
     or_automatic,
@@ -184,20 +185,14 @@ class GivenKernel:
         return self.q.lattice
 
     def sign(self) -> PETSc.Mat:
-        return sign_mat(self.q.as_mat(), **_sign_arguments())
+        return sign_mat(self.q.as_mat(), **keywords(*SIGN_OPTIONS))
 
     def problem(self, rho: float, source: PETSc.Vec) -> Problem:
-        q = self.q
-        return Problem(
-            q.gauge, q.kappa, q.bc, SIMD.get(), rho, _sign_arguments(), source, q.csw, q.potential
-        )
+        q, sign = self.q, keywords(*SIGN_OPTIONS)
+        return Problem(q.gauge, q.kappa, q.bc, SIMD.get(), rho, sign, source, q.csw, q.potential)
 
     def settings(self) -> dict[str, Any]:
         return self.field.settings | self.q.settings()
-
-
-def _sign_arguments() -> dict[str, Any]:
-    return {option.name.removeprefix("sign_"): option.get() for option in SIGN_OPTIONS}
 
 
 def given_mus() -> tuple[float, ...]:

@@ -15,6 +15,7 @@ from petsc_overlap.runtime.options import (
     Option,
     choice,
     count,
+    keywords,
     listing,
     refuse_together,
 )
@@ -86,16 +87,8 @@ def bare_source(lattice: Lattice) -> PETSc.Vec:
     SMEARING.check()
     if FILE.given():
         return read_spinor(FILE.get(), lattice)
-    return make_source(
-        lattice,
-        TYPE.get(),
-        position=POSITION.get(),
-        spin=SPIN.get(),
-        colour=COLOUR.get(),
-        seed=SEED.get(),
-        grid=GRID.get(),
-        momentum=MOMENTUM.get(),
-    )
+    choices = keywords(POSITION, SPIN, COLOUR, SEED, GRID, MOMENTUM)
+    return make_source(lattice, TYPE.get(), **choices)
 
 
 def load_source(kernel: GivenKernel) -> PETSc.Vec:
