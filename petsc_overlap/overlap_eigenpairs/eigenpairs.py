@@ -98,3 +98,8 @@ def placed_identity(sign: Sign) -> dict[str, object]:
     if isinstance(q.extent, Lattice):
         return q.identity() | {"lattice_ranks": q.extent.rank_grid}
     return q.identity() | {"kernel_rows_of_each_rank": q.comm.allgather(q.size)}
+
+
+def owner(sign: Sign) -> tuple[Comm, Chirality, dict[str, object]]:
+    """The first fields of the eigenpairs that belong to this sign function. Collective."""
+    return sign.comm, sign.kernel.chirality, placed_identity(sign)

@@ -167,7 +167,7 @@ def _read_or_found(
         if target.save(own, basis.chiralities, kernel.stored(q.unit), settings):
             notice(q.comm, f"{len(basis)} overlap modes saved in {target.path}")
     elif target and not len(basis):
-        target.forget_search()
+        target.search.forget()
     return basis
 
 
@@ -188,7 +188,7 @@ def _found(
 ) -> OverlapEigenpairs:
     def keep(space: Subspace, block: Array | None) -> None:
         if target:
-            target.save_search(space.vectors, block)
+            target.search.save(space.vectors, block)
 
     extent, whole = sign.kernel.extent, request.aim is Aim.EIGENSPACES
     try:
@@ -217,7 +217,7 @@ def _worse(new: Array, old: Array, request: Request) -> bool:
 
 def _start(sign: Sign, request: Request, file: ModesFile | None) -> tuple[Array, bool]:
     """The upper spins from which a search goes on, and whether they are its checkpoint."""
-    if file and (left := file.load_search()) is not None:
+    if file and (left := file.search.load()) is not None:
         notice(sign.comm, f"resuming the search for modes with {len(left)} vectors")
         _review_slepc_options(sign, request, "the search goes on from its checkpoint")
         return left, True

@@ -12,7 +12,7 @@ import numpy as np
 
 from petsc_overlap.costs.error_budget import MODE_CHECK_SHARE
 from petsc_overlap.kernel_spectrum.blocks import gram
-from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs, placed_identity
+from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs, owner
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.ranks import broadcast
 from petsc_overlap.runtime.vectors import Array, row_norms
@@ -85,13 +85,4 @@ def checked_basis(
     worst = residuals[values == 0].max(initial=0)
     if not doubt and worst > max(10 * tolerance, ZERO_RESIDUAL):
         doubt = f"a mode without a partner keeps the residual {worst:.1e}, so it may not be zero"
-    return OverlapEigenpairs(
-        sign.comm,
-        sign.kernel.chirality,
-        placed_identity(sign),
-        values,
-        chiralities,
-        vectors,
-        residuals,
-        doubt,
-    )
+    return OverlapEigenpairs(*owner(sign), values, chiralities, vectors, residuals, doubt)

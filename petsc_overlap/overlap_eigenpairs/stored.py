@@ -27,7 +27,7 @@ from petsc_overlap.overlap_eigenpairs.eigenpairs import (
     NOT_COUNTED,
     OverlapEigenpairs,
     eigenspace_end,
-    placed_identity,
+    owner,
 )
 from petsc_overlap.overlap_eigenpairs.room import require_mode_room
 from petsc_overlap.overlap_eigenpairs.search import PAIRING_TOLERANCE
@@ -78,16 +78,7 @@ def stored_modes(sign: Sign, file: ModesFile, count: int | None) -> OverlapEigen
         a[:count] for a in (held.values, held.chiralities, held.residuals)
     )
     doubt = None if held.settings.get(WHOLE) else NOT_COUNTED
-    return OverlapEigenpairs(
-        sign.comm,
-        sign.kernel.chirality,
-        placed_identity(sign),
-        values,
-        chiralities,
-        vectors,
-        residuals,
-        doubt,
-    )
+    return OverlapEigenpairs(*owner(sign), values, chiralities, vectors, residuals, doubt)
 
 
 def serving_modes(sign: Sign, file: ModesFile, request: Request) -> OverlapEigenpairs | None:

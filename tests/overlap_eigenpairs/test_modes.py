@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import petsc_overlap as po
-from petsc_overlap.formats.stored.overlap_modes import ModesFile
+from petsc_overlap.formats.stored.mode_search import SearchCheckpoints
 
 FIELDS = {
     "rough": lambda: Dense(po.generate_gauge(po.Lattice((2, 2, 3, 4)), "random"), 0.3),
@@ -124,7 +124,7 @@ def test_the_file_is_read_on_other_ranks_extended_and_refused(small, small_optio
 
 
 def test_a_killed_search_keeps_the_file_and_its_blocks(small, tmp_path, monkeypatch):
-    path, save, calls = tmp_path / "m.h5", ModesFile.save_search, []
+    path, save, calls = tmp_path / "m.h5", SearchCheckpoints.save, []
 
     def dying(file, halves, block):
         save(file, halves, block)
@@ -135,7 +135,7 @@ def test_a_killed_search_keeps_the_file_and_its_blocks(small, tmp_path, monkeypa
     po.overlap_modes(small.sign_mat(), 1, file=path)
     before = path.read_bytes()
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(ModesFile, "save_search", dying)
+        patch.setattr(SearchCheckpoints, "save", dying)
         po.overlap_modes(small.sign_mat(), 10, file=path)
     assert path.read_bytes() == before
     sign = small.sign_mat()

@@ -30,6 +30,7 @@ class SearchCheckpoints:
         self._found: list[Part] = []
 
     def save(self, halves: Array, block: Array | None) -> None:
+        """Keep all rows of `halves` after a rotation, or else those of `block`."""
         lattice = self._lattice
         if not self._has_all_rows:
             block = None  # this job has saved nothing yet that a block could belong to

@@ -57,7 +57,7 @@ class ModesFile:
         test: ModesTest | None = None,
     ) -> None:
         self.path, self._lattice, self._identity = path, lattice, dict(identity)
-        self._search = SearchCheckpoints(path, lattice, identity)
+        self.search = SearchCheckpoints(path, lattice, identity)
         self._test = test
         self._tested: Mapping[str, Any] | None = None
         self.contents: Contents | None = None
@@ -155,7 +155,7 @@ class ModesFile:
         contest.tell()
         with suppress(InputError):  # the name may have gone to the modes of another operator
             self._reader, self.contents = self._open()
-        self.forget_search()
+        self.search.forget()
         return contest.won
 
     def _judge(self, ours: Contents) -> Verdict:
@@ -167,14 +167,3 @@ class ModesFile:
             covered = theirs.covers(ours)
             has_ours = covered and self._is_sound(reader)
         return Verdict.of(has_ours, not ours.covers(theirs), keeps_name=fewer and not covered)
-
-    def forget_search(self) -> None:
-        self._search.forget()
-
-    def save_search(self, halves: Array, block: Array | None) -> None:
-        """Keep all rows of `halves` after a rotation, or else those of `block`."""
-        self._search.save(halves, block)
-
-    def load_search(self) -> Array | None:
-        """The upper spins of the vectors that a killed search left, if any can be read."""
-        return self._search.load()

@@ -120,9 +120,9 @@ def test_checkpoints_resume(gauge, monkeypatch):
         other_cpu.propagator(gauge)
     assert other_cpu.propagator(moved(gauge, 1e-15)).resumed_columns == 12
     rows = noise(192).reshape(2, -1)
-    ModesFile(Path("modes.h5"), gauge.lattice, gauge.identity()).save_search(rows, None)
+    ModesFile(Path("modes.h5"), gauge.lattice, gauge.identity()).search.save(rows, None)
     file = ModesFile(Path("modes.h5"), gauge.lattice, moved(gauge, 1e-15).identity())
-    np.testing.assert_array_equal(file.load_search(), rows)
+    np.testing.assert_array_equal(file.search.load(), rows)
 
 
 def test_the_links_of_a_sinks_smearing(gauge, fields):

@@ -122,9 +122,9 @@ def test_a_damaged_search_is_done_again(tiny, release_files, name, harm):
         for each in ("searching.h5", "unharmed.h5")
     )
     with pytest.warns(UserWarning, match=name):
-        found = harmed.load_search()
-    np.testing.assert_array_equal(found, None if name == "search.h5" else unharmed.load_search())
-    harmed.forget_search()
+        found = harmed.search.load()
+    np.testing.assert_array_equal(found, None if name == "search.h5" else unharmed.search.load())
+    harmed.search.forget()
     assert not Path("searching.h5.parts").exists()
 
 

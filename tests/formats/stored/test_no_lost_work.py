@@ -133,7 +133,7 @@ def test_damaged_parts_are_the_same_or_passed_over_with_a_warning(folder, tmp_pa
     if kind == "column":
         opened().save(3, Column(rows, np.array([1e-9, 1e-3]), np.array([2e-9, 2e-3])))
     else:
-        opened().save_search(rows := rows[:, :96].copy(), None)
+        opened().search.save(rows := rows[:, :96].copy(), None)
     (part,) = (tmp_path / "file.h5.parts").iterdir()
     content = part.read_bytes()
 
@@ -143,7 +143,7 @@ def test_damaged_parts_are_the_same_or_passed_over_with_a_warning(folder, tmp_pa
         part.write_bytes(damaged(content, draw))
         with warnings.catch_warnings(record=True) as warned:
             warnings.simplefilter("always", UserWarning)
-            found = opened().load(3) if kind == "column" else opened().load_search()
+            found = opened().load(3) if kind == "column" else opened().search.load()
         if kind == "column":
             known = np.isfinite(found.bounds)
             np.testing.assert_array_equal(found.spinors[known], rows[known])

@@ -116,7 +116,7 @@ def test_a_stopped_search(tiny):
     with h5py.File(parts / "search.h5") as whole, h5py.File(parts / "search-00000.h5") as block:
         expected = whole["vectors"][:]
         expected[json.loads(block.attrs["settings"])["rows"]] = block["vectors"][:]
-    found = opened(tiny, "searching.h5").load_search()
+    found = opened(tiny, "searching.h5").search.load()
     np.testing.assert_array_equal(found, expected.reshape(len(expected), -1))
     check_modes(tiny, po.overlap_modes(tiny.sign_mat(), 2, file="searching.h5"), 2)
     assert not parts.exists()

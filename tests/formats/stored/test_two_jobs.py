@@ -15,6 +15,7 @@ from dense import distance, noise
 
 import petsc_overlap as po
 from petsc_overlap.formats import jobs
+from petsc_overlap.formats.stored.mode_search import SearchCheckpoints
 from petsc_overlap.formats.stored.overlap_modes import ModesFile
 from petsc_overlap.formats.stored.propagator import IDENTITY
 from petsc_overlap.formats.stored.resuming import PropagatorFile
@@ -200,11 +201,11 @@ def test_two_searches_neither_mix_nor_remove_each_other():
     rows = noise(96 * 7).reshape(7, -1)
     for block in None, np.array([1]):
         rows[[1, 5]] *= 2
-        narrow.save_search(rows[4:], block)
-        wide.save_search(rows[:4], block)
-    np.testing.assert_array_equal(modes_file().load_search(), rows[:4])
+        narrow.search.save(rows[4:], block)
+        wide.search.save(rows[:4], block)
+    np.testing.assert_array_equal(modes_file().search.load(), rows[:4])
     save_modes(wide, 2, 1e-8)
-    np.testing.assert_array_equal(modes_file().load_search(), rows[4:])
+    np.testing.assert_array_equal(modes_file().search.load(), rows[4:])
     save_modes(narrow, 1, 1e-8)
     assert os.listdir() == ["m.h5"]
 
@@ -212,7 +213,7 @@ def test_two_searches_neither_mix_nor_remove_each_other():
 def test_an_interrupted_search_is_cleared_by_the_next_in_the_same_process(
     tiny, release_files, monkeypatch
 ):
-    save = ModesFile.save_search
+    save = SearchCheckpoints.save
 
     def interrupted(*arguments):
         save(*arguments)
@@ -220,7 +221,7 @@ def test_an_interrupted_search_is_cleared_by_the_next_in_the_same_process(
 
     sign = tiny.sign_mat()
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(ModesFile, "save_search", interrupted)
+        patch.setattr(SearchCheckpoints, "save", interrupted)
         po.overlap_modes(sign, 3, file="modes.h5")
     assert po.overlap_modes(sign, 3, file="modes.h5").converged
     assert not Path("modes.h5.parts").exists()
