@@ -1,6 +1,6 @@
 """What all our shell Mats share: a context that works on arrays, wrapped as a PETSc Mat."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import TypeVar
 
 import numpy as np
@@ -67,6 +67,27 @@ class Shell:
 
     def view(self, mat: PETSc.Mat, viewer: PETSc.Viewer) -> None:
         view_lines(viewer, self.describe())
+
+
+class Product(Shell):
+    """The operator that `apply` stands for, as an eigensolver needs it."""
+
+    def __init__(
+        self,
+        comm: Comm,
+        size: int,
+        apply: Callable[[Array], Array],
+        name: str,
+        hermitian: bool = True,
+    ) -> None:
+        self.comm, self.size, self.hermitian = comm, size, hermitian
+        self._apply, self._name = apply, name
+
+    def apply(self, x: Array) -> Array:
+        return self._apply(x)
+
+    def describe(self) -> list[str]:
+        return [self._name]
 
 
 def view_lines(viewer: PETSc.Viewer, lines: list[str]) -> None:

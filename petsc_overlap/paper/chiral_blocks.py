@@ -5,11 +5,12 @@ eigenvector into sigma = sqrt(1 - phi^2) times its partner. A zero mode has phi 
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from petsc_overlap.kernel_spectrum.eigensolver import Which, all_eigenpairs, eigenpairs
-from petsc_overlap.operators.shell import Shell
+from petsc_overlap.operators.shell import Product
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.runtime.vectors import Array, inner, row_norms
 from petsc_overlap.sign.function import Sign
@@ -18,27 +19,6 @@ from petsc_overlap.sign.options import DEFAULT_TOLERANCE
 TOP_TOLERANCE = 1e-3  # the eigenvalues crowd towards phi = 1
 # 1 - |phi| counts as zero below ten times the sign function's error, kept within these limits.
 UNPAIRED = (1e-8, 1e-4)
-
-
-class ChiralBlock(Shell):
-    """S_11 for chirality +1 and -S_22 for -1, on half spinors."""
-
-    def __init__(self, sign: Sign, chirality: int) -> None:
-        self._sign, self._chirality, self._half = sign, chirality, int(chirality < 0)
-        self.comm, self._halves = sign.comm, sign.kernel.chirality
-        self.size = self._halves.sizes[self._half]
-
-    def embed(self, x: Array) -> Array:
-        return self._halves.embedded(x, self._half)
-
-    def restrict(self, whole: Array) -> Array:
-        return self._halves.half_of(whole, self._half)
-
-    def apply(self, x: Array) -> Array:
-        return self._chirality * self.restrict(self._sign.apply(self.embed(x)))
-
-    def describe(self) -> list[str]:
-        return [f"the chiral block {'S_11' if self._chirality > 0 else '-S_22'} of sign(Q)"]
 
 
 @dataclass(frozen=True)
@@ -62,23 +42,27 @@ class BlockPairs:
 
 def block_pairs(sign: Sign, chirality: int, low: OverlapEigenpairs | None) -> BlockPairs:
     """All pairs, or those that the `low` modes have in this chirality, and the top."""
-    block, tolerance = ChiralBlock(sign, chirality), sign.tol or DEFAULT_TOLERANCE
+    halves, half = sign.kernel.chirality, int(chirality < 0)
+    embed, restrict = partial(halves.embedded, half=half), partial(halves.half_of, half=half)
+    name = f"the chiral block {'S_11' if chirality > 0 else '-S_22'} of sign(Q)"
+    block = Product(
+        sign.comm, halves.sizes[half], lambda x: chirality * restrict(sign.apply(embed(x))), name
+    )
+    tolerance = sign.tol or DEFAULT_TOLERANCE
     resolution = float(
         np.clip(10 * max(tolerance, sign.rational().approximation(tolerance).error), *UNPAIRED)
     )
     if low is None:
         phis, vectors = all_eigenpairs(block, "")
         order = np.argsort(phis)
-        return BlockPairs(
-            chirality, phis[order], block.embed(vectors[order]), order < 0, resolution
-        )
-    vectors = block.restrict(low.vectors)[low.chiralities != -chirality]
+        return BlockPairs(chirality, phis[order], embed(vectors[order]), order < 0, resolution)
+    vectors = restrict(low.vectors)[low.chiralities != -chirality]
     vectors /= row_norms(sign.comm, vectors)[:, None]
     phis = np.array([inner(sign.comm, row, block.apply(row[None])).real for row in vectors])
-    start = block.restrict(sign.q.random("block", chirality))
+    start = restrict(sign.q.random("block", chirality))
     top, top_vectors, _ = eigenpairs(
         block, Which.LARGEST_REAL, 1, TOP_TOLERANCE, start, "top_", basis=24, absolute=True
     )
     unconverged = np.arange(len(phis) + len(top)) >= len(phis)
-    vectors = block.embed(np.vstack([vectors, top_vectors]))
+    vectors = embed(np.vstack([vectors, top_vectors]))
     return BlockPairs(chirality, np.concatenate([phis, top]), vectors, unconverged, resolution)

@@ -8,7 +8,7 @@ from petsc_overlap.kernel_spectrum.eigenpairs import residual_norms
 from petsc_overlap.kernel_spectrum.eigensolver import Which, all_eigenpairs, eigenpairs
 from petsc_overlap.kernel_spectrum.interval import ModeFinder
 from petsc_overlap.operators.kernel import DiracForm, Kernel
-from petsc_overlap.operators.shell import Shell
+from petsc_overlap.operators.shell import Product, Shell
 from petsc_overlap.runtime.vectors import Array, row_norms
 from petsc_overlap.sign.function import Sign
 
@@ -54,39 +54,24 @@ def m_spectrum(q: Kernel, whole: bool) -> Eigenpairs:
         return _checked(m, *(np.concatenate([end[part] for end in ends]) for part in (0, 1)))
     if not q.is_even_odd or any(extent % 2 for extent in q.lattice.dims):
         return _checked(m, *all_eigenpairs(m, "m_"))
-    even = _EvenSites(q)
-    squares, halves = all_eigenpairs(even, "m_")
-    roots, vectors = np.sqrt(squares)[:, None], even.embed(halves)
-    odd = even.hop(vectors)
+    even = np.repeat(q.lattice.coordinates().sum(axis=0) % 2 == 0, 12)
+
+    def embed(x: Array) -> Array:
+        spinors = np.zeros((len(x), q.size), complex)
+        spinors[:, even] = x
+        return spinors
+
+    def hop(x: Array) -> Array:
+        return x - np.vstack([m.apply(row[None]) for row in x])
+
+    # (kappa D_W)^2 on the even sites has half the size of M, whose eigenvalues are 1 -+ its roots.
+    name, size = "the squared hopping term on even sites", int(even.sum())
+    square = Product(q.comm, size, lambda x: hop(hop(embed(x)))[:, even], name, hermitian=False)
+    squares, halves = all_eigenpairs(square, "m_")
+    roots, vectors = np.sqrt(squares)[:, None], embed(halves)
+    odd = hop(vectors)
     vectors = np.vstack([roots * vectors + odd, roots * vectors - odd])
     lengths = row_norms(q.comm, vectors)[:, None]
     # A zero root leaves no odd part to tell the pair apart: the even vector serves for both.
-    vectors = np.where(
-        lengths > 1e-7, vectors / (lengths + 1e-300), even.embed(np.vstack([halves] * 2))
-    )
+    vectors = np.where(lengths > 1e-7, vectors / (lengths + 1e-300), embed(np.vstack([halves] * 2)))
     return _checked(m, 1 - np.concatenate([roots, -roots]).ravel(), vectors)
-
-
-class _EvenSites(Shell):
-    """(kappa D_W)^2 on the even sites: half the size of M, whose eigenvalues are 1 -+ its roots."""
-
-    hermitian = False
-
-    def __init__(self, q: Kernel) -> None:
-        self._q = q
-        self._even = np.repeat(q.lattice.coordinates().sum(axis=0) % 2 == 0, 12)
-        self.comm, self.size = q.comm, int(self._even.sum())
-
-    def embed(self, x: Array) -> Array:
-        whole = np.zeros((len(x), self._q.size), complex)
-        whole[:, self._even] = x
-        return whole
-
-    def hop(self, x: Array) -> Array:
-        return x - np.vstack([self._q.chirality.flip(self._q.apply(row[None])) for row in x])
-
-    def apply(self, x: Array) -> Array:
-        return self.hop(self.hop(self.embed(x)))[:, self._even]
-
-    def describe(self) -> list[str]:
-        return ["the squared hopping term on even sites"]
