@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from petsc_overlap.observables.loops import TOTALS
-from petsc_overlap.reports.plots import COLOURS, GUIDE, caption, line_style
+from petsc_overlap.reports.plots import COLOURS, GUIDE, caption, draw_map, label_axes, line_style
 from petsc_overlap.reports.text import number_text, rows, sign_row, table, verdict, work_text
 from petsc_overlap.runtime.results import Report
 
@@ -62,7 +62,6 @@ def _band(axes: Any, x: Any, report: Report, key: str) -> None:
     axes.plot(x, mean, color=COLOURS[0], lw=1.2)
     axes.fill_between(x, mean - error, mean + error, color=COLOURS[0], alpha=0.3, lw=0)
     axes.set(xlim=(0, x[-1]), ylim=(0, None))
-    axes.grid(alpha=0.25)
 
 
 def _with_errors(axes: Any, x: Any, y: Any, errors: Any, **style: Any) -> None:
@@ -75,13 +74,13 @@ def density_figure(figure: Any, report: Report) -> None:
     left, right = figure.subplots(1, 2)
     moduli = np.array(report["moduli"])
     _band(left, moduli, report, "density")
-    left.set(xlabel=r"$|\lambda|$", ylabel=r"eigenvalues for each site and unit of $|\lambda|$")
+    label_axes(left, r"$|\lambda|$", r"eigenvalues for each site and unit of $|\lambda|$")
     density = np.array(report["density"])
     left.set(yscale="log", ylim=(max(density.min() / 2, 1e-7 * density.max()), 2 * density.max()))
     left.set_title("the whole spectrum", fontsize="medium")
     shown = np.array(report["stereographic_eigenvalues"])[moduli < STEREOGRAPHIC_MODULUS]
     _band(right, shown, report, "stereographic_density")
-    right.set(xlabel=r"stereographic eigenvalue $\hat\lambda$", ylabel=r"$\rho(\hat\lambda)$")
+    label_axes(right, r"stereographic eigenvalue $\hat\lambda$", r"$\rho(\hat\lambda)$")
     right.set_title("its low end, with any zero modes", fontsize="medium")
     figure.suptitle(
         f"{caption(report)}: {report['noise_vectors']} noise vectors, "
@@ -105,7 +104,7 @@ def loops_figure(figure: Any, report: Report) -> None:
         _with_errors(
             first, mus, rest, errors, label="without zero modes", capsize=3, **line_style(1)
         )
-    first.set(xlabel=r"$\mu$", ylabel=r"condensate, Tr $S$ / $V$")
+    label_axes(first, r"$\mu$", r"condensate, Tr $S$ / $V$")
     for axes, name in zip(others, ("scalar", "pseudoscalar"), strict=True):
         for index, mass in enumerate(masses):
             loop, error = (np.array(mass[key][name], float) for key in ("loops", "loops_error"))
@@ -113,10 +112,9 @@ def loops_figure(figure: Any, report: Report) -> None:
             _with_errors(
                 axes, range(len(real)), real, error, label=label, lw=0.8, **line_style(index)
             )
-        axes.set(xlabel="$t$", ylabel=f"{name} loop")
+        label_axes(axes, "$t$", f"{name} loop")
         axes.xaxis.get_major_locator().set_params(integer=True)
     for axes in first, *others:
-        axes.grid(alpha=0.25)
         axes.legend(fontsize="small")
     if density:
         _draw_index_density(below[0], density)
@@ -133,14 +131,10 @@ def _draw_index_density(figure: Any, density: Report) -> None:
     limit = np.abs(list(maps.values())).max() or 1
     for axes, (title, values) in zip(panels, maps.items(), strict=True):
         colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-        image = axes.imshow(values, origin="lower", aspect="auto", **colours)
-        axes.set(xlabel="$x$", ylabel="$t$")
-        axes.set_title(title.replace("+-", r"$\pm$"), fontsize="medium")
-        axes.locator_params(integer=True)
+        image = draw_map(axes, values, title.replace("+-", r"$\pm$"), **colours)
     figure.colorbar(image, ax=panels, label="summed over $y$ and $z$")
     ours, gluonic = map(np.ravel, maps.values())
     errors = np.array(density["density_map_error"], float).ravel()
     _with_errors(last, gluonic, ours, errors, ls="", lw=0.6, **line_style(0) | {"markersize": 2.5})
     last.axline((0, 0), slope=1, color=GUIDE, lw=0.8, ls="--")
-    last.set(xlabel="gluonic density", ylabel="index density")
-    last.grid(alpha=0.25)
+    label_axes(last, "gluonic density", "index density")

@@ -41,11 +41,24 @@ def caption(report: Report) -> str:
     return f"${dims}$" + (rf", $\kappa = {kappa:.4g}$" if kappa else "")
 
 
+def label_axes(axes: Any, x: str, y: str, **settings: Any) -> None:
+    axes.set(xlabel=x, ylabel=y, **settings)
+    axes.grid(alpha=0.25)
+
+
+def draw_map(axes: Any, values: Any, title: str, **colours: Any) -> Any:
+    """A field over x and t. Returns the image, for a colour bar."""
+    image = axes.imshow(values, origin="lower", aspect="auto", **colours)
+    axes.set(xlabel="$x$", ylabel="$t$")
+    axes.set_title(title, fontsize="medium")
+    axes.locator_params(integer=True)
+    return image
+
+
 def _label_work(axes: Any) -> None:
-    axes.set(xlabel="applications of $Q$", ylabel="relative residual", yscale="log")
+    label_axes(axes, "applications of $Q$", "relative residual", yscale="log")
     axes.set_xlim(left=0)
     axes.ticklabel_format(axis="x", style="sci", scilimits=(-4, 4), useMathText=True)
-    axes.grid(alpha=0.25)
 
 
 @checked
@@ -101,11 +114,11 @@ def draw_spectrum(axes: Any, report: Report | Result, operator: str) -> None:
     guide = {"color": COLOURS[1], "lw": 0.9, "ls": "--"}
     if values.ndim == 2:
         axes.scatter(*values.T, rasterized=True, **dots)
-        axes.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$")
+        label_axes(axes, r"Re $\lambda$", r"Im $\lambda$")
         axes.set_aspect("equal", "datalim")
     else:
         axes.scatter(np.sort(values), np.arange(1, len(values) + 1), rasterized=True, **dots)
-        axes.set(xlabel=r"$\lambda$", ylabel="number of the eigenvalue")
+        label_axes(axes, r"$\lambda$", "number of the eigenvalue")
     if operator == "D_u":
         circle = rho + np.exp(2j * np.pi * np.linspace(0, 1, 400))
         axes.plot(circle.real, circle.imag, label=r"$|z - \rho| = 1$", **guide)
@@ -116,7 +129,6 @@ def draw_spectrum(axes: Any, report: Report | Result, operator: str) -> None:
         lines = [axes.axvline(end, **guide) for end in ends]
         text = r"$\pm(\rho \pm 1)$" if operator == "D_h" else r"$(\rho \pm 1)^2$"
         axes.legend(lines[:1], [text], fontsize="small", loc="upper left", bbox_to_anchor=(0.07, 1))
-    axes.grid(alpha=0.25)
     axes.set_title(SYMBOLS[operator])
 
 
@@ -141,8 +153,7 @@ def near_axis_figure(figure: Any, report: Report) -> None:
     axes.axvline(0, color=COLOURS[1], lw=1, ls="--", label="where sign($Q$) is not defined")
     reach = 1.15 * np.abs(values).max(axis=0) + 1e-3 * np.abs(values).max()
     axes.set(xlim=(-reach[0], reach[0]), ylim=(-1.3 * reach[1], 1.3 * reach[1]))
-    axes.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$")
-    axes.grid(alpha=0.25)
+    label_axes(axes, r"Re $\lambda$", r"Im $\lambda$")
     axes.legend(fontsize="small", ncol=2, loc="upper center")
     potential = report["wilson_chemical_potential"]
     axes.set_title(f"{caption(report)}, chemical potential {potential:g}")
@@ -190,13 +201,11 @@ def propagator_figure(figure: Any, report: Report) -> None:
         left.plot(np.array(pair["mesons"]["pseudoscalar"], float)[:, 0], **style)
         right.plot(np.array(pair["effective_mass"], float), **style)
     meson = "pseudoscalar" if report["mixed_masses"] else "pion"
-    left.set(xlabel="$t$", ylabel=f"{meson} correlator", yscale="log")
-    third.set(xlabel="$t$", ylabel="|Re nucleon|, positive parity", yscale="log")
-    right.set(xlabel="$t$", ylabel=f"the {meson}'s effective mass")
+    label_axes(left, "$t$", f"{meson} correlator", yscale="log")
+    label_axes(third, "$t$", "|Re nucleon|, positive parity", yscale="log")
+    label_axes(right, "$t$", f"the {meson}'s effective mass")
     left.xaxis.get_major_locator().set_params(integer=True)
     left.legend(fontsize="small")
-    for axes in left, right, third:
-        axes.grid(alpha=0.25)
     figure.suptitle(caption(report))
 
 
@@ -223,10 +232,9 @@ def _draw_low_modes(axes: Any, report: Report) -> None:
         inset = axes.inset_axes((0.55, 0.3, 0.4, 0.4), xticks=(0, 1, 2), yticks=(-1, 0, 1))
         _draw_on_circle(inset, report, 2)
         inset.tick_params(labelsize="small")
-    axes.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$")
+    label_axes(axes, r"Re $\lambda$", r"Im $\lambda$")
     axes.set_title("eigenvalues on the Ginsparg-Wilson circle", fontsize="medium")
     axes.legend(fontsize="small", loc="upper right" if is_magnified else "center")
-    axes.grid(alpha=0.25)
 
 
 def modes_figure(figure: Any, report: Report) -> None:
@@ -234,12 +242,8 @@ def modes_figure(figure: Any, report: Report) -> None:
     left, right = figure.subfigures(1, 2, width_ratios=(1, 1.3))
     _draw_low_modes(left.subplots(), report)
     for place, density in enumerate(report["density_maps"]):
-        axes = right.add_subplot(2, 2, place + 1)
-        right.colorbar(axes.imshow(density, origin="lower", aspect="auto", vmin=0))
         title = rf"$|\lambda| = {report['moduli'][place]:.4f}$, IPR {report['ipr'][place]:.2f}"
-        axes.set(xlabel="$x$", ylabel="$t$")
-        axes.set_title(title, fontsize="medium")
-        axes.locator_params(integer=True)
+        right.colorbar(draw_map(right.add_subplot(2, 2, place + 1), density, title, vmin=0))
     right.suptitle("density, summed over $y$ and $z$", fontsize="medium")
     index = "undetermined" if report["index"] is None else report["index"]
     figure.suptitle(f"{caption(report)}: index {index}")
@@ -256,8 +260,7 @@ def flow_figure(figure: Any, report: Report) -> None:
     }
     for axes, (label, values) in zip(panels, curves.items(), strict=True):
         axes.plot(time, values, markevery=len(time) // 25 + 1, **line_style(0))
-        axes.set(xlabel="flow time $t$", ylabel=label)
-        axes.grid(alpha=0.25)
+        label_axes(axes, "flow time $t$", label)
     if flow["t0"]:
         panels[1].axvline(flow["t0"], color=COLOURS[1], ls="--", label=f"$t_0 = {flow['t0']:.4g}$")
     if flow["w0"]:
