@@ -159,10 +159,8 @@ def mode_number(
     ModeNumber
         The estimates and their standard errors.
     """
-    context, started = (
-        kernel_sign(sign, "the mode number", "for which D_u is normal"),
-        time.perf_counter(),
-    )
+    context = kernel_sign(sign, "the mode number", "for which D_u is normal")
+    started = time.perf_counter()
     q, limits = context.kernel, _angles(levels := checked_thresholds(thresholds))
     seed = field_seed(q) if seed is None else seed
     if isinstance(q.extent, Lattice):

@@ -139,10 +139,8 @@ def index_density(
     IndexDensity
         The densities, their sums and their standard errors.
     """
-    context, started = (
-        kernel_sign(sign, "the index density", "for which it is real"),
-        time.perf_counter(),
-    )
+    context = kernel_sign(sign, "the index density", "for which it is real")
+    started = time.perf_counter()
     q, lattice = context.kernel, context.kernel.lattice
     source = Noise(lattice, noise, field_seed(q) if seed is None else seed, "spin_colour", probing)
     if q.gauge is None and flow_time is not None:
@@ -234,9 +232,7 @@ def _samples(
 
 def _maps(lattice: Lattice, fields: Array) -> Array:
     """Each field summed over y and z, as [field, t, x]."""
-    maps, (times, _, _, places) = (
-        np.zeros((len(fields), lattice.dims[3], lattice.dims[0])),
-        lattice.block_of(lattice.comm.rank),
-    )
+    maps = np.zeros((len(fields), lattice.dims[3], lattice.dims[0]))
+    (times, _, _, places) = lattice.block_of(lattice.comm.rank)
     maps[:, times, places] = fields.reshape(-1, *lattice.local_dims[::-1]).sum(axis=(2, 3))
     return total(lattice.comm, maps)

@@ -207,10 +207,8 @@ def quark_loops(
     QuarkLoops
         ``converged`` is False if a solve has not reached its tolerance; no exception is raised.
     """
-    context, started = (
-        kernel_sign(sign, "the loops' one-end trick", GAMMA5_HERMITIAN),
-        time.perf_counter(),
-    )
+    context = kernel_sign(sign, "the loops' one-end trick", GAMMA5_HERMITIAN)
+    started = time.perf_counter()
     q, masses = context.kernel, mass_list(mus)
     require_between("the mass mu of a loop", min(masses), 0, 1)
     if cheap_rtol is not None:

@@ -24,10 +24,8 @@ class Sector:
         self.size, self.other_size = self._halves.sizes[:: 1 - 2 * half]
         self.dimension = self._halves.dimensions[half]
         self._chirality, self._draws = 1 - 2 * half, first_draw
-        self.polynomial, self.inverse = (
-            PolynomialSign(sign),
-            WilsonInverse(self.q, SWEEPS, low_precision=True),
-        )
+        self.polynomial = PolynomialSign(sign)
+        self.inverse = WilsonInverse(self.q, SWEEPS, low_precision=True)
         self.fit = self.inverse.fit(self.polynomial, PRECONDITIONER_RHO)
 
     def exact(self, x: Array, tolerance: float) -> tuple[Array, Array]:

@@ -51,12 +51,10 @@ class Auditor:
     """A KSP monitor. Errors are taken against a much finer solve by the fastest method."""
 
     def __init__(self, sign: PETSc.Mat, rho: float, solver: OverlapSolver, every: int) -> None:
-        self._sign, self._rho, self._method, self._every = (
-            kernel_sign(sign),
-            rho,
-            solver.method,
-            every,
-        )
+        self._sign = kernel_sign(sign)
+        self._rho = rho
+        self._method = solver.method
+        self._every = every
         system = "squared" if self._method.form == "normal" else "propagator"
         self._reference = OverlapSolver(
             sign, rho, options={"overlap_system": system}, prefix="reference_"

@@ -151,10 +151,8 @@ def compare_methods(
     Comparison
         Look at ``converged`` and ``bounds_hold``; no exception is raised if one is False.
     """
-    context, labels = (
-        kernel_sign(sign, "the comparison of methods", "which the paper's bounds assume"),
-        chosen_methods(system, methods),
-    )
+    context = kernel_sign(sign, "the comparison of methods", "which the paper's bounds assume")
+    labels = chosen_methods(system, methods)
     q = context.kernel
     require_count("the distance between checked iterates", check_every, 1)
     require_between("rho, for which the bounds exist,", rho, 1)

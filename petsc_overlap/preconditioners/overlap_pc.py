@@ -181,11 +181,9 @@ class OverlapPC:
         overlap = self._overlap
         state = overlap.sign.q.state
         if self._given:
-            self._basis, self._basis_for, self._given = (
-                given_basis(overlap.sign, self._given),
-                state,
-                None,
-            )
+            self._basis = given_basis(overlap.sign, self._given)
+            self._basis_for = state
+            self._given = None
         space, rho, removed = self._recycled, overlap.rho, None
         if space and is_light(rho):
             x = self._remainder = x.copy(self._remainder)

@@ -68,11 +68,9 @@ class RecycledSpace:
                     self._add(row, image, length, error * common_norm(lengths) / length)
 
     def _add(self, z: Array, image: Array, length: float, error: float) -> None:
-        slot, count, new = (
-            self._count,
-            self._count + 1,
-            [each[:, self._count] for each in self._halves],
-        )
+        slot = self._count
+        count = self._count + 1
+        new = [each[:, self._count] for each in self._halves]
         for half in 0, 1:
             own, other = (self._half(v[None], half, 1 / length)[0] for v in (z, image))
             np.add(own, other, out=new[half][0])

@@ -85,10 +85,8 @@ def solve_in_groups(
             solver.credit(accounts[group])
             for number in share:
                 column = store.empty_column()
-                column.residuals, column.bounds = (
-                    residuals[group][:, number],
-                    bounds[group][:, number],
-                )
+                column.residuals = residuals[group][:, number]
+                column.bounds = bounds[group][:, number]
                 for mass, spinor in enumerate(column.spinors):
                     held = part.column(mass, number) if group == groups.own else None
                     spinor[:] = groups.collect(held, group)

@@ -106,11 +106,9 @@ def _solutions(
     columns: ColumnSource = StoredColumns(stored, lattice, mus)
     if keep:
         columns = partial(_held, [[columns(m, c) for c in range(12)] for m in range(len(mus))])
-    norms, bounds, reason = (
-        contraction.sources.norms(),
-        stored.bounds[places],
-        f"read from {stored.path}",
-    )
+    norms = contraction.sources.norms()
+    bounds = stored.bounds[places]
+    reason = f"read from {stored.path}"
     targets = residual_targets(saved["ksp_rtol"], saved.get("ksp_atol", 0), norms)
     errors = uniform_errors(bounds, norms, mus, lattice.dims[3])
     if unconverged := int((~(bounds <= targets)).sum()):
@@ -152,10 +150,8 @@ def _contraction(stored: StoredPropagator, lattice: Lattice) -> Contraction:
     # Release c602bcb counted from slice 0 for a source from a file, wherever that lay.
     if "source_position" not in saved.get("options", ["source_position"]):
         time = slices[0] if len(slices := occupied_slices(lattice, sources.pattern)) == 1 else time
-    bc, grid = (
-        saved.get("lattice_phases") or saved["lattice_bc"] or "periodic",
-        saved.get("source_grid"),
-    )
+    bc = saved.get("lattice_phases") or saved["lattice_bc"] or "periodic"
+    grid = saved.get("source_grid")
     cuts = [] if saved.get("open_slice") is None else [saved["open_slice"]]
     untwisted = any(grid_twist(grid, phases_of(bc))) and "source_twist" not in saved
     if untwisted:

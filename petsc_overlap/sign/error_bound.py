@@ -32,10 +32,8 @@ class ErrorTerms:
     @classmethod
     def of(cls, q: SquareOperator, spectrum: SpectralInterval) -> "ErrorTerms":
         modes, low = spectrum.modes, spectrum.low
-        moduli, blur = (
-            np.abs(modes.values),
-            (PRODUCT_ROUNDING * EPSILON + q.asymmetry) * spectrum.high,
-        )
+        moduli = np.abs(modes.values)
+        blur = (PRODUCT_ROUNDING * EPSILON + q.asymmetry) * spectrum.high
         opposite = np.outer(modes.values, modes.values) < 0
 
         def gaps(among: Array) -> Array:

@@ -40,11 +40,9 @@ class PolynomialSign:
     def __init__(self, sign: Sign, degree: int | None = None) -> None:
         method = sign.set_up()
         low, self._high = method.polynomial_range()
-        self._q, self._modes, self._gap = (
-            sign.kernel,
-            method.modes,
-            min(low / self._high, WIDEST_GAP),
-        )
+        self._q = sign.kernel
+        self._modes = method.modes
+        self._gap = min(low / self._high, WIDEST_GAP)
         natural = math.ceil(DEGREE_PER_RATIO * self._high / low)
         self.degree = degree or min(max(natural, LEAST_DEGREE), MOST_DEGREE)
         self._known: dict[tuple[float, int, float], tuple[list[float], Array]] = {}

@@ -232,10 +232,8 @@ class RowSolver:
         )
         if not math.isfinite(growth := norm(self.sign.comm, step.vectors) / before.size):
             return replace(result, ksp_reason=step.ksp_reason or Reason.DIVERGED_NANORINF)
-        x, result = (
-            state.x + step.vectors,
-            replace(result, amplification=max(state.amplification, growth)),
-        )
+        x = state.x + step.vectors
+        result = replace(result, amplification=max(state.amplification, growth))
         if state.outer_iterations and before.uncertainty < UNCERTAINTY_SHARE * target:
             after = self._check(updated_residual, before, step.vectors, x, target)
         else:

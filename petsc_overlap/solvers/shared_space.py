@@ -168,10 +168,8 @@ class _Space:
         coefficients, squares = np.empty((len(self._rhos), self._count), complex), self._first**2
         for mass, rho in enumerate(self._rhos):
             weights = np.kron(np.eye(self._count), [rho - 1, 1])
-            normal, load = (
-                weights @ self._gram[:size, :size] @ weights.T,
-                weights @ self._loads[:size, mass],
-            )
+            normal = weights @ self._gram[:size, :size] @ weights.T
+            load = weights @ self._loads[:size, mass]
             coefficients[mass] = np.linalg.lstsq(normal, load, rcond=1e-15)[0]
             squares[mass] -= np.vdot(load, coefficients[mass]).real
         return coefficients, np.sqrt(np.maximum(squares, 0))

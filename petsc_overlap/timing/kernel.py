@@ -110,10 +110,8 @@ def time_kernel(
     require_room(q.lattice, STENCIL_TIMING_SPINORS, context.options.deflate)
     tasks = {name: stencil_task(q, name, columns) for name in PRECISIONS}
     if q.comm.size == 1 and volume <= LARGEST_CSR:
-        matrix, vector = (
-            local_rows(q.gauge, q.kappa, q.bc, True, q.csw, q.potential),
-            q.random("bench")[0],
-        )
+        matrix = local_rows(q.gauge, q.kappa, q.bc, True, q.csw, q.potential)
+        vector = q.random("bench")[0]
         tasks["csr"] = lambda: matrix @ vector
     medians = median_seconds(q.comm, tasks, seconds)
     settings = q.settings() | {"bench_columns": columns}
@@ -140,11 +138,9 @@ def time_sign(sign: Sign, tolerance: float) -> tuple[float, float, int]:
     PETSc.Log.begin()
     samples = []
     for _ in range(3):
-        steps, inside, start = (
-            sign.q.applications,
-            stencil.getPerfInfo()["time"],
-            time.perf_counter(),
-        )
+        steps = sign.q.applications
+        inside = stencil.getPerfInfo()["time"]
+        start = time.perf_counter()
         sign.apply(x, tolerance)
         whole = time.perf_counter() - start
         samples.append((whole, 1 - (stencil.getPerfInfo()["time"] - inside) / whole))
