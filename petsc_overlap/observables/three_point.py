@@ -44,12 +44,7 @@ from petsc_overlap.propagator.sequential import (
 )
 from petsc_overlap.propagator.verifying import difference_from
 from petsc_overlap.runtime.arguments import checked
-from petsc_overlap.runtime.errors import (
-    GAMMA5_HERMITIAN,
-    InputError,
-    require_choice,
-    require_count,
-)
+from petsc_overlap.runtime.errors import GAMMA5_HERMITIAN, InputError, require_choice, require_count
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import on_root, total
 from petsc_overlap.runtime.results import Result

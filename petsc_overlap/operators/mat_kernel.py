@@ -16,14 +16,7 @@ from petsc_overlap.operators.kernel import Kernel
 from petsc_overlap.operators.square import AnyMat, PlainPacking
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.ranks import MPI, as_comm, total
-from petsc_overlap.runtime.vectors import (
-    COMPLEX_PETSC,
-    Array,
-    inner,
-    norm,
-    scalar_count,
-    vec_from,
-)
+from petsc_overlap.runtime.vectors import COMPLEX_PETSC, Array, inner, norm, scalar_count, vec_from
 from petsc_overlap.stencil.stencil import NO_TERM, Term
 
 FREE_RADIUS = 8  # the spectral radius of Wilson's D_W on unit links

@@ -14,11 +14,7 @@ import numpy as np
 from petsc_overlap.costs.memory import mode_search_spinors
 from petsc_overlap.overlap_eigenpairs.eigenpairs import DEGENERATE, eigenspace_end
 from petsc_overlap.overlap_eigenpairs.pairing import SMALL_SIGMA, Mode
-from petsc_overlap.overlap_eigenpairs.room import (
-    block_size,
-    needs_dense_algebra,
-    require_mode_room,
-)
+from petsc_overlap.overlap_eigenpairs.room import block_size, needs_dense_algebra, require_mode_room
 from petsc_overlap.overlap_eigenpairs.subspace import Subspace, blocks_of
 from petsc_overlap.runtime.progress import Progress
 from petsc_overlap.runtime.vectors import Array

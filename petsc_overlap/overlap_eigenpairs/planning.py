@@ -16,11 +16,7 @@ from petsc_overlap.overlap_eigenpairs.finding import DEFAULT_COUNT, DEFAULT_TOLE
 from petsc_overlap.overlap_eigenpairs.result import OverlapModes
 from petsc_overlap.overlap_eigenpairs.room import require_room_for_modes
 from petsc_overlap.overlap_eigenpairs.stored import open_modes_file, stored_modes
-from petsc_overlap.runtime.errors import (
-    ConvergenceError,
-    InputError,
-    require_instance,
-)
+from petsc_overlap.runtime.errors import ConvergenceError, InputError, require_instance
 from petsc_overlap.runtime.progress import notice, warn
 from petsc_overlap.runtime.ranks import Comm, on_root
 from petsc_overlap.sign.function import Sign

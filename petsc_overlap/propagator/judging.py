@@ -8,11 +8,7 @@ from collections.abc import Sequence
 from petsc_overlap.contractions.contraction import Contraction
 from petsc_overlap.contractions.slice_errors import inaccurate_slices, pion_error
 from petsc_overlap.contractions.sources import occupied_slices
-from petsc_overlap.propagator.solutions import (
-    SLICE_ERRORS_KEY,
-    Solutions,
-    StoredColumns,
-)
+from petsc_overlap.propagator.solutions import SLICE_ERRORS_KEY, Solutions, StoredColumns
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.vectors import Array

@@ -8,10 +8,7 @@ import numpy as np
 
 from petsc_overlap.contractions.slice_errors import local_errors
 from petsc_overlap.contractions.sources import occupied_slices
-from petsc_overlap.costs.memory import (
-    low_part_spinors,
-    require_spinors,
-)
+from petsc_overlap.costs.memory import low_part_spinors, require_spinors
 from petsc_overlap.formats.stored.resuming import PropagatorFile
 from petsc_overlap.propagator.column_store import ORDER, ColumnStore
 from petsc_overlap.propagator.columns import ColumnSolver

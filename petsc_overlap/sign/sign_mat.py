@@ -18,10 +18,7 @@ from petsc_overlap.operators.square import AnyMat, SquareOperator
 from petsc_overlap.operators.user_matrices import as_mat, own_signs, warn_of_another_gamma5
 from petsc_overlap.operators.wilson import Wilson, WilsonM
 from petsc_overlap.runtime.arguments import checked
-from petsc_overlap.runtime.errors import (
-    InputError,
-    require_instance,
-)
+from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import as_comm
 from petsc_overlap.sign.function import Sign

@@ -5,10 +5,7 @@ from dataclasses import replace
 from petsc_overlap.cli.commands.solve import load_system
 from petsc_overlap.cli.common import outputs, problem
 from petsc_overlap.cli.common.command import Call, Command
-from petsc_overlap.cli.common.source import (
-    SOURCE_OPTIONS,
-    load_source,
-)
+from petsc_overlap.cli.common.source import SOURCE_OPTIONS, load_source
 from petsc_overlap.costs.memory import COMPARISON_SPINORS
 from petsc_overlap.paper.comparison import METHODS, chosen_methods, compare_methods
 from petsc_overlap.reports import plots, text

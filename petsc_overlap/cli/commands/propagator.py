@@ -8,10 +8,7 @@ from petsc_overlap.contractions.sources import propagator_pattern, source_positi
 from petsc_overlap.formats.output import is_stream
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.observables.three_point import prepared_folder, three_point_correlators
-from petsc_overlap.propagator.solving import (
-    require_feasible_propagator,
-    solve_propagator,
-)
+from petsc_overlap.propagator.solving import require_feasible_propagator, solve_propagator
 from petsc_overlap.propagator.specifications import STRATEGIES, Plan
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.errors import GAMMA5_HERMITIAN
