@@ -182,7 +182,7 @@ class Contraction:
         other: "Contraction | None" = None,
     ) -> MixedMesons:
         """`other` is the antiquark's contraction, if its smearing differs."""
-        where = (self.sources.lattice, self.position, (AT_REST, *self.momenta))
+        where = self.sources.lattice, self.position, (AT_REST, *self.momenta)
         other = other or self
         terms = zip(self._terms(quark, mus[0]), other._terms(antiquark, mus[1]), strict=True)
         sums: Any = sum(weight * meson_sums(*where, a, b) for (weight, a), (_, b) in terms)

@@ -233,6 +233,6 @@ def _samples(
 def _maps(lattice: Lattice, fields: Array) -> Array:
     """Each field summed over y and z, as [field, t, x]."""
     maps = np.zeros((len(fields), lattice.dims[3], lattice.dims[0]))
-    (times, _, _, places) = lattice.block_of(lattice.comm.rank)
+    times, _, _, places = lattice.block_of(lattice.comm.rank)
     maps[:, times, places] = fields.reshape(-1, *lattice.local_dims[::-1]).sum(axis=(2, 3))
     return total(lattice.comm, maps)

@@ -39,7 +39,7 @@ class Noise:
         require_count("the probing distance", probing, 0)
         self._lattice = lattice
         self._parts = DILUTIONS[dilution]
-        (self._colours, colours) = probing_colours(lattice, probing)
+        self._colours, colours = probing_colours(lattice, probing)
         self.pieces = self._parts * colours
         self.is_exact = self.pieces == 12 * lattice.volume
         self._drawn = -1, np.empty(0)
