@@ -99,7 +99,7 @@ class Contraction:
         """The most by which the sink's smearing lengthens an error."""
         return self.smearer.norm_bound if self.smearer else 1
 
-    def slice_sizes(self, rows: Array) -> Array:
+    def slice_sizes(self, rows: Iterable[Array]) -> Array:
         """The norm of all rows on each slice, counted from the source's."""
         squares = sum(slice_norms(self.sources.lattice, row[None])[0] ** 2 for row in rows)
         return np.roll(np.sqrt(squares), -self.position[3])
@@ -182,10 +182,8 @@ class Contraction:
         other: "Contraction | None" = None,
     ) -> MixedMesons:
         """`other` is the antiquark's contraction, if its smearing differs."""
-        where, other = (
-            (self.sources.lattice, self.position, (AT_REST, *self.momenta)),
-            other or self,
-        )
+        where = self.sources.lattice, self.position, (AT_REST, *self.momenta)
+        other = other or self
         terms = zip(self._terms(quark, mus[0]), other._terms(antiquark, mus[1]), strict=True)
         sums: Any = sum(weight * meson_sums(*where, a, b) for (weight, a), (_, b) in terms)
         moving = [

@@ -30,7 +30,7 @@ from petsc_overlap.lattice.gaussian import GaussianSmearing
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.provenance import Provenance
 from petsc_overlap.lattice.sources import checked_momentum, plane_wave
-from petsc_overlap.lattice.spin import GAMMA5, SIXTEEN, gamma5
+from petsc_overlap.lattice.spin import GAMMA5, SIXTEEN
 from petsc_overlap.operators.masses import rho_as_given
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.propagator.judging import slice_failure
@@ -44,13 +44,7 @@ from petsc_overlap.propagator.sequential import (
 )
 from petsc_overlap.propagator.verifying import difference_from
 from petsc_overlap.runtime.arguments import checked
-from petsc_overlap.runtime.errors import (
-    GAMMA5_HERMITIAN,
-    InputError,
-    require_choice,
-    require_count,
-    require_instance,
-)
+from petsc_overlap.runtime.errors import GAMMA5_HERMITIAN, InputError, require_choice, require_count
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import on_root, total
 from petsc_overlap.runtime.results import Result
@@ -190,7 +184,6 @@ def three_point_correlators(
         instead.
     """
     context = kernel_sign(sign, "a sequential source", GAMMA5_HERMITIAN)
-    require_instance("the propagator", propagator, Propagator)
     lattice, solutions = propagator.lattice, propagator._solutions
     if difference := difference_from(context, solutions):
         raise InputError(f"the propagator is for {difference} than this sign function")
@@ -218,7 +211,9 @@ def three_point_correlators(
     for flavour, derivative in sink.derivatives.items():
         if flavour == "u" or hadron == "nucleon" or any(sink_momentum):
             error = ends.stretch * sink.derivative_error * norm(lattice.comm, derivative)
-            sequential = solver.solve(_source(ends, derivative, sink_time), error, gains)
+            source = context.kernel.chirality.flip(_smeared_conjugate(ends, derivative, sink_time))
+            sequential = solver.solve(source, error, gains)
+            del source  # twelve spinors
         is_antiquark = (flavour, hadron) == ("d", "pion")
         pair = (forward.rows, sequential.rows)[:: -1 if is_antiquark else 1]
         insertions[flavour] = found = _inserted(ends, *pair)
@@ -341,11 +336,11 @@ def _sink(
     )
 
 
-def _source(ends: Contraction, derivative: Array, sink_time: int) -> Array:
-    """The twelve rows gamma5 W conj(A)."""
+def _smeared_conjugate(ends: Contraction, derivative: Array, sink_time: int) -> Array:
+    """The twelve rows W conj(A)."""
     rows = np.zeros((12, ends.sources.lattice.local_volume, 12), complex)
     rows[:, _on_sink(ends, sink_time)] = derivative.conj()
-    return gamma5(ends.smearer(rows.reshape(12, -1)) if ends.smearer else rows.reshape(12, -1))
+    return ends.smearer(rows.reshape(12, -1)) if ends.smearer else rows.reshape(12, -1)
 
 
 def _inserted(ends: Contraction, right: Array, left: Array) -> list[dict[str, Array]]:

@@ -83,6 +83,10 @@ class OverlapEigenpairs:
         own, partners = np.split(weights.astype(vectors.dtype) @ vectors, 2)
         return own + self.gamma5.flip(partners)
 
+    def subtracted_inverses(self, mu: float) -> Array:
+        """The eigenvalues of (D_mu^-1 - 1) / (1 - mu)."""
+        return (1 - self.values / 2) / (mu + (1 - mu) * self.values / 2)
+
     def inverses(self, rho: float) -> Array:
         """The eigenvalues of D_u^-1. That of an unconverged mode is damped, to do no harm."""
         return 1 / (rho - 1 + self.values + self.residuals)
@@ -94,3 +98,8 @@ def placed_identity(sign: Sign) -> dict[str, object]:
     if isinstance(q.extent, Lattice):
         return q.identity() | {"lattice_ranks": q.extent.rank_grid}
     return q.identity() | {"kernel_rows_of_each_rank": q.comm.allgather(q.size)}
+
+
+def owner(sign: Sign) -> tuple[Comm, Chirality, dict[str, object]]:
+    """The first fields of the eigenpairs that belong to this sign function. Collective."""
+    return sign.comm, sign.kernel.chirality, placed_identity(sign)

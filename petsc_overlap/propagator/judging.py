@@ -8,12 +8,7 @@ from collections.abc import Sequence
 from petsc_overlap.contractions.contraction import Contraction
 from petsc_overlap.contractions.slice_errors import inaccurate_slices, pion_error
 from petsc_overlap.contractions.sources import occupied_slices
-from petsc_overlap.propagator.solutions import (
-    SLICE_ERRORS_KEY,
-    Solutions,
-    StoredColumns,
-    solution_sizes,
-)
+from petsc_overlap.propagator.solutions import SLICE_ERRORS_KEY, Solutions, StoredColumns
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
 from petsc_overlap.runtime.vectors import Array
@@ -47,8 +42,8 @@ def propagator_failure(solutions: Solutions, of_pions: Sequence[Sequence[int]]) 
     if not of_pions and ends.has_mesons and not isinstance(solutions.held, StoredColumns):
         what, time = "the propagator", ends.position[3]
         undecided = [
-            inaccurate_slices(solution_sizes(lattice, solutions.column, mass, time), errors)
-            for mass, errors in enumerate(solutions.slice_errors)
+            inaccurate_slices(ends.slice_sizes(solutions.column(m, c) for c in range(12)), errors)
+            for m, errors in enumerate(solutions.slice_errors)
         ]
         is_refined &= occupied_slices(lattice, ends.sources.pattern) == [time]
     failures = [

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from petsc_overlap.contractions.contraction import Contraction
+from petsc_overlap.contractions.contraction import ColumnSource, Contraction
 from petsc_overlap.contractions.sources import Sources, grid_twist, occupied_slices
 from petsc_overlap.costs.memory import contraction_spinors, require_spinors
 from petsc_overlap.formats.source import PathLike, as_path
@@ -21,8 +21,8 @@ from petsc_overlap.propagator.result import Propagator, place_of
 from petsc_overlap.propagator.solutions import (
     SLICE_ERRORS_KEY,
     Solutions,
+    StoredColumns,
     Work,
-    columns_in,
     residual_targets,
     stored_errors,
     uniform_errors,
@@ -102,14 +102,13 @@ def _solutions(
     stored: StoredPropagator, lattice: Lattice, places: list[int], keep: bool
 ) -> Solutions:
     saved, mus = stored.settings, tuple(stored.mus[place] for place in places)
-    contraction, columns = _contraction(stored, lattice), columns_in(stored, lattice, mus)
+    contraction = _contraction(stored, lattice)
+    columns: ColumnSource = StoredColumns(stored, lattice, mus)
     if keep:
         columns = partial(_held, [[columns(m, c) for c in range(12)] for m in range(len(mus))])
-    norms, bounds, reason = (
-        contraction.sources.norms(),
-        stored.bounds[places],
-        f"read from {stored.path}",
-    )
+    norms = contraction.sources.norms()
+    bounds = stored.bounds[places]
+    reason = f"read from {stored.path}"
     targets = residual_targets(saved["ksp_rtol"], saved.get("ksp_atol", 0), norms)
     errors = uniform_errors(bounds, norms, mus, lattice.dims[3])
     if unconverged := int((~(bounds <= targets)).sum()):
@@ -151,10 +150,8 @@ def _contraction(stored: StoredPropagator, lattice: Lattice) -> Contraction:
     # Version 0.1.0 counted from slice 0 for a source from a file, wherever that lay.
     if "source_position" not in saved.get("options", ["source_position"]):
         time = slices[0] if len(slices := occupied_slices(lattice, sources.pattern)) == 1 else time
-    bc, grid = (
-        saved.get("lattice_phases") or saved["lattice_bc"] or "periodic",
-        saved.get("source_grid"),
-    )
+    bc = saved.get("lattice_phases") or saved["lattice_bc"] or "periodic"
+    grid = saved.get("source_grid")
     cuts = [] if saved.get("open_slice") is None else [saved["open_slice"]]
     untwisted = any(grid_twist(grid, phases_of(bc))) and "source_twist" not in saved
     if untwisted:

@@ -11,13 +11,14 @@ from petsc_overlap.observables import index_density, loops
 from petsc_overlap.observables.loop_samples import LOOSEST_RTOL
 from petsc_overlap.observables.noise import DILUTIONS, probing_colours
 from petsc_overlap.operators.masses import rho_as_given
-from petsc_overlap.reports import observables, text
+from petsc_overlap.reports import observables
 from petsc_overlap.runtime.errors import require_between
 from petsc_overlap.runtime.options import (
     PATH,
     Option,
     choice,
     count,
+    keywords,
     number,
     or_automatic,
     refuse_without,
@@ -88,28 +89,14 @@ def _run(call: Call) -> str | None:
     mus = problem.given_mus()
     require_between("the mass mu of a loop", min(mus), 0, 1)
     kernel = problem.load_kernel(call.comm, _check_lattice)
-    known = outputs.record(call, kernel.settings(), kernel.q.mass_list_settings(mus))
-    call.print(text.problem_text(known))
-    result = loops.quark_loops(
-        sign := kernel.sign(),
-        mus,
-        noise=noise.VECTORS.get(),
-        seed=noise.SEED.get(),
-        dilution=DILUTION.get(),
-        probing=PROBING.get(),
-        cheap_rtol=CHEAP_RTOL.get(),
-        file=FILE.get(),
-    )
+    known = outputs.announce(call, kernel, kernel.q.mass_list_settings(mus))
+    sign, choices = kernel.sign(), keywords(noise.SEED, DILUTION, PROBING, CHEAP_RTOL, FILE)
+    result = loops.quark_loops(sign, mus, noise=noise.VECTORS.get(), **choices)
     report = result.report()
     if INDEX_PROBING.given():
+        choices = keywords(INDEX_PROBING, INDEX_NOISE, FLOW_TIME, INDEX_FILE)
         report["index_density"] = index_density.index_density(
-            sign,
-            probing=INDEX_PROBING.get(),
-            noise=INDEX_NOISE.get(),
-            seed=result["noise_seed"],
-            flow_time=FLOW_TIME.get(),
-            file=INDEX_FILE.get(),
-            checkpoint=FILE.get(),
+            sign, seed=result["noise_seed"], checkpoint=FILE.get(), **choices
         ).report()
     outputs.publish(call, report, known, observables.loops_text, observables.loops_figure)
     return None if result.converged else f"not converged: {result.reason}"

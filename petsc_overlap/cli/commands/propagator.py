@@ -8,10 +8,7 @@ from petsc_overlap.contractions.sources import propagator_pattern, source_positi
 from petsc_overlap.formats.output import is_stream
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.observables.three_point import prepared_folder, three_point_correlators
-from petsc_overlap.propagator.solving import (
-    require_feasible_propagator,
-    solve_propagator,
-)
+from petsc_overlap.propagator.solving import require_feasible_propagator, solve_propagator
 from petsc_overlap.propagator.specifications import STRATEGIES, Plan
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.errors import GAMMA5_HERMITIAN
@@ -21,6 +18,7 @@ from petsc_overlap.runtime.options import (
     Option,
     choice,
     count,
+    keywords,
     or_automatic,
     refuse_together,
 )
@@ -124,34 +122,27 @@ def _run(call: Call) -> str | None:
     mus = problem.given_mus()
     kernel = problem.load_kernel(call.comm, _check_lattice)
     masses, sources = kernel.q.mass_list_settings(mus), source.PATTERN_OPTIONS
-    known = outputs.record(call, kernel.settings(), masses, source.source_settings(sources))
+    known = outputs.announce(call, kernel, masses, source.source_settings(sources))
     del known[source.POSITION.name]  # the library may take it from the source
-    call.print(text.problem_text(known))
     propagator = solve_propagator(
         sign := kernel.sign(),
         mus,
         source=source.TYPE.get(),
         source_file=source.FILE.get(),
         position=source.POSITION.get() if source.POSITION.given() else None,
-        seed=source.SEED.get(),
-        grid=source.GRID.get(),
-        momentum=source.MOMENTUM.get(),
         source_smearing=source.SMEARING.load(kernel.field.gauge),
         sink_smearing=SINK.load(kernel.field.gauge),
         sink_momenta=MOMENTA.get(),
-        mixed_masses=MIXED.get(),
-        file=FILE.get(),
         keep=_keeps(),
         strategy=STRATEGY.get(),
-        columns=COLUMNS.get(),
-        groups=GROUPS.get(),
-        every_slice=EVERY_SLICE.get(),
         low_mode_average=AVERAGE.get(),
         record=known,
+        **keywords(source.SEED, source.GRID, source.MOMENTUM),
+        **keywords(FILE, COLUMNS, GROUPS, EVERY_SLICE, MIXED),
     )
     report = propagator.report()
     if three_point.SINK_TIME.given() and propagator.converged:
-        solving = {"folder": _folder(), "columns": COLUMNS.get(), "groups": GROUPS.get()}
+        solving = {"folder": _folder(), **keywords(COLUMNS, GROUPS)}
         report["three_point"] = [
             three_point_correlators(
                 sign, propagator, mu, **three_point.arguments(), **solving

@@ -1,6 +1,5 @@
 """The overlap operator's low modes in HDF5."""
 
-import zlib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -58,7 +57,7 @@ class ModesFile:
         test: ModesTest | None = None,
     ) -> None:
         self.path, self._lattice, self._identity = path, lattice, dict(identity)
-        self._search = SearchCheckpoints(path, lattice, identity)
+        self.search = SearchCheckpoints(path, lattice, identity)
         self._test = test
         self._tested: Mapping[str, Any] | None = None
         self.contents: Contents | None = None
@@ -73,7 +72,7 @@ class ModesFile:
 
         def describe(file: Any) -> Contents:
             columns = [file["overlap"][name][:] for name in ("values", "residuals", "chiralities")]
-            if _digest(*columns) != settings["table_digest"]:
+            if hdf5.checksum_of(columns) != settings["table_digest"]:
                 raise InputError("the table of eigenvalues is damaged")
             return Contents(columns[0], columns[1], columns[2], len(file["Q/values"]), settings)
 
@@ -143,7 +142,7 @@ class ModesFile:
         """Whether these modes got the name, which a better file of another job would keep."""
         lattice, groups = self._lattice, {"overlap": modes, "Q": kernel}
         checks = {
-            "table_digest": _digest(modes[0], modes[2], chiralities),
+            "table_digest": hdf5.checksum_of([modes[0], modes[2], chiralities]),
             "fingerprints": {name: hdf5.fingerprints(lattice, groups[name][1]) for name in groups},
         }
         settings = {**settings, **self._identity, **checks}
@@ -156,7 +155,7 @@ class ModesFile:
         contest.tell()
         with suppress(InputError):  # the name may have gone to the modes of another operator
             self._reader, self.contents = self._open()
-        self.forget_search()
+        self.search.forget()
         return contest.won
 
     def _judge(self, ours: Contents) -> Verdict:
@@ -168,18 +167,3 @@ class ModesFile:
             covered = theirs.covers(ours)
             has_ours = covered and self._is_sound(reader)
         return Verdict.of(has_ours, not ours.covers(theirs), keeps_name=fewer and not covered)
-
-    def forget_search(self) -> None:
-        self._search.forget()
-
-    def save_search(self, halves: Array, block: Array | None) -> None:
-        """Keep all rows of `halves` after a rotation, or else those of `block`."""
-        self._search.save(halves, block)
-
-    def load_search(self) -> Array | None:
-        """The upper spins of the vectors that a killed search left, if any can be read."""
-        return self._search.load()
-
-
-def _digest(*arrays: Array) -> int:
-    return zlib.crc32(b"".join(array.astype("<c16").tobytes() for array in arrays))
