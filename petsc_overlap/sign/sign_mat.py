@@ -1,10 +1,10 @@
 """The public way to the sign function, which takes the method that suits Q."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from petsc_overlap.lattice.boundary import Boundary, phases_of
@@ -30,7 +30,7 @@ from petsc_overlap.sign.options import MAX_IT, SignOptions
 def sign_mat(
     q: PETSc.Mat | Array,
     *,
-    chirality: ArrayLike | None = None,
+    chirality: Sequence[complex] | Array | PETSc.Vec | None = None,
     lattice: Lattice | None = None,
     gauge: GaugeField | None = None,
     bc: Boundary | None = None,
@@ -115,7 +115,7 @@ def as_operator(
     lattice: Lattice | None = None,
     gauge: GaugeField | None = None,
     bc: Boundary | None = None,
-    chirality: ArrayLike | None = None,
+    chirality: Sequence[complex] | Array | PETSc.Vec | None = None,
 ) -> SquareOperator:
     if lattice is not None:
         require_instance("the lattice", lattice, Lattice)

@@ -103,7 +103,7 @@ def test_both_mats_equal_the_model(kind, build):
 @pytest.mark.parametrize("csw", [math.nan, math.inf, "1", 1j, None])
 @pytest.mark.parametrize("build", [po.wilson_mat, po.wilson_matrix])
 def test_a_bad_coefficient_is_refused(csw, build):
-    with pytest.raises(po.InputError, match="clover coefficient|csw must be a real number"):
+    with pytest.raises(po.InputError, match=r"clover coefficient|csw must be a real number"):
         build(po.GaugeField(po.Lattice(DIMS)), csw=csw)
 
 
