@@ -30,6 +30,7 @@ from petsc_overlap.operators.masses import (
 )
 from petsc_overlap.operators.requests import note_built, require_request_met
 from petsc_overlap.operators.shell import Shell, context_of
+from petsc_overlap.operators.wilson_derivative import wilson_derivative
 from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_instance
 from petsc_overlap.runtime.vectors import Array
@@ -224,6 +225,10 @@ class Wilson(Kernel):
         stencil = self._stencils[field.itemsize]
         stencil = stencil.with_potential(-self.potential) if adjoint else stencil
         return stencil.hop(out, field, diagonal, (-hopping, hopping), x, y, measure=measure)
+
+    def derivative(self, left: Array, right: Array) -> Array:
+        """Of the sum over the rows of Re left^+ Q right, with respect to the links."""
+        return wilson_derivative(self.gauge, self.bc, self.kappa, self.csw, left, right)
 
     def apply_adjoint(self, x: Array) -> Array:
         return self.apply(x, adjoint=True)

@@ -14,8 +14,9 @@ from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import InputError, require_between, require_choice, require_count
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import norm
+from petsc_overlap.sign.function import vector_rows
 from petsc_overlap.solvers.method import MAX_IT, RTOL
-from petsc_overlap.solvers.solver import OverlapSolver, Solution, spinor_rows
+from petsc_overlap.solvers.solver import OverlapSolver, Solution
 
 # The options file of each method, and its name in the paper.
 METHODS = {
@@ -158,7 +159,7 @@ def compare_methods(
     require_between("rho, for which the bounds exist,", rho, 1)
     require_between("the tolerance", rtol, 0, 1, or_equal=True)
     require_between("the absolute tolerance", atol, 0, or_equal=True)
-    eps = max(rtol, atol / (norm(q.comm, spinor_rows(context, source, "the source")) or 1))
+    eps = max(rtol, atol / (norm(q.comm, vector_rows(context, source, "the source")) or 1))
     require_room(q.extent, COMPARISON_SPINORS, context.options.deflate)
     shared = {
         "ksp_rtol": rtol,

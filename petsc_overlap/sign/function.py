@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Protocol
 
+import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.kernel_spectrum.eigenpairs import KernelEigenpairs
@@ -16,7 +17,8 @@ from petsc_overlap.operators.shell import Shell
 from petsc_overlap.operators.square import SquareOperator
 from petsc_overlap.runtime.errors import ConvergenceError, InputError, not_hermitian
 from petsc_overlap.runtime.events import event
-from petsc_overlap.runtime.vectors import Array, in_natural_unit
+from petsc_overlap.runtime.ranks import largest
+from petsc_overlap.runtime.vectors import Array, in_natural_unit, scalar_count
 from petsc_overlap.sign.general import GeneralSign
 from petsc_overlap.sign.mode_supply import ModeSupply
 from petsc_overlap.sign.options import (
@@ -232,3 +234,19 @@ class Sign(Shell):
         if self._method is None or self._state != self.state:
             return [title, "not set up yet"]
         return [title, *self._method.describe(self.tol or DEFAULT_TOLERANCE)]
+
+
+def vector_rows(sign: Sign, vec: PETSc.Vec, name: str) -> Array:
+    """The entries of a user's Vec, once they are known to be a finite spinor field."""
+    expected = scalar_count(sign.q.global_size, sign.dtype)
+    fits = (
+        isinstance(vec, PETSc.Vec)
+        and vec
+        and vec.getSizes() == (scalar_count(sign.size, sign.dtype), expected)
+    )
+    if not all(sign.comm.allgather(bool(fits))):
+        raise InputError(f"{name} must be a spinor Vec of this operator, of size {expected}")
+    rows = sign.rows(vec)
+    if not math.isfinite(largest(sign.comm, np.abs(rows).max(initial=0))):
+        raise InputError(f"{name} holds a NaN or an infinity")
+    return rows

@@ -39,6 +39,9 @@ class Shifts:
         self._factors = [0.0] * len(self._shifts)
         self.errors: list[float] = []  # each shift's term of the bound
 
+    def __len__(self) -> int:
+        return len(self._shifts)
+
     def advance(self, alpha: float, beta: float) -> tuple[list[float], list[float]]:
         """This iteration's -l_k, and its weighted steps w z_k / d_k."""
         factors, steps, self._factors, self.errors = self._factors, [], [], []
@@ -62,18 +65,23 @@ class Shifts:
 
 
 class Multishift:
-    """The work space for up to `poles` shifts: the sum, the directions, the Lanczos vectors."""
+    """The work space for up to `poles` shifts: the sums, the directions, the Lanczos vectors.
 
-    def __init__(self, q: SquareOperator, single: bool, columns: int, poles: int) -> None:
-        self.poles = poles
+    There is one sum, unless the shifts keep their solutions `apart`.
+    """
+
+    def __init__(
+        self, q: SquareOperator, single: bool, columns: int, poles: int, apart: bool = False
+    ) -> None:
+        self.poles, self._sums = poles, poles if apart else 1
         self._q, self._packing = q, q.packing(single)
         shape, dtype, width = (
             self._packing.shape(columns),
             self._packing.dtype,
             self._packing.vector_bytes,
         )
-        self._work = Workspace(poles + BLOCK + 3, shape, dtype, width)
-        self._lanczos = self._work.fields[1 + poles :]
+        self._work = Workspace(self._sums + poles + BLOCK + 2, shape, dtype, width)
+        self._lanczos = self._work.fields[self._sums + poles :]
 
     def apply(
         self,
@@ -89,11 +97,45 @@ class Multishift:
         `tail` is a solver in single precision and its relative rounding error. It takes over once
         that error of what remains no longer counts.
         """
+        shifts = Shifts(
+            rational.shifts, rational.weights, rational.sensitivities() / rational.weights
+        )
+        result, self._work.fields[0][:] = np.empty_like(b), 0
+        solver, bound = self._iterate(shifts, b, b_norm, tolerance, max_it, tail, result)
+        total, scratch = self._work.fields[0], self._work.fields[-1]
+        if solver is not self:
+            solver._packing.unpack(result, solver._work.fields[0])
+            self._packing.pack(scratch, result)
+            total += scratch
+        self._q.step(scratch, total)
+        self._packing.unpack(result, scratch, b_norm)
+        return result, bound, b_norm * norm(self._q.comm, total)
+
+    def solve_apart(
+        self, shifts: Shifts, b: Array, tolerance: float, max_it: int, out: Array
+    ) -> None:
+        """Once, for the row b: each shift's solution in `out`, and after those Q times each."""
+        if not (b_norm := norm(self._q.comm, b)):
+            return
+        self._iterate(shifts, b, b_norm, tolerance, max_it, None, b)
+        for j, solution in enumerate(self._work.fields[: self.poles]):
+            self._packing.unpack(out[j : j + 1], solution, b_norm)
+            self._q.step(scratch := self._work.fields[-1], solution)
+            self._packing.unpack(out[self.poles + j][None], scratch, b_norm)
+
+    def _iterate(
+        self,
+        shifts: Shifts,
+        b: Array,
+        b_norm: float,
+        tolerance: float,
+        max_it: int,
+        tail: "tuple[Multishift, float] | None",
+        buffer: Array,
+    ) -> "tuple[Multishift, float]":
+        """Add to the sums. Returns the solver that has finished, and the bound."""
         self._packing.pack(self._lanczos[0], b, 1 / b_norm)
-        self._work.fields[0][:] = 0
-        fields, solver, result = list(self._lanczos), self, np.empty_like(b)
-        worst = np.clip(np.sqrt(rational.shifts), rational.low, rational.high)
-        shifts = Shifts(rational.shifts, rational.weights, worst / (worst**2 + rational.shifts))
+        fields, solver, count = list(self._lanczos), self, len(shifts)
         dropped, scale = 0.0, 1.0
         block: list[Iteration] = []
         for k, (alpha, beta) in enumerate(lanczos(self._q, fields)):
@@ -104,26 +146,19 @@ class Multishift:
                 solver._update(k, block, 0)
                 break
             if len(block) == BLOCK or hands_over:
-                kept = shifts.needed(DROPPED_SHIFTS_SHARE * tolerance / len(rational.shifts))
+                kept = shifts.needed(DROPPED_SHIFTS_SHARE * tolerance / count)
                 solver._update(k, block, kept)
                 block, dropped = [], dropped + shifts.keep(kept)
                 if tail and hands_over:
                     solver, dropped, tail = tail[0], dropped + tail[1] * bound, None
-                    fields[:] = self._hand_over(solver, k, kept, result)
+                    fields[:] = self._hand_over(solver, k, kept, buffer)
             if k + 1 >= max_it:
                 raise ConvergenceError(
                     f"the sign function's multishift CG stopped at its limit of {max_it} "
                     f"iterations (-sign_max_it), with error bound {bound:.1e} > {tolerance:.1e}"
                 )
             scale = 1 / beta
-        total, scratch = self._work.fields[0], self._work.fields[-1]
-        if solver is not self:
-            solver._packing.unpack(result, solver._work.fields[0])
-            self._packing.pack(scratch, result)
-            total += scratch
-        self._q.step(scratch, total)
-        self._packing.unpack(result, scratch, b_norm)
-        return result, float(bound), b_norm * norm(self._q.comm, total)
+        return solver, float(bound)
 
     def _hand_over(self, other: "Multishift", k: int, kept: int, buffer: Array) -> list[Array]:
         """Copy the state after iteration k, and return the other's Lanczos fields."""
@@ -136,27 +171,51 @@ class Multishift:
         return other._lanczos
 
     def _update(self, last: int, block: list[Iteration], kept: int) -> None:
-        """Fold the iterations up to `last` into the sum and the first `kept` directions."""
-        terms = [(0, 0, 1.0)]
-        places = [1 + self.poles + (last - i) % RING for i in range(len(block))]
+        """Fold the iterations up to `last` into the sums and the first `kept` directions."""
+        sums = self._sums
+        terms = [(total, total, 1.0) for total in range(min(sums, len(block[0][0])))]
+        places = [sums + self.poles + (last - i) % RING for i in range(len(block))]
         backward, active = list(zip(places, reversed(block), strict=True)), len(block[0][0])
-        totals = [0.0] * len(block)
+        totals = [[0.0] * len(block) for _ in terms]
         for j in range(active):
-            into_sum = 0.0
+            into_sum, own = 0.0, totals[j % sums]
             for i, (_, (factors, steps, scale)) in enumerate(backward):
                 into_sum += steps[j]
-                totals[i] += scale * into_sum
+                own[i] += scale * into_sum
                 into_sum *= factors[j]
-            terms.append((0, 1 + j, into_sum))
-        terms += [(0, place, total) for place, total in zip(places, totals, strict=True)]
+            terms.append((j % sums, sums + j, into_sum))
+        for total, own in enumerate(totals):
+            terms += [(total, place, value) for place, value in zip(places, own, strict=True)]
         for j in range(kept):
             into_direction = 1.0
             for place, (factors, _, scale) in backward:
-                terms.append((1 + j, place, scale * into_direction))
+                terms.append((sums + j, place, scale * into_direction))
                 into_direction *= factors[j]
-            terms.append((1 + j, 1 + j, into_direction))
-        coefficients = np.zeros((1 + kept, len(self._work.fields)))
+            terms.append((sums + j, sums + j, into_direction))
+        coefficients = np.zeros((sums + kept, len(self._work.fields)))
         targets, sources, values = zip(*terms, strict=True)
         coefficients[targets, sources] = values
         with event("SignUpdate"):
             self._work.combine(coefficients)
+
+
+def shifted_solutions(
+    q: SquareOperator,
+    shifts: Array,
+    sensitivities: Array,
+    b: Array,
+    tolerance: float,
+    single: bool,
+    max_it: int,
+    spare_rows: int = 0,
+) -> Array:
+    """As rows: (Q^2 + shift)^-1 b for each of the rising shifts, Q times each, and spare zeros.
+
+    The relative residuals, each times its sensitivity, add up to at most `tolerance`.
+    """
+    rows = np.zeros((2 * len(shifts) + spare_rows, q.size), np.complex64 if single else b.dtype)
+    recurrences = Shifts(shifts, np.ones(len(shifts)), sensitivities)
+    Multishift(q, single, 1, len(shifts), apart=True).solve_apart(
+        recurrences, b, tolerance, max_it, rows
+    )
+    return rows

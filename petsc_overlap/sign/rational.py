@@ -56,6 +56,14 @@ class RationalSign:
         needed = poles_needed(low, high, RATIONAL_SHARE * tolerance)
         return self._zolotarev(low, high, needed if checking else self._options.poles or needed)
 
+    def covering(self, error: float) -> Zolotarev:
+        """The one with the fewest poles for that error, whatever the user's options are."""
+        return self.approximation(error / RATIONAL_SHARE, checking=True)
+
+    def suits_single(self, tolerance: float) -> bool:
+        has_single = self._q.packing(single=True).dtype != float
+        return has_single and self._errors.rounding(single=True) < tolerance
+
     def _zolotarev(self, low: float, high: float, poles: int) -> Zolotarev:
         """Rank 0's: the coefficients decide when to stop, and their last bits depend on the CPU."""
         rational, comm = zolotarev(low, high, poles), self._q.comm

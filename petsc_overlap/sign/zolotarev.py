@@ -44,6 +44,14 @@ class Zolotarev:
     def __call__(self, x: Array) -> Array:
         return x * (self.weights / (x[..., None] ** 2 + self.shifts)).sum(axis=-1)
 
+    def sensitivities(self) -> Array:
+        """The largest modulus of each term on the interval."""
+        worst = np.clip(np.sqrt(self.shifts), self.low, self.high)
+        return self.weights * worst / (worst**2 + self.shifts)
+
+    def with_poles(self, poles: int) -> "Zolotarev":
+        return zolotarev(self.low, self.high, poles)
+
 
 def _quarter_period(complement: float) -> float:
     """K for the complementary modulus given, by the arithmetic-geometric mean."""

@@ -1,11 +1,9 @@
 """The public solver: Vecs in, and a solution with its verified residual out."""
 
-import math
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.costs.memory import Job
@@ -23,10 +21,9 @@ from petsc_overlap.runtime.errors import (
     require_count,
 )
 from petsc_overlap.runtime.options import defaults
-from petsc_overlap.runtime.ranks import largest
 from petsc_overlap.runtime.results import Result
-from petsc_overlap.runtime.vectors import Array, in_natural_unit, norm, scalar_count, vec_from
-from petsc_overlap.sign.function import Sign
+from petsc_overlap.runtime.vectors import in_natural_unit, norm, vec_from
+from petsc_overlap.sign.function import vector_rows
 from petsc_overlap.solvers.many_masses import (
     Start,
     method_for_many,
@@ -99,20 +96,6 @@ class Solution(Result):
     solve_seconds: float
     history: tuple[tuple[float, float], ...]
     settings: dict[str, object]
-
-
-def spinor_rows(sign: Sign, vec: PETSc.Vec, name: str) -> Array:
-    """The entries of a user's Vec, once they are known to be a finite spinor field."""
-    expected = scalar_count(sign.q.global_size)
-    fits = (
-        isinstance(vec, PETSc.Vec) and vec and vec.getSizes() == (scalar_count(sign.size), expected)
-    )
-    if not all(sign.comm.allgather(bool(fits))):
-        raise InputError(f"{name} must be a spinor Vec of this operator, of size {expected}")
-    rows = sign.rows(vec)
-    if not math.isfinite(largest(sign.comm, np.abs(rows).max(initial=0))):
-        raise InputError(f"{name} holds a NaN or an infinity")
-    return rows
 
 
 class OverlapSolver(RowSolver):
@@ -243,8 +226,8 @@ class OverlapSolver(RowSolver):
         self, b: PETSc.Vec, rhos: list[float], guess: PETSc.Vec | None
     ) -> list[Solution]:
         sign, comm = self.sign, self.sign.comm
-        rhs, b_norm, unit = in_natural_unit(comm, spinor_rows(sign, b, "the source"))
-        start = None if guess is None else spinor_rows(sign, guess, "the guess") * (1 / unit)
+        rhs, b_norm, unit = in_natural_unit(comm, vector_rows(sign, b, "the source"))
+        start = None if guess is None else vector_rows(sign, guess, "the guess") * (1 / unit)
         started, self.rho = time.perf_counter(), min(rhos)
         self.set_up(len(rhos) ** 0.5)
         ready, signs, products = time.perf_counter(), sign.applications, sign.q.applications

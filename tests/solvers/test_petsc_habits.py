@@ -25,7 +25,9 @@ def test_ksp_types(small, solve, kind):
     assert solve("-ksp_type", kind).report["solution_norm"] == pytest.approx(exact, rel=1e-6)
 
 
-@pytest.mark.parametrize("method", [name for name in shipped_names() if name != "spectrum"])
+@pytest.mark.parametrize(
+    "method", [name for name in shipped_names() if name not in ("spectrum", "hmc_2+1")]
+)
 def test_a_purely_absolute_tolerance(solve, method):
     report = solve(
         "-options_file", method, "-ksp_rtol", 0, "-ksp_atol", 1e-5, "-source_type", "wall"

@@ -12,7 +12,7 @@ from petsc_overlap.runtime.options_file import shipped_names
 from petsc_overlap.solvers import formulation
 from petsc_overlap.stencil import _loops
 
-METHODS = [name for name in shipped_names() if name != "spectrum"]
+METHODS = [name for name in shipped_names() if name not in ("spectrum", "hmc_2+1")]
 
 
 @pytest.fixture(scope="module")
