@@ -15,14 +15,16 @@ from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.noise import gaussian, uniform
 from petsc_overlap.runtime.arguments import checked
-from petsc_overlap.runtime.errors import require_between, require_choice, require_count
+from petsc_overlap.runtime.errors import InputError, require_between, require_choice, require_count
 from petsc_overlap.runtime.progress import Progress, warn
+from petsc_overlap.runtime.ranks import largest
 from petsc_overlap.runtime.vectors import Array
 
 KINDS = ("heatbath", "unit", "random")
 DEFAULT_BETA, DEFAULT_SEED = 6.0, 1
 OVERRELAXATIONS = 3
 SWEEPS_PER_EXTENT = 10
+NEARLY_SU3 = 1e-4  # links in single precision are projected, and others refused
 Key = tuple[int | str, ...]
 
 
@@ -84,24 +86,74 @@ def generate_gauge(
                 noise = gaussian(("links", seed), lattice.global_sites[sites], 24)
                 links[sites] = su3.reunitarise(noise.reshape(-1, 4, 2, 3))
     elif kind == "heatbath":
-        bath = HeatBath(gauge, beta, seed)
-        with Progress(lattice.comm, "heat bath") as progress:
-            for done in range(sweeps):
-                bath.sweep()
-                progress.update((done + 1) / sweeps)
+        HeatBath(gauge, beta, seed).run(sweeps)
     return gauge
+
+
+@checked
+def continue_heat_bath(
+    gauge: GaugeField, beta: float, sweeps: int, *, seed: int | None = None
+) -> GaugeField:
+    """Update a copy of the field by the heat bath of `generate_gauge`.
+
+    The random numbers depend on the field too, so repeated calls form a Markov chain. The call is
+    collective.
+
+    Parameters
+    ----------
+    gauge : GaugeField
+        The field to start from, in SU(3) and periodic.
+    beta : float
+        The coupling of the Wilson gauge action.
+    sweeps : int
+        The number of heat-bath sweeps, each followed by three of overrelaxation.
+    seed : int, optional
+        The seed of the random numbers. Default: 1.
+
+    Returns
+    -------
+    GaugeField
+        The new field.
+    """
+    require_between("beta", beta, 0, 1e6)
+    require_count("the number of sweeps", sweeps, 0)
+    require_count("the seed", seed := DEFAULT_SEED if seed is None else seed, 0)
+    updated = GaugeField.of(gauge.lattice, gauge.links)
+    make_special_unitary(updated)
+    HeatBath(updated, beta, f"{seed} after {gauge.fingerprint()}").run(sweeps)
+    return updated
+
+
+def make_special_unitary(gauge: GaugeField) -> None:
+    """Remove the rounding of a file from the links, or refuse them as the start of a chain."""
+    if any(gauge.open_slices()):
+        raise InputError("a Markov chain needs periodic links, and this field has an open boundary")
+    with np.errstate(all="ignore"):
+        projected = su3.reunitarise(gauge.links)
+    defect = largest(gauge.lattice.comm, np.abs(projected - gauge.links).max())
+    if not defect < NEARLY_SU3:
+        raise InputError(f"a Markov chain needs links in SU(3), and these miss it by {defect:.1e}")
+    if defect > 1e-14:
+        with gauge.edit() as links:
+            links[:] = projected
 
 
 class HeatBath:
     """A Markov chain that updates `gauge` in place."""
 
-    def __init__(self, gauge: GaugeField, beta: float, seed: int) -> None:
+    def __init__(self, gauge: GaugeField, beta: float, seed: int | str) -> None:
         self._gauge, self._beta, self._seed = gauge, beta, seed
         self._sweeps, lattice = 0, gauge.lattice
         self._groups = [
             (mu, [(sites, staple_rows(lattice, sites, mu, plain_planes(mu))) for sites in chunks])
             for mu, chunks in itertools.product(range(4), independent_sites(lattice))
         ]
+
+    def run(self, sweeps: int) -> None:
+        with Progress(self._gauge.lattice.comm, "heat bath") as progress:
+            for done in range(sweeps):
+                self.sweep()
+                progress.update((done + 1) / sweeps)
 
     def sweep(self) -> None:
         self._sweeps += 1

@@ -1,13 +1,25 @@
 """The gauge field that the options describe: read or generated, then gauge-fixed, then smeared."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from petsc_overlap.cli.common.smearing import LinkOptions
-from petsc_overlap.formats.gauge.files import CHECKS, READ_FORMATS, GaugeInfo, read_gauge
+from petsc_overlap.formats.gauge.files import (
+    CHECKS,
+    READ_FORMATS,
+    GaugeInfo,
+    generated_info,
+    read_gauge,
+)
 from petsc_overlap.gluonic import fixing
-from petsc_overlap.gluonic.heatbath import DEFAULT_SEED, KINDS, default_sweeps, generate_gauge
+from petsc_overlap.gluonic.heatbath import (
+    DEFAULT_SEED,
+    KINDS,
+    continue_heat_bath,
+    default_sweeps,
+    generate_gauge,
+)
 from petsc_overlap.gluonic.smearing import smear_links, stout_smear
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import LARGEST_EXTENT, Lattice
@@ -67,8 +79,9 @@ SEED = Option(
 SWEEPS = Option(
     "gauge_sweeps",
     count(0),
-    "The number of heat-bath sweeps, each followed by three of overrelaxation.",
-    default_text="10 times the mean extent",
+    "The number of heat-bath sweeps, each followed by three of overrelaxation. With -gauge_file "
+    "and -gauge_beta, they continue from that field.",
+    default_text="10 times the mean extent, but none after a file",
 )
 DIMS = Option(
     "lattice_dims",
@@ -113,17 +126,9 @@ FIX_TOL = Option(
 FIX_MAX_IT = Option(
     "gauge_fix_max_it", count(0), "The largest number of gauge-fixing sweeps.", fixing.MAX_IT
 )
+LINK_OPTIONS = (FILE, FORMAT, ORDER, IGNORE_CHECKS, TYPE, BETA, SEED, SWEEPS, DIMS, RANKS)
 FIELD_OPTIONS = (
-    FILE,
-    FORMAT,
-    ORDER,
-    IGNORE_CHECKS,
-    TYPE,
-    BETA,
-    SEED,
-    SWEEPS,
-    DIMS,
-    RANKS,
+    *LINK_OPTIONS,
     STOUT_STEPS,
     STOUT_WEIGHT,
     *SMEAR.all,
@@ -144,12 +149,14 @@ class Field:
     settings: dict[str, Any]
 
 
-def load_field(
-    comm: Comm, check_lattice: Callable[[Lattice], object] = lambda lattice: None
+def load_links(
+    comm: Comm, check_lattice: Callable[[Lattice], object], own_beta: float | None = None
 ) -> Field:
-    """`check_lattice` sees the lattice before any long work, and may refuse it."""
-    _refuse_conflicts()
-    smearing = SMEAR.arguments(SPATIAL.get(), REGULATOR.get())
+    """Read or generate the field. With `own_beta`, -gauge_beta is not the heat bath's alone."""
+    _refuse_conflicts(BETA.given() and own_beta is None)
+    beta, seed, sweeps = (o.get() if o.given() else None for o in (BETA, SEED, SWEEPS))
+    if own_beta is not None:
+        beta = own_beta if TYPE.get() == "heatbath" and sweeps != 0 else None
     info, settings = None, dict[str, Any]()
     if FILE.given():
         gauge, info = read_gauge(
@@ -169,21 +176,42 @@ def load_field(
         }
         if info.order:
             settings[ORDER.name] = info.order
+        if sweeps is not None:
+            gauge = continue_heat_bath(gauge, beta or BETA.get(), sweeps, seed=seed)
+            settings |= {BETA.name: beta, SWEEPS.name: sweeps, SEED.name: seed}
+            info = replace(
+                generated_info(gauge), format=info.format, boundary_sign=info.boundary_sign
+            )
     else:
         lattice = Lattice(DIMS.get(otherwise=(4, 4, 4, 4)), comm, RANKS.get())
         check_lattice(lattice)
-        beta, seed, sweeps = (o.get() if o.given() else None for o in (BETA, SEED, SWEEPS))
         gauge = generate_gauge(lattice, TYPE.get(), beta=beta, seed=seed, sweeps=sweeps)
         sweeps = SWEEPS.get(otherwise=default_sweeps(lattice))
         settings |= {TYPE.name: TYPE.get(), SEED.name: SEED.get()}
         if TYPE.get() == "heatbath":
-            settings |= {BETA.name: BETA.get(), SWEEPS.name: sweeps}
+            settings |= {BETA.name: beta or BETA.get(), SWEEPS.name: sweeps}
     settings |= {
         DIMS.name: gauge.lattice.dims,
         RANKS.name: gauge.lattice.rank_grid,
         "plaquette": info.plaquette if info else gauge.plaquette(),
-        STOUT_STEPS.name: STOUT_STEPS.get(),
     }
+    return Field(gauge, info, settings)
+
+
+def load_field(
+    comm: Comm, check_lattice: Callable[[Lattice], object] = lambda lattice: None
+) -> Field:
+    """`check_lattice` sees the lattice before any long work, and may refuse it."""
+    refuse_smearing_conflicts()
+    refuse_without(FIX, FIX_TOL, FIX_MAX_IT)
+    smearing = SMEAR.arguments(SPATIAL.get(), REGULATOR.get())
+    links = load_links(comm, check_lattice)
+    gauge, info, settings = (
+        links.gauge,
+        links.info,
+        links.settings | {STOUT_STEPS.name: STOUT_STEPS.get()},
+    )
+    del links
     for option, steps in (SMEAR.type, SMEAR.steps), (STOUT_WEIGHT, STOUT_STEPS):
         if option.given() and not steps.get():
             warn(comm, f"-{option.name} has no effect with -{steps.name} 0")
@@ -199,13 +227,23 @@ def load_field(
     return Field(gauge, info, settings | {"smearing": gauge.smearing})
 
 
-def _refuse_conflicts() -> None:
-    refuse_together(FILE, TYPE, BETA, SEED, SWEEPS)
-    refuse_without(FILE, FORMAT, ORDER, IGNORE_CHECKS)
+def refuse_smearing_conflicts() -> None:
     refuse_without(STOUT_STEPS, STOUT_WEIGHT)
     refuse_together(SMEAR.type, STOUT_STEPS)
     refuse_without(SMEAR.type, SPATIAL, REGULATOR)
-    refuse_without(FIX, FIX_TOL, FIX_MAX_IT)
-    for option in BETA, SWEEPS:
-        if option.given() and TYPE.get() != "heatbath":
-            raise InputError(f"-{option.name} needs -gauge_type heatbath")
+
+
+def _refuse_conflicts(beta_is_the_baths: bool) -> None:
+    refuse_together(FILE, TYPE)
+    refuse_without(FILE, FORMAT, ORDER, IGNORE_CHECKS)
+    of_the_bath = [BETA] * beta_is_the_baths
+    if not FILE.given():
+        for option in *of_the_bath, SWEEPS:
+            if option.given() and TYPE.get() != "heatbath":
+                raise InputError(f"-{option.name} needs -gauge_type heatbath")
+    elif not SWEEPS.given():
+        refuse_together(FILE, *of_the_bath, SEED)
+    elif not BETA.given():
+        raise InputError(
+            "-gauge_sweeps continues the heat bath from -gauge_file only with -gauge_beta"
+        )
