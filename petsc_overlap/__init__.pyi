@@ -1,7 +1,19 @@
 # The public API: the one list that type checkers, editors and __init__.py all read.
 
+from petsc_overlap.actions.action import Action as Action
+from petsc_overlap.actions.gauge import GaugeAction as GaugeAction
+from petsc_overlap.actions.kernel import DiracKernel as DiracKernel
+from petsc_overlap.actions.kernel import WilsonKernel as WilsonKernel
+from petsc_overlap.actions.quarks import OverlapQuarks as OverlapQuarks
+from petsc_overlap.actions.topology import TopologyFixing as TopologyFixing
 from petsc_overlap.cli.common.problem import Problem as Problem
 from petsc_overlap.cli.main import run_solve as run_solve
+from petsc_overlap.dynamics.history import Chain as Chain
+from petsc_overlap.dynamics.history import Trajectory as Trajectory
+from petsc_overlap.dynamics.hmc import HMC as HMC
+from petsc_overlap.dynamics.integrators import ForceGradient as ForceGradient
+from petsc_overlap.dynamics.integrators import Leapfrog as Leapfrog
+from petsc_overlap.dynamics.integrators import Omelyan as Omelyan
 from petsc_overlap.formats.gauge.files import read_gauge as read_gauge
 from petsc_overlap.formats.gauge.files import write_gauge as write_gauge
 from petsc_overlap.formats.gauge.matrixmarket import write_hopping_matrix as write_hopping_matrix
@@ -11,7 +23,10 @@ from petsc_overlap.gluonic.fixing import FixedGauge as FixedGauge
 from petsc_overlap.gluonic.fixing import fix_gauge as fix_gauge
 from petsc_overlap.gluonic.flow import Flow as Flow
 from petsc_overlap.gluonic.flow import wilson_flow as wilson_flow
+from petsc_overlap.gluonic.heatbath import continue_heat_bath as continue_heat_bath
 from petsc_overlap.gluonic.heatbath import generate_gauge as generate_gauge
+from petsc_overlap.gluonic.link_maps import HEX as HEX
+from petsc_overlap.gluonic.link_maps import Stout as Stout
 from petsc_overlap.gluonic.smearing import SmearedLinks as SmearedLinks
 from petsc_overlap.gluonic.smearing import smear_links as smear_links
 from petsc_overlap.gluonic.smearing import stout_smear as stout_smear
@@ -62,6 +77,7 @@ from petsc_overlap.reports.plots import draw_spectrum as draw_spectrum
 from petsc_overlap.runtime.errors import ConvergenceError as ConvergenceError
 from petsc_overlap.runtime.errors import InputError as InputError
 from petsc_overlap.runtime.progress import show_progress as show_progress
+from petsc_overlap.sign.derivative import sign_derivative as sign_derivative
 from petsc_overlap.sign.parts import KernelModes as KernelModes
 from petsc_overlap.sign.parts import kernel_modes as kernel_modes
 from petsc_overlap.sign.parts import rational_approximation as rational_approximation

@@ -22,6 +22,7 @@ TOPICS = {
     "Low modes of the overlap operator": "overlap_modes",
     "Three-point functions": "three_point_",
     "Noise and its estimates": "noise_|density_|(loops|index)_(?!file)",
+    "Markov chain": "hmc_",
     "Comparison": "compare_",
     "Spectrum": "spectrum_(?!vectors)|eps_",
     "Benchmark and forecast": "bench_",

@@ -35,6 +35,9 @@ COMPARISON_SPINORS = 4 * SIGN_SPINORS  # a method and its reference solve: chose
 STENCIL_TIMING_SPINORS = 60  # the links in three precisions, and one multishift CG: estimated
 RECYCLING_SPARE = 8  # products that wait for the next compression of the recycled vectors: chosen
 RECYCLED_PER_SOLVE = 20  # its products: estimated
+# The field, its last two states, the momenta, and a force with its temporaries; the levels of a
+# smearing and their pull-back; in single precision, a dozen poles' vectors and images: estimated
+CHAIN_LINK_FIELDS, KERNEL_LINK_FIELDS, DERIVATIVE_SPINORS = 9, 10, 40
 USABLE_SHARE, GROUPS_SHARE = 0.85, 0.5  # of the memory, that automatic choices may fill: chosen
 RECYCLING_SHARE = 0.4  # of what the work fields leave of it, before the modes of Q: chosen
 
@@ -112,6 +115,14 @@ def stored_modes_spinors(count: int) -> float:
 def quadrature_spinors(modes: int) -> float:
     """A sign function, the noise, a short recurrence, and the overlap modes that are left out."""
     return SIGN_SPINORS + 12 + modes  # 12 is chosen
+
+
+def chain_spinors(ratios: int, solvers: int, kernels: int) -> float:
+    """Links count three spinors, and a ratio holds its noise, a solution and a residual."""
+    solves = (
+        solvers * (HEAVY_SOLVE_SPINORS + SMALL_VOLUME_SPINORS + DERIVATIVE_SPINORS) + 3 * ratios
+    )
+    return 3 * CHAIN_LINK_FIELDS + kernels * (3 * KERNEL_LINK_FIELDS + SIGN_SPINORS) + solves
 
 
 def spectrum_spinors(count: int) -> float:

@@ -49,7 +49,7 @@ NAMES = [
 
 def is_result(item):
     """Users read these dataclasses and never build them, so their fields are attributes."""
-    return dataclasses.is_dataclass(item) and item is not po.GaussianSmearing
+    return dataclasses.is_dataclass(item) and item not in (po.GaussianSmearing, po.Stout, po.HEX)
 
 
 def section(item, title):

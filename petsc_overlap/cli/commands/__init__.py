@@ -15,6 +15,7 @@ COMMANDS = {
     "modes": "Find the lowest modes of the overlap operator, its zero modes and its index.",
     "density": "Estimate the mode number and the spectral density of the overlap operator.",
     "loops": "Estimate the condensate, susceptibilities, quark loops and the index density.",
+    "hmc": "Generate gauge fields by hybrid Monte Carlo, with overlap quarks or quenched.",
     "bench": "Time this machine, and forecast the memory and time of a job.",
 }
 
