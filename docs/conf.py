@@ -29,6 +29,12 @@ numpydoc_show_class_members = False
 
 # The members that are public, beyond the attributes that a class's docstring lists.
 PUBLIC_MEMBERS = {
+    "Action": ["refresh", "value", "force", "allows", "physics", "force_error"],
+    "DiracKernel": ["matrix", "derivative", "physics"],
+    "HMC": ["run", "history"],
+    **{name: ["evolve"] for name in ("Leapfrog", "Omelyan", "ForceGradient")},
+    **{name: ["forward"] for name in ("Stout", "HEX")},
+    "MappedLinks": ["pull_back"],
     "GaugeField": [
         *("links", "unsmeared", "edit", "copy", "remember", "fingerprint"),
         *("plaquette", "link_trace", "unitarity_defect"),
