@@ -14,6 +14,11 @@ from petsc_overlap.dynamics.hmc import HMC as HMC
 from petsc_overlap.dynamics.integrators import ForceGradient as ForceGradient
 from petsc_overlap.dynamics.integrators import Leapfrog as Leapfrog
 from petsc_overlap.dynamics.integrators import Omelyan as Omelyan
+from petsc_overlap.ensembles.measuring import Configuration as Configuration
+from petsc_overlap.ensembles.measuring import EnsembleRun as EnsembleRun
+from petsc_overlap.ensembles.measuring import measure_ensemble as measure_ensemble
+from petsc_overlap.ensembles.results import Ensemble as Ensemble
+from petsc_overlap.ensembles.results import read_ensemble as read_ensemble
 from petsc_overlap.formats.gauge.files import read_gauge as read_gauge
 from petsc_overlap.formats.gauge.files import write_gauge as write_gauge
 from petsc_overlap.formats.gauge.matrixmarket import write_hopping_matrix as write_hopping_matrix

@@ -10,7 +10,8 @@ from petsc_overlap.runtime.options import Option
 WIDTH, INDENT = 88, " " * 6
 # In the order of the help. Each option's name matches the start of exactly one pattern.
 TOPICS = {
-    "Gauge field": "gauge_(?!fix|output)|lattice_(dims|ranks)",
+    "Gauge field": "gauge_(?!fix|output|files)|lattice_(dims|ranks)",
+    "Ensemble": "gauge_files|ensemble_",
     "Link smearing and gauge fixing": "stout_|smear_|gauge_fix",
     "Wilson flow": "flow_",
     "Dirac operator": "wilson_|lattice_(bc|phases)|overlap_(rho|mu)",

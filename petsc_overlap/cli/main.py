@@ -67,8 +67,9 @@ def run_solve(
 
     def command() -> "Command":
         from petsc_overlap.cli.commands.solve import solve_command
+        from petsc_overlap.cli.common.ensemble import over_ensembles
 
-        return solve_command(solve)
+        return over_ensembles(solve_command(solve))
 
     return _launch(command, sys.argv[1:] if arguments is None else arguments)
 

@@ -17,7 +17,7 @@ def _key() -> int:
     return MPI.Comm.Create_keyval()
 
 
-def _group_of(comm: Comm, count: int) -> Comm:
+def group_of(comm: Comm, count: int) -> Comm:
     """Kept with `comm`, since MPI has only a few thousand communicators to give."""
     known = comm.Get_attr(_key()) or {}
     if count not in known:
@@ -36,7 +36,7 @@ class Regrouping:
     def __init__(self, whole: Lattice, count: int) -> None:
         self._whole, self._size = whole, whole.comm.size // count
         self.count, self.own = count, whole.comm.rank // self._size
-        self.lattice = Lattice(whole.dims, _group_of(whole.comm, count))
+        self.lattice = Lattice(whole.dims, group_of(whole.comm, count))
         owners, places = self.lattice.owners(whole.coordinates())
         self._order = np.argsort(owners, kind="stable")
         self._sent = np.bincount(owners, minlength=self._size)

@@ -15,6 +15,10 @@ REPORT_VERSION = 1
 Report = dict[str, Any]
 
 
+class ComplexPair(list[Any]):
+    """The [re, im] of a report, which a stored ensemble gives back as a complex number."""
+
+
 class Result:
     """The base of dataclasses. A field `settings` holds further keys, by their options' names."""
 
@@ -44,6 +48,8 @@ def plain(value: Any) -> Any:
     """`value` in JSON's own types. A complex number is [re, im], and NaN is null."""
     if isinstance(value, Result):
         return value.report()
+    if isinstance(value, ComplexPair):
+        return value
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -51,7 +57,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if isinstance(value, complex):
-        return plain([value.real, value.imag])
+        return ComplexPair(plain([value.real, value.imag]))
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

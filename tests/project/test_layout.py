@@ -11,7 +11,7 @@ LAYERS = [
     "runtime", "stencil", "lattice", "costs", "gluonic", "formats", "formats/links",
     "formats/gauge", "formats/stored", "operators", "kernel_spectrum", "sign", "overlap",
     "preconditioners/inverses", "overlap_eigenpairs", "krylov", "preconditioners", "solvers",
-    "contractions", "propagator", "observables", "actions", "dynamics",
+    "contractions", "propagator", "observables", "actions", "dynamics", "ensembles",
     "paper", "timing", "reports", "cli/common", "cli/commands", "cli",
 ]  # fmt: skip
 

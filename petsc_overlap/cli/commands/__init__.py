@@ -18,7 +18,11 @@ COMMANDS = {
     "hmc": "Generate gauge fields by hybrid Monte Carlo, with overlap quarks or quenched.",
     "bench": "Time this machine, and forecast the memory and time of a job.",
 }
+ON_ONE_FIELD = "solve", "compare", "spectrum", "gauge", "propagator", "modes", "density", "loops"
 
 
 def load_command(name: str) -> "Command":
-    return importlib.import_module(f"{__name__}.{name}").COMMAND
+    from petsc_overlap.cli.common.ensemble import over_ensembles
+
+    command = importlib.import_module(f"{__name__}.{name}").COMMAND
+    return over_ensembles(command) if name in ON_ONE_FIELD else command

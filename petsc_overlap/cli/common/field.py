@@ -31,6 +31,7 @@ from petsc_overlap.runtime.options import (
     Option,
     choice,
     count,
+    keywords,
     listing,
     number,
     refuse_together,
@@ -149,6 +150,11 @@ class Field:
     settings: dict[str, Any]
 
 
+def reading() -> dict[str, Any]:
+    """The keyword arguments of `read_gauge`."""
+    return keywords(FORMAT, DIMS, IGNORE_CHECKS, ORDER) | {"rank_grid": RANKS.get()}
+
+
 def load_links(
     comm: Comm, check_lattice: Callable[[Lattice], object], own_beta: float | None = None
 ) -> Field:
@@ -159,15 +165,7 @@ def load_links(
         beta = own_beta if TYPE.get() == "heatbath" and sweeps != 0 else None
     info, settings = None, dict[str, Any]()
     if FILE.given():
-        gauge, info = read_gauge(
-            FILE.get(),
-            format=FORMAT.get(),
-            dims=DIMS.get(),
-            comm=comm,
-            rank_grid=RANKS.get(),
-            ignore_checks=IGNORE_CHECKS.get(),
-            order=ORDER.get(),
-        )
+        gauge, info = read_gauge(FILE.get(), comm=comm, **reading())
         check_lattice(gauge.lattice)
         settings |= {
             FILE.name: FILE.get(),

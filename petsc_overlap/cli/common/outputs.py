@@ -55,6 +55,7 @@ def publish(
 ) -> None:
     """Print the summary, and write the report and the plot if they were asked for."""
     report = full_report(call.comm, call.command, known, result, known)
+    call.reports.append(report)
     call.print(text(report))
     if REPORT_FILE.given():
         write_json(call.comm, REPORT_FILE.get(), report)

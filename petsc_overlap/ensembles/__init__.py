@@ -1,0 +1,1 @@
+"""Measurements on many gauge fields: their files, their sharing among jobs, and their results."""
