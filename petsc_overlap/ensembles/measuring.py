@@ -160,9 +160,12 @@ def measure_ensemble(
             raise InputError(message)
         states |= {n: s for n, s in others.items() if s == MEASURED or states[n] == ELSEWHERE}
     on_root(comm, lambda: work.drop_renamed(paths))
-    lists = [[n for n in paths if states[n] == state] for state in (MEASURED, STORED, ELSEWHERE)]
-    failed = {n: s for n, s in states.items() if s not in (MEASURED, STORED, ELSEWHERE)}
-    return EnsembleRun(*lists, failed, {"ensemble_folder": str(folder), "ensemble_name": name})
+    done = {
+        state: [n for n in paths if states[n] == state] for state in (MEASURED, STORED, ELSEWHERE)
+    }
+    failed = {number: state for number, state in states.items() if state not in done}
+    settings = {"ensemble_folder": str(folder), "ensemble_name": name}
+    return EnsembleRun(done[MEASURED], done[STORED], done[ELSEWHERE], failed, settings)
 
 
 class _Work:

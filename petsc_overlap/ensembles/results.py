@@ -97,7 +97,7 @@ def _agree(ours: Any, theirs: Any) -> bool:
 
 def _entry(report: Report, key: str, where: Mapping[str, Any]) -> Any:
     parts, unused = key.split("."), set(where) - {"mu"}
-    masses = report.get("masses")
+    masses = report.get("masses", [])
     if _is_table(masses) and parts[0] in masses[0] and ("mu" in where or parts[0] not in report):
         parts.insert(0, "masses")
     measured = np.ravel(report.get("overlap_mu", where.get("mu", 0)))

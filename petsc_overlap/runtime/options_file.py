@@ -139,6 +139,8 @@ class _Reader:
             name, _, value = word.partition("=")
             if not value and remaining and not is_name(remaining[-1]):
                 value = remaining.pop()
+            while _bare(name) == "gauge_files" and remaining and not is_name(remaining[-1]):
+                value += f",{remaining.pop()}"  # the shell has expanded the pattern
             self._take(_bare(name), value)
 
     def _take(self, name: str, value: str, heading: bool = False) -> None:

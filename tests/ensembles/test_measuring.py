@@ -245,7 +245,8 @@ def test_a_command_gives_each_field_its_own_source_and_files(plaquettes, command
     alone = command(*line, "-gauge_file", "conf.10", *own).report["masses"][0]["pion"]
     assert ensemble.array("pion", mu=0.6)[1] == pytest.approx(alone)
     assert po.read_propagator("p10.h5").masses[0].pion == pytest.approx(alone)
-    assert command(*line, *RUN, "-wilson_kappa", "0.20").report["stored"] == NUMBERS
+    expanded = *RUN[2:], "-gauge_files", *(f"conf.{number}" for number in NUMBERS)
+    assert command(*line, *expanded, "-wilson_kappa", "0.20").report["stored"] == NUMBERS
     assert "5, 10, 100 have no -plot_file" in command(*line, *RUN, "-plot_file", "{number}.png").err
     for words, cause in (
         (("-wilson_kappa", 0.21), "another -wilson_kappa"),

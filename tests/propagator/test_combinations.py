@@ -39,6 +39,7 @@ WITHOUT_A_SAY = {
     ),
     *("gauge_type", "gauge_beta", "gauge_seed", "gauge_sweeps", "smear_regulator"),
     *("wilson_mass", "overlap_rho", "overlap_system"),
+    *("gauge_files", "ensemble_folder", "ensemble_name", "ensemble_groups"),
 }
 
 

@@ -32,7 +32,7 @@ from petsc_overlap.solvers import method
 FILES = Option(
     "gauge_files",
     Kind("PATTERN[,...]", "a pattern of file names", PATH.parse),
-    "Do this for each gauge file that matches, such as 'conf.*' in quotes, or for each field in "
+    "Do this for each gauge file that matches, such as 'conf.*', or for each field in "
     "the folder of a chain. The name of any other file must then hold {number}.",
 )
 FOLDER = Option("ensemble_folder", PATH, "The folder that holds the results of all gauge files.")
@@ -97,8 +97,10 @@ def _measure(command: Command, call: Call, configuration: Configuration) -> Repo
     for option in _paths(command):
         is_of_the_run = option == outputs.REPORT_FILE and PLACEHOLDER not in option.get()
         own[option.name] = None if is_of_the_run else option.get().replace(PLACEHOLDER, number)
+    given = replace(call.given, values=dict(call.given.values))
+    given.values.pop(FILES.name, None)  # every report would repeat the whole list
     with overriding(own | _own_source(command, configuration)):
-        failure = command.run(one := Call(command.name, comm, call.given, is_quiet=True))
+        failure = command.run(one := Call(command.name, comm, given, is_quiet=True))
     if failure:
         return {"converged": False, "reason": failure}
     replace(one, is_quiet=False).print(f"configuration {number}: {configuration.path} is measured")

@@ -138,7 +138,7 @@ class StoredMeasurement:
 
     def failure(self, field: str) -> str | None:
         record = _read(self.path / f"{field}{FAILED}", "failure")
-        return record and record["failure"]
+        return record["failure"] if record else None
 
     def failed_fields(self) -> set[str]:
         return {path.stem for path in self.path.glob(f"*{FAILED}")}
