@@ -48,7 +48,7 @@ class DiracKernel:
     ) -> None:
         SignOptions(deflate=deflate, max_it=max_it).require_valid(2**62)
         self.links, self.deflate, self.max_it = links, deflate, max_it
-        self.keeps_index = False  # a TopologyFixing sets it
+        self.keeps_index = False  # a TopologyFixing sets it, and a chain without that clears it
         self._held: KernelOnField | None = None
 
     @checked

@@ -32,9 +32,10 @@ class Trajectory(Result):
     plaquette : float
         The mean plaquette of the chain's field afterwards.
     index : int or None
-        The index of that field, or None if the chain has no kernel.
+        The index of that field; None if the chain has no kernel, or if no action needs the index
+        and it is undetermined.
     lowest_q : float or None
-        About the least modulus of an eigenvalue of Q on that field, or None likewise.
+        About the least modulus of an eigenvalue of Q on that field, or None without a kernel.
     steps : int
         The number of steps of the outer integrator.
     length : float
@@ -75,7 +76,7 @@ class Chain(Result):
     plaquette, delta_h, delta_h_error, accepted, steps, seconds : numpy.ndarray
         Those attributes of each `Trajectory`.
     index, lowest_q : numpy.ndarray
-        The same, with NaN if the chain has no kernel.
+        The same, with NaN for None.
     acceptance : float
         The share of the trajectories that were accepted.
     mean_exp_minus_delta_h, mean_exp_minus_delta_h_error : float
@@ -175,19 +176,3 @@ def summarised(
         reversal={key: max(abs(c[key]) for c in checks) for key in checks[0]} if checks else None,
         settings=settings,
     )
-
-
-def tuned_steps(trajectories: Sequence[Trajectory], acceptance: float, order: int) -> int:
-    """The outer steps that give that acceptance, from the later half of these trajectories.
-
-    For a small delta H, the acceptance is erfc(sqrt(<delta H^2> / 8)), and delta H falls as that
-    power of the step. Each change is at most a factor of two.
-    """
-    from scipy.special import erfcinv
-
-    recent, last = trajectories[len(trajectories) // 2 :], trajectories[-1].steps
-    scaled = np.array([abs(t.delta_h) * (t.steps / last) ** order for t in recent])
-    # A rare jump of the action does not fall with the step, so it must not decide.
-    spread = math.sqrt(np.mean(np.minimum(scaled, 4 * np.median(scaled)) ** 2))
-    factor = (spread / (8**0.5 * erfcinv(acceptance))) ** (1 / order)
-    return max(round(last * min(max(factor, 0.5), 2) + 0.25), 1)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from petsc_overlap.actions.action import Action, gaussian_momenta, set_links, spinor_noise
+from petsc_overlap.actions.action import Action, Key, gaussian_momenta, set_links, spinor_noise
 from petsc_overlap.actions.kernel import DiracKernel
 from petsc_overlap.dynamics.history import Trajectory
 from petsc_overlap.dynamics.integrators import Integrator
@@ -14,7 +14,7 @@ from petsc_overlap.lattice import su3
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.noise import uniform
 from petsc_overlap.runtime.errors import ConvergenceError
-from petsc_overlap.runtime.progress import Progress
+from petsc_overlap.runtime.progress import Progress, warn
 from petsc_overlap.runtime.ranks import largest, total
 from petsc_overlap.runtime.vectors import Array, norm
 
@@ -36,20 +36,25 @@ def next_trajectory(
     integrator: Integrator,
     length: float,
     kernel: DiracKernel | None,
-    seed: int,
+    stream: Key,
     number: int,
     reverses: bool,
 ) -> Trajectory:
     """Leave `gauge` at the chain's next field."""
     lattice, actions, start = gauge.lattice, integrator.all_actions, gauge.links.copy()
-    comm, started, key = lattice.comm, time.perf_counter(), ("hmc", seed, number)
+    comm, started, key = lattice.comm, time.perf_counter(), ("hmc", *stream, number)
     names = force_names(actions)
     seen: dict[str, list[tuple[float, float, float]]] = {name: [] for name in names.values()}
 
     def watched() -> tuple[int | None, float | None]:
-        return (
-            (kernel.on(gauge).index, kernel.on(gauge).least_modulus()) if kernel else (None, None)
-        )
+        if kernel is None:
+            return None, None
+        least = (on := kernel.on(gauge)).least_modulus()
+        try:
+            return on.index, least
+        except ConvergenceError as error:  # an action that needs the index fails by itself
+            warn(comm, f"trajectory {number} may go without an index: {error}")
+            return None, least
 
     def hamiltonian() -> Array:
         """Each term's value and error. Their differences keep more digits than the sums'."""

@@ -42,8 +42,8 @@ def trajectory_line(record: Report) -> str:
         f"delta H {record['delta_h']:+.4f}",
         f"plaquette {record['plaquette']:.6f}",
     ]
-    if record["index"] is not None:
-        parts += [f"index {record['index']}", f"lowest |Q| {record['lowest_q']:.3g}"]
+    if record["lowest_q"] is not None:
+        parts += [f"index {_shown(record['index'], 'd')}", f"lowest |Q| {record['lowest_q']:.3g}"]
     if record["reversal"]:
         parts.append(f"reversible to {record['reversal']['links']:.0e}")
     return ", ".join([*parts, f"{record['steps']} steps", f"{record['seconds']:.3g} s"])

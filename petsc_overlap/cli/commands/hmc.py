@@ -1,7 +1,9 @@
 """petsc-overlap hmc"""
 
+import os
 import zlib
 from dataclasses import replace
+from pathlib import Path
 
 from petsc_overlap.actions.action import Action
 from petsc_overlap.actions.gauge import RECTANGLE_WEIGHTS, GaugeAction
@@ -13,7 +15,9 @@ from petsc_overlap.cli.common import field, outputs, problem
 from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.dynamics.hmc import DEFAULT_LENGTH, HMC, require_feasible_chain
 from petsc_overlap.dynamics.integrators import Integrator
+from petsc_overlap.dynamics.tuning import Tuning
 from petsc_overlap.dynamics.usual import SCHEMES, usual_integrator
+from petsc_overlap.formats.stored.chain import ChainFolder, Record
 from petsc_overlap.gluonic.link_maps import LinkMap, Stout, link_map
 from petsc_overlap.lattice.boundary import Boundary
 from petsc_overlap.lattice.geometry import Lattice, format_dims
@@ -32,7 +36,8 @@ from petsc_overlap.runtime.options import (
     refuse_together,
     refuse_without,
 )
-from petsc_overlap.runtime.ranks import Comm
+from petsc_overlap.runtime.progress import notice, warn
+from petsc_overlap.runtime.ranks import Comm, on_root
 from petsc_overlap.solvers import method
 
 ACTION = Option(
@@ -106,11 +111,19 @@ TOLERANCE = Option(
     "About the relative error of the quarks' forces. The Hamiltonian is always accurate.",
     DEFAULT_TOLERANCE,
 )
+# From so smooth a field, delta H is positive and grows with the volume, so the usual steps stick.
+COLD_PLAQUETTE, COLD_THERMALISATION, COLD_ACCEPTANCE = 0.9, 20, 0.8
 THERMALISATION = Option(
-    "hmc_thermalisation", count(0), "The statistics leave out this many first trajectories.", 0
+    "hmc_thermalisation",
+    count(0),
+    "The statistics leave out this many first trajectories.",
+    default_text=f"that of the stored chain; else 0, or {COLD_THERMALISATION} after a cold start",
 )
 ACCEPTANCE = Option(
-    "hmc_acceptance", number(0, 1), "Tune the outer steps to this acceptance in the thermalisation."
+    "hmc_acceptance",
+    number(0, 1),
+    "Tune the outer steps to this acceptance in the thermalisation.",
+    default_text=f"that of the stored chain; else none, or {COLD_ACCEPTANCE} after a cold start",
 )
 REVERSAL = Option(
     "hmc_reversal_every",
@@ -157,7 +170,7 @@ def _is_fixed() -> bool:
     return TOPOLOGY.get(otherwise="fixed" if MU.given() else "free") == "fixed"
 
 
-def _refuse_conflicts() -> None:
+def _review_options(comm: Comm) -> None:
     problem.refuse_potential("a Markov chain", "for which the weight is real")
     refuse_without(MU, HASENBUSCH, *OF_SOLVES)
     refuse_without(THERMALISATION, ACCEPTANCE)
@@ -170,6 +183,8 @@ def _refuse_conflicts() -> None:
         raise InputError("-hmc_twist needs -hmc_topology fixed")
     if TOLERANCE.given() and not (MU.given() or _is_fixed()):
         raise InputError("-hmc_force_tol needs quarks: -hmc_mu, or -hmc_topology fixed")
+    if (field.STOUT_WEIGHT.given() or field.SMEAR.type.given()) and _links() is None:
+        warn(comm, "the smearing has no effect with 0 steps")
 
 
 def _links() -> LinkMap | None:
@@ -187,41 +202,96 @@ def _kernel(bc: Boundary) -> WilsonKernel:
     )
 
 
-def _integrator(lattice: Lattice, kernel: WilsonKernel) -> Integrator:
+def _integrator(lattice: Lattice, kernel: WilsonKernel, steps: int | None = None) -> Integrator:
     actions: list[Action] = [GaugeAction(field.BETA.get(), ACTION.get())]
     if _is_fixed():
         actions.append(TopologyFixing(kernel, TWIST.get(), tol=TOLERANCE.get()))
     if MU.given():
         actions.append(OverlapQuarks(kernel, MU.get(), HASENBUSCH.get(), tol=TOLERANCE.get()))
-    return usual_integrator(lattice, actions, LENGTH.get(), SCHEMES[SCHEME.get()], STEPS.get())
+    return usual_integrator(lattice, actions, LENGTH.get(), SCHEMES[SCHEME.get()], steps)
 
 
-def _default_folder(call: Call, lattice: Lattice) -> str:
+def _default_folder(call: Call, dims: str) -> str:
     names = {option.name for option in OPTIONS if option not in OF_THE_JOB}
     text = repr(sorted(item for item in call.given.values.items() if item[0] in names))
-    return f"hmc-{format_dims(lattice.dims)}-{zlib.crc32(text.encode()):08x}"
+    return f"hmc-{dims}-{zlib.crc32(text.encode()):08x}"
+
+
+def _stored_chain(call: Call) -> tuple[ChainFolder, Record, list[Record]] | None:
+    """Make the folder that was named, or refuse it, before any long work."""
+    pattern = _default_folder(call, "*")
+    if not (path := FOLDER.get() or on_root(call.comm, lambda: next(Path().glob(pattern), None))):
+        return None
+    folder = ChainFolder(Path(path), call.comm)
+    for option in outputs.REPORT_FILE, outputs.PLOT_FILE:
+        if option.given() and folder.owns(option.get()):
+            raise InputError(f"-{option.name} would overwrite a file of the chain in {path}")
+    with folder.locked():
+        header, records = folder.read()
+    return (folder, header, records) if header and records else None
+
+
+def _needs_first_field(comm: Comm, header: Record) -> bool:
+    """A stored chain goes on without it, but warns if one is named that is not its own."""
+    if field.DIMS.given() and list(field.DIMS.get()) != header["physics"]["lattice_dims"]:
+        return True
+    if not field.FILE.given():
+        own = field.BETA.name, field.DIMS.name, field.RANKS.name
+        return any(option.given() and option.name not in own for option in field.LINK_OPTIONS)
+    if not (exists := on_root(comm, lambda: os.path.exists(field.FILE.get()))):
+        notice(comm, f"{field.FILE.get()} is gone, but the stored chain does not need it")
+    return exists
+
+
+def _start(
+    comm: Comm, stored: tuple[ChainFolder, Record, list[Record]] | None, trial: WilsonKernel
+) -> tuple[field.Field, Boundary]:
+    if stored is None or _needs_first_field(comm, stored[1]):
+        start = field.load_links(
+            comm,
+            lambda lattice: require_feasible_chain(lattice, _integrator(lattice, trial)),
+            field.BETA.get() + WILSON_OFFSETS[ACTION.get()],
+        )
+        return start, problem.given_boundary(start)
+    folder, header, records = stored
+    last = folder.field(records[-1], field.RANKS.get())
+    start = field.Field(last, None, {"gauge_fingerprint": header["first_field"]})
+    was_the_files = field.FILE.given() and not (problem.BC.given() or problem.PHASES.given())
+    phases = header["physics"].get("lattice_phases") if was_the_files else None
+    return start, phases or problem.given_boundary(start)
+
+
+def _tuning(
+    comm: Comm, start: field.Field, records: list[Record]
+) -> tuple[int | None, int | None, float | None]:
+    """The steps, the thermalisation and the acceptance, each with None for its default."""
+    steps, skipped, acceptance = STEPS.get(), THERMALISATION.get(), ACCEPTANCE.get()
+    if steps is None and records:
+        steps = stored.steps if (stored := Tuning.of(records)).acceptance else None
+    elif not (steps or acceptance or skipped == 0) and start.gauge.plaquette() > COLD_PLAQUETTE:
+        skipped, acceptance = skipped or COLD_THERMALISATION, COLD_ACCEPTANCE
+        notice(comm, f"the start is cold, so the first {skipped} trajectories tune the steps")
+    return steps, skipped, acceptance
 
 
 def _run(call: Call) -> None:
-    _refuse_conflicts()
-    outputs.require_outputs(call)
+    _review_options(call.comm)
     trial = _kernel("periodic")  # so that a mistake shows before the field is made
-    start = field.load_links(
-        call.comm,
-        lambda lattice: require_feasible_chain(lattice, _integrator(lattice, trial)),
-        field.BETA.get() + WILSON_OFFSETS[ACTION.get()],
-    )
-    lattice, kernel = start.gauge.lattice, _kernel(problem.given_boundary(start))
+    stored = _stored_chain(call)
+    outputs.require_outputs(call)
+    start, boundary = _start(call.comm, stored, trial)
+    lattice, kernel = start.gauge.lattice, _kernel(boundary)
+    steps, thermalisation, acceptance = _tuning(call.comm, start, stored[2] if stored else [])
     is_watched = any(option.given() for option in (*OF_KERNEL, TOPOLOGY))
     hmc = HMC(
         start.gauge,
-        _integrator(lattice, kernel),
+        _integrator(lattice, kernel, steps),
         length=LENGTH.get(),
         seed=SEED.get(),
-        folder=FOLDER.get() or _default_folder(call, lattice),
+        folder=FOLDER.get() or _default_folder(call, format_dims(lattice.dims)),
         save_every=SAVE_EVERY.get(),
-        thermalisation=THERMALISATION.get(),
-        acceptance=ACCEPTANCE.get(),
+        thermalisation=thermalisation,
+        acceptance=acceptance,
         reversal_every=REVERSAL.get(),
         kernel=kernel if is_watched else None,
     )

@@ -9,7 +9,7 @@ import errno
 import fcntl
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -17,23 +17,37 @@ from typing import Any
 from petsc_overlap.formats.gauge.files import read_gauge, write_gauge
 from petsc_overlap.formats.output import PARTIAL_PREFIX, whole_file, writing_to
 from petsc_overlap.lattice.gauge import GaugeField
-from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import warn
-from petsc_overlap.runtime.ranks import on_root
+from petsc_overlap.runtime.ranks import Comm, on_root
 from petsc_overlap.runtime.results import plain
 
 KIND, VERSION = "petsc-overlap chain", 1
 HISTORY, LOCK, KEPT, LATEST = "history.jsonl", "lock", "conf", "latest"
+HEADER_KEYS = {"format_version", "physics", "seed", "first_field"}
+RECORD_KEYS = {
+    *("number", "accepted", "delta_h", "delta_h_error", "plaquette", "index", "lowest_q", "steps"),
+    *("length", "seconds", "forces", "reversal", "thermalising", "file", "gauge_fingerprint"),
+}
 Record = dict[str, Any]
 
 
 class ChainFolder:
     """All methods are collective, and only rank 0 touches the files."""
 
-    def __init__(self, path: Path, lattice: Lattice) -> None:
-        self.path, self._lattice, self._comm = path, lattice, lattice.comm
+    def __init__(self, path: Path, comm: Comm) -> None:
+        self.path, self._comm = path, comm
         self._history, self._length = path / HISTORY, 0
+
+    def owns(self, path: str) -> bool:
+        """Whether the chain has such a file, or may have it one day."""
+
+        def check() -> bool:
+            target = Path(os.path.realpath(path))
+            is_inside = target.parent == Path(os.path.realpath(self.path))
+            return is_inside and (target.name in (HISTORY, LOCK) or _is_field(target))
+
+        return on_root(self._comm, check)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -65,7 +79,7 @@ class ChainFolder:
 
     def _parsed(self) -> tuple[Record | None, list[Record], int]:
         if not self._history.exists():
-            if foreign := next(self.path.glob(f"{KEPT}.*.nersc"), None):
+            if foreign := next(filter(_is_field, self.path.iterdir()), None):
                 raise InputError(
                     f"{self.path} holds {foreign.name} and no {HISTORY}; choose another"
                 )
@@ -73,13 +87,16 @@ class ChainFolder:
         whole = b"".join(self._history.read_bytes().rpartition(b"\n")[:2])
         try:
             header, *records = map(json.loads, whole.splitlines())
-            is_ours = header["kind"] == KIND
-            is_whole = [record["number"] for record in records] == list(range(1, len(records) + 1))
+            if header["kind"] == KIND and header["format_version"] > VERSION:
+                raise InputError(f"{self._history} is of a later version; upgrade petsc-overlap")
+            is_whole = header["kind"] == KIND and header.keys() >= HEADER_KEYS
+            for number, record in enumerate(records, 1):
+                is_whole &= record["number"] == number and record.keys() >= RECORD_KEYS
+        except InputError:
+            raise
         except (ValueError, KeyError, TypeError):
-            is_ours = is_whole = False
-        if is_ours and header["format_version"] > VERSION:
-            raise InputError(f"{self._history} is of a later version; upgrade petsc-overlap")
-        if not (is_ours and is_whole):
+            is_whole = False
+        if not is_whole:
             raise InputError(f"{self._history} is damaged, or is not the history of a chain")
         return header, records, len(whole)
 
@@ -90,9 +107,11 @@ class ChainFolder:
                 temporary.write_bytes(line)
         self._length = len(line)
 
-    def field(self, record: Record) -> GaugeField:
-        lattice, path = self._lattice, self.path / record["file"]
-        gauge = read_gauge(path, format="nersc", comm=self._comm, rank_grid=lattice.rank_grid)[0]
+    def field(self, record: Record, rank_grid: Sequence[int] | None) -> GaugeField:
+        path = self.path / record["file"]
+        if not on_root(self._comm, path.exists):
+            raise InputError(f"{path} is gone, and the chain can go on only from that field")
+        gauge = read_gauge(path, format="nersc", comm=self._comm, rank_grid=rank_grid)[0]
         if gauge.fingerprint() != record["gauge_fingerprint"]:
             raise InputError(f"{path} is not the field of trajectory {record['number']}")
         return gauge
@@ -117,10 +136,16 @@ class ChainFolder:
             if file.write(line) != len(line):
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             os.fsync(file.fileno())
-        for superseded in set(self.path.glob(f"{LATEST}.*.nersc")) - {self.path / name}:
+        # A killed job may have left another field for this trajectory, under the name that is kept.
+        rivals = {*self.path.glob(f"{LATEST}.*.nersc"), self.path / name.replace(LATEST, KEPT)}
+        for superseded in rivals - {self.path / name}:
             with suppress(OSError):
                 superseded.unlink()
         return self._length + len(line)
+
+
+def _is_field(path: Path) -> bool:
+    return any(path.match(f"{kind}.*.nersc") for kind in (KEPT, LATEST))
 
 
 def _line(record: Mapping[str, Any]) -> bytes:
