@@ -9,20 +9,17 @@ where A and B are the sink's and the source's spin matrix between two modes, sum
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from petsc_overlap.contractions.correlators import (
-    CHANNELS,
-    MassCorrelators,
-    channels,
-    meson_sums,
-    vertices,
-)
+from petsc_overlap.contractions.channels import channels_with, real_if_usual, vertices
+from petsc_overlap.contractions.correlators import MassCorrelators, channels, meson_sums
 from petsc_overlap.contractions.low_part import LowPart
 from petsc_overlap.contractions.sources import Sources
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lattice.spin import GAMMA5
+from petsc_overlap.lattice.spin import GAMMA5, SIXTEEN
 from petsc_overlap.overlap_eigenpairs.eigenpairs import OverlapEigenpairs
 from petsc_overlap.runtime.ranks import total
 from petsc_overlap.runtime.vectors import Array
@@ -34,39 +31,79 @@ LEAST_ENTRIES = 2**15  # of a block, which are 10 MB with the temporaries
 
 
 def averaged(
-    low: LowPart, sources: Sources, position: Sequence[int], masses: list[MassCorrelators]
+    low: LowPart,
+    sources: Sources,
+    position: Sequence[int],
+    gammas: Sequence[str],
+    masses: list[MassCorrelators],
 ) -> list[MassCorrelators]:
     """The results with their averaged correlators. The source is a point, which may be smeared."""
     lattice, results = sources.lattice, []
-    means = _means(lattice, low, [low.basis.subtracted_inverses(mass.mu) for mass in masses])
+    factors = [low.basis.subtracted_inverses(mass.mu) for mass in masses]
+    means = _means(lattice, low, gammas, factors)
     for place, mass in enumerate(masses):
         part = low.columns(sources, mass.mu)
-        here = channels(meson_sums(lattice, position, [(0, 0, 0)], part, part)[0])
-        mesons = {n: mass.mesons[n] - here[n].real + means[n][place] for n in CHANNELS}
+        here = channels(meson_sums(lattice, position, [(0, 0, 0)], part, part)[0], gammas)
+        mesons = real_if_usual({n: mass.mesons[n] - here[n] + means[n][place] for n in here})
         results.append(replace(mass, pion_averaged=mesons["pseudoscalar"], mesons_averaged=mesons))
     return results
 
 
-def _means(lattice: Lattice, low: LowPart, factors: list[Array]) -> dict[str, Array]:
+class _Vertex(NamedTuple):
+    """The matrix phase gamma5^power SIXTEEN[base]. Eight bases give all."""
+
+    base: str
+    power: int
+    phase: complex
+
+    @classmethod
+    def of(cls, matrix: Array) -> "_Vertex":
+        trials = (
+            cls(base, power, complex(np.vdot(gamma, GAMMA5 @ matrix if power else matrix)) / 4)
+            for base, gamma in SIXTEEN.items()
+            for power in (0, 1)
+        )
+        return next(trial for trial in trials if trial.phase)
+
+
+def _means(
+    lattice: Lattice, low: LowPart, gammas: Sequence[str], factors: list[Array]
+) -> dict[str, Array]:
     """For each channel, the mean of C[L] over all source positions, indexed [mass, t]."""
     extent, weights = lattice.dims[3], np.tile(np.where(low.basis.chiralities, 0.5, 1), 2)
     g = np.array([np.concatenate([each, each.conj()]) for each in factors]) * weights
-    count, means = len(low.basis), {}
+    count, wanted = len(low.basis), channels_with(gammas)
     rows = max(LEAST_ENTRIES // count, lattice.local_volume // SITES_PER_BLOCK_SLICE)
-    step = max(rows // extent, 1)
-    for name, matrices in CHANNELS.items():
-        spectrum = np.zeros((len(g), extent), complex)
-        for matrix, first in itertools.product(matrices, range(0, count, step)):
-            # R is L^H up to a sign, which makes the sum over t0 a correlation of like terms.
-            (left, right), block = vertices(matrix, matrix), slice(first, first + step)
-            sink = source = np.fft.fft(_between_modes(lattice, low.sink_modes, left, block), axis=0)
-            if low.source_modes is not low.sink_modes:
-                source = np.fft.fft(_between_modes(lattice, low.source_modes, left, block), axis=0)
-            sign, own = np.trace(left @ right).real / 4, g.reshape(len(g), 2, -1)[:, :, block]
-            products = (sink * source.conj()) @ g.T
-            spectrum += sign * np.einsum("mj,kjm->mk", own.reshape(len(g), -1).conj(), products)
-        means[name] = -np.fft.ifft(spectrum, axis=1).real / (lattice.volume * len(matrices))
-    return means
+    step, ends_differ = max(rows // extent, 1), low.source_modes is not low.sink_modes
+    # B_ij is the conjugate of (R^H)_ji, which makes the sum over t0 a correlation.
+    terms = [
+        (name, _Vertex.of(left), _Vertex.of(right.conj().T))
+        for name, pairs in wanted.items()
+        for left, right in itertools.starmap(vertices, pairs)
+    ]
+    terms.sort(key=lambda term: (term[1].base, term[2].base))  # so that the cache serves
+
+    @lru_cache(maxsize=2)
+    def of_base(base: str, at_source: bool, first: int) -> Array:
+        modes, block = low.source_modes if at_source else low.sink_modes, slice(first, first + step)
+        return np.fft.fft(_between_modes(lattice, modes, SIXTEEN[base], block), axis=0)
+
+    spectra = {name: np.zeros((len(g), extent), complex) for name in wanted}
+    for first, (name, left, right) in itertools.product(range(0, count, step), terms):
+        sink, source = of_base(left.base, False, first), of_base(right.base, ends_differ, first)
+        own = g.reshape(len(g), 2, -1)[:, :, first : first + step]
+        # A factor gamma5 exchanges each mode j with its partner, which is half the block away.
+        products = np.roll(source, (left.power - right.power) * own.shape[2], axis=1)
+        np.conjugate(products, out=products)
+        products *= sink
+        own = own[:, ::-1] if left.power else own
+        sums = np.einsum("mj,kjm->mk", own.reshape(len(g), -1).conj(), products @ g.T)
+        spectra[name] += left.phase * right.phase.conjugate() * sums
+        del sink, source, products  # before the next matrix is formed
+    return {
+        name: -np.fft.ifft(spectrum, axis=1) / (lattice.volume * len(wanted[name]))
+        for name, spectrum in spectra.items()
+    }
 
 
 def _between_modes(

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from petsc_overlap.contractions.channels import checked_gammas, real_if_usual
 from petsc_overlap.contractions.correlators import (
     AtMomentum,
     MassCorrelators,
@@ -19,10 +20,11 @@ from petsc_overlap.contractions.correlators import (
 )
 from petsc_overlap.contractions.low_part import LowPart
 from petsc_overlap.contractions.nucleon import by_parity, nucleon_sums
+from petsc_overlap.contractions.sink_shape import SinkShape, require_sink_kind
 from petsc_overlap.contractions.slice_errors import inaccurate_slices, pion_error
 from petsc_overlap.contractions.sources import Sources
 from petsc_overlap.lattice.boundary import Boundary, phases_of
-from petsc_overlap.lattice.gaussian import GaussianSmearing, Smearer, smearer_for
+from petsc_overlap.lattice.gaussian import GaussianSmearing, smearer_for
 from petsc_overlap.lattice.provenance import Provenance
 from petsc_overlap.lattice.sources import checked_momentum
 from petsc_overlap.operators.masses import rho_as_given
@@ -39,6 +41,7 @@ NEEDS_MODES = (
     "this propagator has low-mode substitution, and its file does not hold the modes that these "
     "correlators need; pass them as contract_propagator(propagator, modes=...)"
 )
+TWISTED_WALL = "a wall does not carry the momentum of the spatial boundary phases"
 
 
 @dataclass(frozen=True)
@@ -55,34 +58,76 @@ class Contraction:
     open_slices: Sequence[Sequence[int]]
     grid: tuple[int, ...] | None
     provenance: Provenance
-    smearer: Smearer | None = None
+    sink: SinkShape | None = None  # None is a point
     momenta: tuple[tuple[int, ...], ...] = ()
+    gammas: tuple[str, ...] = ()
     substituted: LowPart | None = None
     lacks_modes: bool = False
     has_nucleon: bool = True
     has_mesons: bool = True  # which need a Hermitian kernel
 
     def with_sinks(
-        self, smearing: GaussianSmearing | None, momenta: Iterable[Sequence[int]]
+        self,
+        smearing: GaussianSmearing | None,
+        momenta: Iterable[Sequence[int]],
+        kind: str | None = None,
+        gammas: str | Iterable[str] | None = None,
     ) -> "Contraction":
-        """With no `smearing`, the present one stays."""
-        lattice, checked = self.sources.lattice, tuple(map(checked_momentum, momenta))
+        """Where an argument is None, the present choice stays."""
+        lattice, moving = self.sources.lattice, self.at_momenta(momenta)
+        require_sink_kind(kind := self.sink_kind if kind is None else kind, moving.momenta)
+        if kind == "wall" != self.sink_kind:
+            self._review_wall()
+        smearer = self.sink.smearer if self.sink else None
+        if smearing is not None:
+            smearer = smearer_for(smearing, lattice, self.provenance, self.bc)
+        sink = None
+        if smearer or kind == "wall":
+            sink = SinkShape(lattice, self.position, smearer, kind == "wall")
+        low = self.substituted
+        if low and sink != self.sink:
+            low = replace(low, at_sink=sink)
+        gammas = self.gammas if gammas is None else checked_gammas(gammas)
+        return replace(moving, sink=sink, gammas=gammas, substituted=low)
+
+    def at_momenta(self, momenta: Iterable[Sequence[int]]) -> "Contraction":
+        comm, checked = self.sources.lattice.comm, tuple(map(checked_momentum, momenta))
         if self.grid and (stray := [p for p in checked if np.mod(p, self.grid).any()]):
-            warn(lattice.comm, f"the points of the grid cancel at the momentum {stray[0]}")
+            warn(comm, f"the points of the grid cancel at the momentum {stray[0]}")
         for axis, cuts, parts in zip(
             "xyz", self.open_slices, zip(*checked, strict=True), strict=False
         ):
             if cuts and any(parts):
-                warn(lattice.comm, f"the boundary in {axis} is open, so momentum is not conserved")
-        if smearing is None:
-            return replace(self, momenta=checked)
-        smearer = smearer_for(smearing, lattice, self.provenance, self.bc)
-        low = self.substituted and replace(self.substituted, at_sink=smearer)
-        return replace(self, smearer=smearer, momenta=checked, substituted=low)
+                warn(comm, f"the boundary in {axis} is open, so momentum is not conserved")
+        return replace(self, momenta=checked)
+
+    def _review_wall(self) -> None:
+        comm = self.sources.lattice.comm
+        if self.is_twisted:
+            warn(comm, TWISTED_WALL)
+        for axis, cuts in zip("xyz", self.open_slices, strict=False):
+            if cuts:
+                warn(
+                    comm, f"the boundary in {axis} is open, so the sink's points are not equivalent"
+                )
+
+    @property
+    def is_twisted(self) -> bool:
+        """Whether a boundary in space has a phase."""
+        return any(phases_of(self.bc)[:3])
+
+    @property
+    def sink_kind(self) -> str:
+        return "wall" if self.sink and self.sink.is_wall else "point"
+
+    def sink_settings(self) -> dict[str, Any]:
+        smearer = self.sink.smearer if self.sink else None
+        return (smearer.settings("sink") if smearer else {}) | {"sink_type": self.sink_kind}
 
     def settings(self) -> dict[str, Any]:
-        return (self.smearer.settings("sink") if self.smearer else {}) | {
+        return self.sink_settings() | {
             "sink_momenta": self.momenta,
+            "sink_source_gammas": self.gammas,
             "low_mode_substitution": self.substitutes,
         }
 
@@ -96,8 +141,8 @@ class Contraction:
 
     @property
     def stretch(self) -> float:
-        """The most by which the sink's smearing lengthens an error."""
-        return self.smearer.norm_bound if self.smearer else 1
+        """The most by which the sink lengthens an error."""
+        return self.sink.norm_bound if self.sink else 1
 
     def slice_sizes(self, rows: Iterable[Array]) -> Array:
         """The norm of all rows on each slice, counted from the source's."""
@@ -106,7 +151,7 @@ class Contraction:
 
     @cached_property
     def _contact(self) -> Sources:
-        return self.sources.smeared_by(self.smearer)
+        return self.sources.smeared_by(self.sink)
 
     def quark(self, columns: ColumnSource, mass: int, mu: float) -> tuple[Array, Array]:
         """The 12 rows (D_mu^-1 - 1) b / (1 - mu) at the sink, and the unsubtracted pion."""
@@ -114,7 +159,7 @@ class Contraction:
         rows, squares = np.empty((12, self.sources.pattern.size), complex), 0
         for number, row in enumerate(rows):
             column = columns(mass, number)[None]
-            column = self.smearer(column) if self.smearer else column
+            column = self.sink(column) if self.sink else column
             squares += slice_norms(lattice, column)[0] ** 2
             row[:] = (column - self._contact.rows([number])) / (1 - mu)
         return rows, np.roll(squares, -self.position[3]) / self.points
@@ -148,7 +193,7 @@ class Contraction:
             with event("Nucleon"):
                 nucleon += weight * nucleon_sums(*where, phases_of(self.bc), term)
         nucleon = nucleon if self.has_nucleon else np.nan * nucleon
-        at_rest = {name: values.real for name, values in channels(mesons[0]).items()}
+        at_rest = real_if_usual(channels(mesons[0], self.gammas))
         pion = at_rest["pseudoscalar"]
         error = pion_error(pion, mu, self.stretch * spinor_errors / self.points**0.5)
         return MassCorrelators(
@@ -160,11 +205,11 @@ class Contraction:
             undecided_slices=inaccurate_slices(pion, error),
             pion_unsubtracted=unsubtracted,
             effective_mass=self._inside_boundaries(effective_mass(pion)),
-            ward_identity_mass=self._inside_boundaries(pcac_mass(mesons[0])),
+            ward_identity_mass=self._inside_boundaries(pcac_mass(at_rest["a4_p"], pion)),
             mesons=at_rest,
             nucleon=by_parity(nucleon[0]),
             momenta=[
-                AtMomentum(momentum, channels(mesons[p]), by_parity(nucleon[p]))
+                AtMomentum(momentum, channels(mesons[p], self.gammas), by_parity(nucleon[p]))
                 for p, momentum in enumerate(self.momenta, 1)
             ],
         )
@@ -187,9 +232,10 @@ class Contraction:
         terms = zip(self._terms(quark, mus[0]), other._terms(antiquark, mus[1]), strict=True)
         sums: Any = sum(weight * meson_sums(*where, a, b) for (weight, a), (_, b) in terms)
         moving = [
-            AtMomentum(p, channels(s), None) for p, s in zip(self.momenta, sums[1:], strict=True)
+            AtMomentum(p, channels(s, self.gammas), None)
+            for p, s in zip(self.momenta, sums[1:], strict=True)
         ]
-        return self.mixed_mesons(mus, channels(sums[0]), moving)
+        return self.mixed_mesons(mus, channels(sums[0], self.gammas), moving)
 
     def mixed_mesons(
         self, mus: tuple[float, float], mesons: dict[str, Array], moving: list[AtMomentum]

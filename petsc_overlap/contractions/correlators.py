@@ -9,24 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from petsc_overlap.contractions.channels import channels_with, vertices
 from petsc_overlap.contractions.sinks import at_sites, slice_products
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.lattice.spin import GAMMA, GAMMA5
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array
-
-SPACE, TIME = GAMMA[:3], GAMMA[3]
-# Each channel is the mean over its matrices.
-CHANNELS = {
-    "pseudoscalar": [GAMMA5],
-    "scalar": [np.eye(4)],
-    "vector": list(SPACE),
-    "vector_t": [TIME],
-    "axial": [gamma @ GAMMA5 for gamma in SPACE],
-    "axial_t": [TIME @ GAMMA5],
-    "tensor": [SPACE[i] @ SPACE[i - 1] for i in range(3)],
-    "tensor_t": [gamma @ TIME for gamma in SPACE],
-}
 
 
 @dataclass(frozen=True)
@@ -100,7 +87,9 @@ class MassCorrelators(Result):
     ward_identity_mass : numpy.ndarray
         The PCAC quark mass, from the axial Ward identity.
     mesons : dict of str to numpy.ndarray
-        The meson correlators by channel, such as "pseudoscalar".
+        The meson correlators by channel, such as "pseudoscalar", and "a4_p" for gamma4 gamma5 at
+        the sink and gamma5 at the source. These are real. Any pairs "SINK:SOURCE" that were asked
+        for follow them, and are complex.
     nucleon : dict of str to numpy.ndarray
         The complex nucleon correlators of "positive" and "negative" parity.
     momenta : list of AtMomentum
@@ -127,11 +116,6 @@ class MassCorrelators(Result):
     mesons_averaged: dict[str, Array] | None = None
 
 
-def vertices(sink: Array, source: Array) -> tuple[Array, Array]:
-    """The spin matrices L and R of C = -tr[L S R S^H]."""
-    return GAMMA5 @ sink, TIME @ source.conj().T @ TIME @ GAMMA5
-
-
 def meson_sums(
     lattice: Lattice,
     position: Sequence[int],
@@ -153,18 +137,17 @@ def between(sums: Array, sink: Array, source: Array) -> Array:
     return -np.einsum("ca,tabcd,bd->t", left, sums, right)
 
 
-def channels(sums: Array) -> dict[str, Array]:
+def channels(sums: Array, gammas: Sequence[str]) -> dict[str, Array]:
     return {
-        name: np.mean([between(sums, gamma, gamma) for gamma in matrices], axis=0)
-        for name, matrices in CHANNELS.items()
+        name: np.mean([between(sums, *pair) for pair in pairs], axis=0)
+        for name, pairs in channels_with(gammas).items()
     }
 
 
-def pcac_mass(sums: Array) -> Array:
+def pcac_mass(a4_p: Array, pion: Array) -> Array:
     """d_t <A_t P> / (2 <P P>), with the symmetric difference."""
-    mixed, pion = (between(sums, sink, GAMMA5).real for sink in (TIME @ GAMMA5, GAMMA5))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return (np.roll(mixed, -1) - np.roll(mixed, 1)) / (4 * pion)
+        return (np.roll(a4_p, -1) - np.roll(a4_p, 1)) / (4 * pion)
 
 
 def effective_mass(correlator: Array) -> Array:

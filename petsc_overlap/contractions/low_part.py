@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from petsc_overlap.contractions.sink_shape import SinkShape
 from petsc_overlap.contractions.sources import Sources
 from petsc_overlap.lattice.gaussian import Smearer
 from petsc_overlap.lattice.sources import grid_points
@@ -15,11 +16,11 @@ from petsc_overlap.runtime.vectors import Array
 
 @dataclass(frozen=True)
 class LowPart:
-    """Smearing is Hermitian and commutes with gamma5, so it is done once, on the modes."""
+    """Both ends commute with gamma5, and the source's is Hermitian, so they act on the modes."""
 
     basis: OverlapEigenpairs
     at_source: Smearer | None
-    at_sink: Smearer | None
+    at_sink: SinkShape | None
 
     @cached_property
     def source_modes(self) -> OverlapEigenpairs:
@@ -29,7 +30,7 @@ class LowPart:
     def sink_modes(self) -> OverlapEigenpairs:
         return self._smeared(self.at_sink)
 
-    def _smeared(self, smearer: Smearer | None) -> OverlapEigenpairs:
+    def _smeared(self, smearer: Smearer | SinkShape | None) -> OverlapEigenpairs:
         return replace(self.basis, vectors=smearer(self.basis.vectors)) if smearer else self.basis
 
     def columns(self, sources: Sources, mu: float, sites: Array | None = None) -> Array:

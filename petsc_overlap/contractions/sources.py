@@ -1,6 +1,6 @@
 """The 12 sources of a propagator: generated, read, or the user's own."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -8,7 +8,6 @@ from petsc4py import PETSc
 
 from petsc_overlap.formats.source import PathLike
 from petsc_overlap.formats.stored.spinor import read_field
-from petsc_overlap.lattice.gaussian import Smearer
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.sources import ORIGIN, diluted, source_pattern
 from petsc_overlap.runtime.errors import InputError
@@ -47,7 +46,7 @@ class Sources:
     def is_general(self) -> bool:
         return self.smeared is not None and len(self.smeared) == 12
 
-    def smeared_by(self, smearer: Smearer | None) -> "Sources":
+    def smeared_by(self, smearer: Callable[[Array], Array] | None) -> "Sources":
         if smearer is None:
             return self
         colours = self.smeared

@@ -1,7 +1,7 @@
-"""Three-point functions of the pion and the nucleon, by sequential sources through the sink.
+"""Three-point functions of mesons and the nucleon, by sequential sources through the sink.
 
 Let A be the derivative of the two-point function by one flavour's propagator at the sink, W the
-sink's smearing, and X the propagator with a point sink. With Y = S gamma5 W conj(A),
+sink's smearing or wall, and X the propagator with a point sink. With Y = S gamma5 W^H conj(A),
     C3(tau) = sum over y in slice tau of exp(i q y) tr[Y(y)^H gamma5 G X(y)].
 G and the phase are unitary, so errors dX and dY change every channel on that slice by at most
     |Y| |dX| + |dY| |X| + |dY| |dX|.
@@ -12,25 +12,25 @@ an interacting field a nucleon's sums cancel far below it, and their errors do t
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from petsc4py import PETSc
 
 from petsc_overlap.contractions.contraction import AT_REST, Contraction
 from petsc_overlap.contractions.correlators import meson_sums
-from petsc_overlap.contractions.nucleon import nucleon_derivatives, polarised_projector
 from petsc_overlap.contractions.slice_errors import inaccurate_slices
 from petsc_overlap.contractions.sources import occupied_slices
 from petsc_overlap.costs.memory import SEQUENTIAL_SPINORS, Job
 from petsc_overlap.formats.output import require_writable, writing_to
 from petsc_overlap.formats.source import PathLike, as_path
-from petsc_overlap.lattice.boundary import phases_of
 from petsc_overlap.lattice.gaussian import GaussianSmearing
 from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.lattice.provenance import Provenance
-from petsc_overlap.lattice.sources import checked_momentum, plane_wave
+from petsc_overlap.lattice.sources import checked_momentum
 from petsc_overlap.lattice.spin import GAMMA5, SIXTEEN
+from petsc_overlap.observables.three_point_sink import Hadrons, Process, Sink
+from petsc_overlap.operators.kernel import Kernel
 from petsc_overlap.operators.masses import rho_as_given
 from petsc_overlap.overlap.operator import kernel_sign
 from petsc_overlap.propagator.judging import slice_failure
@@ -42,15 +42,14 @@ from petsc_overlap.propagator.sequential import (
     Quark,
     SequentialSolver,
 )
+from petsc_overlap.propagator.solutions import Solutions
 from petsc_overlap.propagator.verifying import difference_from
 from petsc_overlap.runtime.arguments import checked
-from petsc_overlap.runtime.errors import GAMMA5_HERMITIAN, InputError, require_choice, require_count
+from petsc_overlap.runtime.errors import GAMMA5_HERMITIAN, InputError
 from petsc_overlap.runtime.progress import warn
-from petsc_overlap.runtime.ranks import on_root, total
+from petsc_overlap.runtime.ranks import on_root
 from petsc_overlap.runtime.results import Result
 from petsc_overlap.runtime.vectors import Array, norm
-
-HADRONS, POLARISATIONS = ("nucleon", "pion"), ("x", "y", "z")
 
 
 @dataclass(frozen=True)
@@ -63,14 +62,15 @@ class ThreePoint(Result):
     Attributes
     ----------
     mu : float
-        The quark mass mu.
+        The quark mass mu. In a meson it is that of the line with the current, on the source's side.
     u : dict of str to numpy.ndarray
         The insertions on both u quarks of the nucleon, or on the quark of the pion, without
         momentum transfer.
     d : dict of str to numpy.ndarray
         The same on the d quark of the nucleon, or on the antiquark of the pion.
     momenta : list of dict
-        For each momentum transfer that was asked for, its "momentum", "u" and "d".
+        For each momentum transfer that was asked for, its "momentum", "u", "d" and
+        "source_two_point".
     two_point : complex
         The two-point function at the sink, with the same momentum and smearing. For the nucleon it
         is always the unpolarised one, by which ratios are divided.
@@ -98,6 +98,20 @@ class ThreePoint(Result):
         The times at which a flavour's bound exceeds 1 % of the product of the two propagators'
         norms on that slice, which is the most that a channel can be. So are the times at which it
         exceeds every channel, at a momentum transfer that was asked for or else without one.
+    sink_time : int
+        The time of the sink, counted from the source's slice.
+    sink_mu : float
+        The mass of the line with the current, on the sink's side.
+    spectator_mu : float
+        The mass of the other line. All three masses are equal unless others were asked for.
+    source_two_point : numpy.ndarray
+        The complex two-point function over time of the hadron that leaves the source, with the
+        same ends as the three-point function. A meson has the quark `mu` and the antiquark
+        `spectator_mu`. Its momentum is that of the sink, less any transfer. With a wall sink it is
+        NaN unless that is zero.
+    sink_two_point : numpy.ndarray
+        The same for the hadron that reaches the sink, with `sink_mu`. Its value at `sink_time` is
+        `two_point`.
     """
 
     mu: float
@@ -114,15 +128,23 @@ class ThreePoint(Result):
     d_error: Array
     two_point_error: float
     undecided_slices: list[int]
+    sink_time: int
+    sink_mu: float
+    spectator_mu: float
+    source_two_point: Array
+    sink_two_point: Array
 
 
-def require_sink(lattice: Lattice, sink_time: int, hadron: str, polarisation: str | None) -> None:
-    require_count("the sink time", sink_time, 0, lattice.dims[3] - 1)
-    require_choice("the hadron", hadron, HADRONS)
-    if polarisation is not None:
-        require_choice("the polarisation", polarisation, POLARISATIONS)
-        if hadron == "pion":
-            raise InputError("the pion has no spin, and so no polarisation")
+@overload
+def three_point_correlators(
+    sign: PETSc.Mat, propagator: Propagator, mu: float, *, sink_time: int, **keywords: Any
+) -> ThreePoint: ...
+
+
+@overload
+def three_point_correlators(
+    sign: PETSc.Mat, propagator: Propagator, mu: float, *, sink_time: Sequence[int], **keywords: Any
+) -> list[ThreePoint]: ...
 
 
 @checked
@@ -131,19 +153,22 @@ def three_point_correlators(
     propagator: Propagator,
     mu: float,
     *,
-    sink_time: int,
+    sink_time: int | Sequence[int],
+    sink_mu: float | None = None,
+    spectator_mu: float | None = None,
     hadron: str = "nucleon",
     polarisation: str | None = None,
     momenta: Iterable[Sequence[int]] = (),
     sink_momentum: Sequence[int] = AT_REST,
+    sink: str | None = None,
     sink_smearing: GaussianSmearing | None = None,
     folder: PathLike | None = None,
     **solving: Any,
-) -> ThreePoint:
-    """Compute the connected three-point functions of the nucleon or the pion.
+) -> ThreePoint | list[ThreePoint]:
+    """Compute the connected three-point functions of the nucleon or of pseudoscalar mesons.
 
-    The nucleon takes two sequential propagators. The pion takes one, or two if its sink moves. All
-    insertions and momentum transfers come from those. The call is collective.
+    For each sink time the nucleon takes two sequential propagators. A meson takes one, or two if
+    its sink moves. All insertions and momentum transfers come from those. The call is collective.
 
     Parameters
     ----------
@@ -152,11 +177,18 @@ def three_point_correlators(
     propagator : Propagator
         The propagator from the hadron's source, which may be smeared.
     mu : float
-        The mass of all quarks, one of ``propagator.mus``.
-    sink_time : int
-        The time of the sink, counted from the source's slice.
+        The quark mass, one of ``propagator.mus``.
+    sink_time : int or sequence of int
+        The time of the sink, counted from the source's slice. Several share the solver's set-up.
+    sink_mu : float, optional
+        For a meson, the mass into which the current turns the quark of mass `mu`. For K to pi, `mu`
+        is the strange mass, and this and `spectator_mu` are the light one. Both must be among
+        ``propagator.mus``. Default: `mu`.
+    spectator_mu : float, optional
+        For a meson, the mass of the line without the current. Default: `mu`.
     hadron : {"nucleon", "pion"}, optional
-        The nucleon is that of positive parity. Default: "nucleon".
+        The nucleon is that of positive parity, and "pion" stands for any pseudoscalar meson.
+        Default: "nucleon".
     polarisation : {"x", "y", "z"}, optional
         The axis along which the difference of the nucleon's two spin states is taken.
         Default: their sum, for an unpolarised nucleon.
@@ -165,6 +197,8 @@ def three_point_correlators(
         the phase exp(i q (y - position)). Default: none.
     sink_momentum : sequence of three int, optional
         The hadron's momentum at the sink, in units of 2 pi / L. Default: (0, 0, 0).
+    sink : {"point", "wall"}, optional
+        A wall sums each quark over the time slice. Default: that of the propagator.
     sink_smearing : GaussianSmearing, optional
         The smearing of the sink. Default: that of the propagator.
     folder : str or os.PathLike, optional
@@ -178,7 +212,8 @@ def three_point_correlators(
 
     Returns
     -------
-    ThreePoint
+    ThreePoint or list of ThreePoint
+        A sequence of sink times gives a list, in their order.
         ``converged`` is False if a solve has not reached its tolerance; no exception is raised.
         Any ``undecided_slices`` give a warning. With ``every_slice`` they make ``converged`` False
         instead.
@@ -187,76 +222,142 @@ def three_point_correlators(
     lattice, solutions = propagator.lattice, propagator._solutions
     if difference := difference_from(context, solutions):
         raise InputError(f"the propagator is for {difference} than this sign function")
-    require_sink(lattice, sink_time, hadron, polarisation)
     for name in solving.keys() - {*PLAN_KEYWORDS, *SOLVER_KEYWORDS}:
         raise InputError(f"three_point_correlators takes no argument '{name}'")
-    mu = propagator.mus[place := place_of(mu, propagator.mus)]
+    is_one = not np.iterable(sink_time)
+    times: Any = [sink_time] if is_one else sink_time
+    mu, sink_mu, spectator_mu = (
+        propagator.mus[place_of(mu if each is None else each, propagator.mus)]
+        for each in (mu, sink_mu, spectator_mu)
+    )
+    momentum = checked_momentum(sink_momentum)
+    process = Process(hadron, polarisation, momentum, tuple(times), mu, sink_mu, spectator_mu)
     ends = propagator._contraction
     if sink_smearing is not None and context.kernel.gauge:
         ends = replace(ends, provenance=Provenance.of(context.kernel.gauge))
-    ends = ends.with_sinks(sink_smearing, momenta)
-    sink_momentum = checked_momentum(sink_momentum)
+    ends = ends.with_sinks(sink_smearing, (), sink).at_momenta(momenta)
+    process.require_possible(lattice, ends.sink_kind)
     _review(ends, hadron)
-    folder = prepared_folder(lattice, mu, context.options.deflate, folder)
-
-    solver = SequentialSolver(sign, propagator, mu, sink_time, folder, solving)
-
-    rows = replace(ends, smearer=None).quark(solutions.column, place, mu)[0]
-    forward = Quark(rows, ends.slice_sizes(rows), solutions.slice_errors[place] / (1 - mu))
-    gains = forward.sizes / (np.linalg.norm(ends.sources.norms()) or 1)
-    if occupied_slices(lattice, ends.sources.pattern) != [ends.position[3]]:
-        gains[:] = 0  # such a source does not show how S falls off
-    sink = _sink(ends, forward, sink_time, hadron, polarisation, sink_momentum)
-    insertions, errors, undecided = {}, {}, set[int]()
-    for flavour, derivative in sink.derivatives.items():
-        if flavour == "u" or hadron == "nucleon" or any(sink_momentum):
-            error = ends.stretch * sink.derivative_error * norm(lattice.comm, derivative)
-            source = context.kernel.chirality.flip(_smeared_conjugate(ends, derivative, sink_time))
-            sequential = solver.solve(source, error, gains)
-            del source  # twelve spinors
-        is_antiquark = (flavour, hadron) == ("d", "pion")
-        pair = (forward.rows, sequential.rows)[:: -1 if is_antiquark else 1]
-        insertions[flavour] = found = _inserted(ends, *pair)
-        errors[flavour] = (
-            sequential.errors * (forward.sizes + forward.errors) + sequential.sizes * forward.errors
+    folder = prepared_folder(lattice, sink_mu, context.options.deflate, folder)
+    if folder and sink_mu != spectator_mu:
+        # Files are named after their source, which the spectator alone determines.
+        folder = prepared_folder(
+            lattice, sink_mu, context.options.deflate, folder / f"mu-{sink_mu}"
         )
-        undecided.update(inaccurate_slices(forward.sizes * sequential.sizes, errors[flavour]))
-        for channels in found[1:] or found:
-            largest = np.abs(list(channels.values())).max(axis=0)
-            undecided.update(np.flatnonzero(errors[flavour] > largest).tolist())
 
-    runs, slices, is_refined = solver.runs, sorted(undecided), solver.plan.every_slice
-    failure = next((run["reason"] for run in runs if not run["converged"]), None)
-    failure = failure if propagator.converged else f"of the propagator, {propagator.reason}"
-    what = f"the {hadron}'s three-point functions"
-    failure = failure or slice_failure(lattice.comm, what, mu, slices, is_refined)
-    at_rest, *moving = ({"u": u, "d": d} for u, d in zip(*insertions.values(), strict=True))
-    return ThreePoint(
-        mu=mu,
-        **at_rest,
-        momenta=[{"momentum": p} | each for p, each in zip(ends.momenta, moving, strict=True)],
-        two_point=sink.two_point,
-        converged=failure is None,
-        reason=failure or runs[-1]["reason"],
-        true_residual=max(run["true_residual"] for run in runs),
-        wilson_applications=sum(run["wilson_applications"] for run in runs),
-        settings=solver_settings(runs[-1])
-        | context.kernel.settings()
-        | context.kernel.mass_settings(rho_as_given(mu), mu)
-        | {key: value for key, value in propagator.settings.items() if key.startswith("source_")}
-        | (ends.smearer.settings("sink") if ends.smearer else {})
-        | {
-            "propagator_every_slice": is_refined,
-            "three_point_sink_time": sink_time,
-            "three_point_hadron": hadron,
-            "three_point_polarisation": polarisation,
-            "three_point_sink_momentum": sink_momentum,
-        },
-        u_error=errors["u"],
-        d_error=errors["d"],
-        two_point_error=sink.two_point_error,
-        undecided_slices=slices,
-    )
+    solver = SequentialSolver(sign, propagator, sink_mu, folder, solving)
+    hadrons = Hadrons.of(process, ends, solutions)
+    forward, gains = _forward(ends, solutions, mu, sink_mu)
+    call = _Call(context.kernel, propagator, process, ends, hadrons, solver, forward, gains)
+    results = [call.through(each) for each in hadrons.sinks]
+    return results[0] if is_one else results
+
+
+def _forward(
+    ends: Contraction, solutions: Solutions, mu: float, sink_mu: float
+) -> tuple[Quark, Array]:
+    """X, and the factors by which S at `sink_mu` changes the source's norm over each distance."""
+
+    def quark(mass: float) -> Quark:
+        place = solutions.mus.index(mass)
+        rows = replace(ends, sink=None).quark(solutions.column, place, mass)[0]
+        return Quark(rows, ends.slice_sizes(rows), solutions.slice_errors[place] / (1 - mass))
+
+    forward = quark(mu)
+    sizes = (forward if sink_mu == mu else quark(sink_mu)).sizes
+    gains = sizes / (np.linalg.norm(ends.sources.norms()) or 1)
+    if occupied_slices(ends.sources.lattice, ends.sources.pattern) != [ends.position[3]]:
+        gains[:] = 0  # such a source does not show how S falls off
+    return forward, gains
+
+
+@dataclass(frozen=True)
+class _Call:
+    """What the sink times of one call share. The momenta of `ends` are the transfers."""
+
+    kernel: Kernel
+    propagator: Propagator
+    process: Process
+    ends: Contraction
+    hadrons: Hadrons
+    solver: SequentialSolver
+    forward: Quark
+    gains: Array
+
+    def through(self, sink: Sink) -> ThreePoint:
+        ends, forward, process = self.ends, self.forward, self.process
+        insertions, errors, undecided, before = {}, {}, set[int](), len(self.solver.runs)
+        for flavour in sink.derivatives:
+            if flavour == "u" or process.hadron == "nucleon" or any(process.sink_momentum):
+                sequential = self._sequential(sink, flavour)
+            is_antiquark = (flavour, process.hadron) == ("d", "pion")
+            pair = (forward.rows, sequential.rows)[:: -1 if is_antiquark else 1]
+            insertions[flavour] = found = _inserted(ends, *pair)
+            errors[flavour] = (
+                sequential.errors * (forward.sizes + forward.errors)
+                + sequential.sizes * forward.errors
+            )
+            undecided.update(inaccurate_slices(forward.sizes * sequential.sizes, errors[flavour]))
+            for channels in found[1:] or found:
+                largest = np.abs(list(channels.values())).max(axis=0)
+                undecided.update(np.flatnonzero(errors[flavour] > largest).tolist())
+
+        runs, slices = self.solver.runs[before:], sorted(undecided)
+        failure = self._failure(runs, slices, sink.time)
+        at_rest, *moving = (
+            {"u": u, "d": d, "source_two_point": two_point.copy()}
+            for u, d, two_point in zip(*insertions.values(), self.hadrons.at_source, strict=True)
+        )
+        return ThreePoint(
+            mu=process.mu,
+            **at_rest,
+            momenta=[{"momentum": p} | each for p, each in zip(ends.momenta, moving, strict=True)],
+            two_point=sink.two_point,
+            converged=failure is None,
+            reason=failure or runs[-1]["reason"],
+            true_residual=max(run["true_residual"] for run in runs),
+            wilson_applications=sum(run["wilson_applications"] for run in runs),
+            settings=solver_settings(runs[-1]) | self._settings(int(sink.time)),
+            u_error=errors["u"],
+            d_error=errors["d"],
+            two_point_error=sink.two_point_error,
+            undecided_slices=slices,
+            sink_time=int(sink.time),
+            sink_mu=process.sink_mu,
+            spectator_mu=process.spectator_mu,
+            sink_two_point=self.hadrons.at_sink.copy(),
+        )
+
+    def _sequential(self, sink: Sink, flavour: str) -> Quark:
+        size = norm(self.kernel.comm, sink.derivatives[flavour])
+        source = self.kernel.chirality.flip(sink.adjoint_rows(self.ends, flavour))
+        error = self.ends.stretch * sink.derivative_error * size
+        return self.solver.solve(source, sink.time, error, self.gains)
+
+    def _failure(self, runs: list[dict[str, Any]], slices: list[int], time: int) -> str | None:
+        if not self.propagator.converged:
+            return f"of the propagator, {self.propagator.reason}"
+        what = f"the {self.process.hadron}'s three-point functions"
+        what += f" with the sink at {time}" * (len(self.process.sink_times) > 1)
+        return next((run["reason"] for run in runs if not run["converged"]), None) or slice_failure(
+            self.kernel.comm, what, self.process.mu, slices, self.solver.plan.every_slice
+        )
+
+    def _settings(self, time: int) -> dict[str, Any]:
+        process, given = self.process, self.propagator.settings
+        return (
+            self.kernel.settings()
+            | self.kernel.mass_settings(rho_as_given(process.mu), process.mu)
+            | {key: value for key, value in given.items() if key.startswith("source_")}
+            | self.ends.sink_settings()
+            | {
+                "propagator_every_slice": self.solver.plan.every_slice,
+                "three_point_sink_time": time,
+                "three_point_hadron": process.hadron,
+                "three_point_polarisation": process.polarisation,
+                "three_point_sink_momentum": process.sink_momentum,
+            }
+        )
 
 
 def _review(ends: Contraction, hadron: str) -> None:
@@ -282,65 +383,6 @@ def prepared_folder(
     on_root(lattice.comm, make)
     require_writable(lattice.comm, path / "sequential.h5")
     return path
-
-
-def _on_sink(ends: Contraction, sink_time: int) -> Array:
-    lattice = ends.sources.lattice
-    return (lattice.coordinates()[3] - ends.position[3]) % lattice.dims[3] == sink_time
-
-
-@dataclass(frozen=True)
-class _Sink:
-    """Each flavour's A on the sink's slice, as [source, site, 12], with its relative error."""
-
-    derivatives: dict[str, Array]
-    derivative_error: float
-    two_point: complex
-    two_point_error: float
-
-
-def _sink(
-    ends: Contraction,
-    forward: Quark,
-    sink_time: int,
-    hadron: str,
-    polarisation: str | None,
-    momentum: Sequence[int],
-) -> _Sink:
-    lattice, sites, phases = ends.sources.lattice, _on_sink(ends, sink_time), phases_of(ends.bc)
-    smeared = (ends.smearer(row[None]) if ends.smearer else row for row in forward.rows)
-    quark = np.array([row.reshape(-1, 12)[sites] for row in smeared])
-    quarks = 3 * (hadron == "nucleon")  # whose boundary phases remain, as in `nucleon_sums`
-    shifted = np.add(momentum, quarks / 2 * np.array(phases[:3])).tolist()
-    weights = plane_wave(lattice, ends.position, shifted)[sites, None].conj() / ends.points
-    if ends.position[3] + sink_time >= lattice.dims[3]:
-        weights *= np.exp(1j * np.pi * quarks * phases[3])
-    if hadron == "pion":  # the antiquark enters conjugated, and `_inserted` undoes that
-        found = {"u": weights * quark.conj(), "d": weights.conj() * quark.conj()}
-        u, d = found["u"], found["u"]
-    else:
-        u, d = weights * nucleon_derivatives(quark, polarised_projector(None))
-        found = {"u": u, "d": d}
-        if polarisation:
-            polarised = weights * nucleon_derivatives(quark, polarised_projector(polarisation))
-            found = dict(zip("ud", polarised, strict=True))
-    # The two-point function is a product of `degree` quarks, and A of one less.
-    comm, degree, size = lattice.comm, quarks or 2, norm(lattice.comm, quark)
-    relative = ends.stretch * forward.errors[sink_time] / size if size else 0.0
-    growth = [relative * (1 + relative) ** power for power in range(degree)]
-    return _Sink(
-        found,
-        sum(growth[:-1]),
-        complex(total(comm, (d * quark).sum())),
-        float(sum(growth) / degree * size * (norm(comm, u) + norm(comm, d))),
-    )
-
-
-def _smeared_conjugate(ends: Contraction, derivative: Array, sink_time: int) -> Array:
-    """The twelve rows W conj(A)."""
-    rows = np.zeros((12, ends.sources.lattice.local_volume, 12), complex)
-    rows[:, _on_sink(ends, sink_time)] = derivative.conj()
-    return ends.smearer(rows.reshape(12, -1)) if ends.smearer else rows.reshape(12, -1)
 
 
 def _inserted(ends: Contraction, right: Array, left: Array) -> list[dict[str, Array]]:

@@ -9,8 +9,6 @@ from petsc_overlap.contractions.contraction import Contraction
 from petsc_overlap.contractions.correlators import MassCorrelators, MixedMesons
 from petsc_overlap.contractions.low_part import LowPart
 from petsc_overlap.contractions.reported import (
-    AVERAGE_KEYS,
-    ERROR_KEYS,
     has_same_pion,
     reported_mass,
     reported_pairs,
@@ -33,8 +31,10 @@ from petsc_overlap.runtime.progress import Progress, warn
 def contract_propagator(
     propagator: Propagator,
     *,
+    sink: str = "point",
     sink_smearing: GaussianSmearing | None = None,
     sink_momenta: Iterable[Sequence[int]] = (),
+    gammas: str | Iterable[str] = (),
     mixed_masses: bool = False,
     low_mode_average: bool = False,
     modes: OverlapModes | None = None,
@@ -49,11 +49,17 @@ def contract_propagator(
     propagator : Propagator
         The result of `solve_propagator` or `read_propagator`, usually with ``contract=False``.
         It is not changed.
+    sink : {"point", "wall"}, optional
+        A wall sums each quark over the time slice, after any smearing. Like a wall source it needs
+        a fixed gauge, and it has no momentum. Default: "point".
     sink_smearing : GaussianSmearing, optional
         The smearing of the sink. For a propagator that was read, it must name its links.
-        Default: a point sink.
+        Default: none.
     sink_momenta : iterable of (int, int, int), optional
         Momenta at which to contract as well, in units of 2 pi / L. Default: none.
+    gammas : str or iterable of str, optional
+        Further mesons, each named "SINK:SOURCE" by the gamma matrices at its ends, such as
+        "tensor_xt:vector_x". Default: only the usual channels.
     mixed_masses : bool, optional
         Whether to contract the mesons of each two different masses too. Default: False.
     low_mode_average : bool, optional
@@ -74,26 +80,31 @@ def contract_propagator(
         ``every_slice``, it makes ``converged`` False instead.
     """
     solutions = propagator._solutions
-    sinks = SinkChoice(sink_smearing, sink_momenta, mixed_masses, low_mode_average)
+    sinks = SinkChoice(sink_smearing, sink_momenta, mixed_masses, low_mode_average, sink, gammas)
     if modes is not None and (low_mode_average or solutions.contraction.grid):
         solutions = _with_modes(solutions, modes, source_smearing)
     elif modes is not None or source_smearing is not None:
         message = "modes and source_smearing have no effect without averaging or substitution"
         warn(propagator.lattice.comm, message)
     if low_mode_average:
-        require_averageable(solutions.contraction, solutions.settings.get("source_type"))
+        require_averageable(solutions.contraction, solutions.settings.get("source_type"), sink)
         if not solutions.modes:
             raise InputError("low-mode averaging needs the modes: pass modes=overlap_modes(...)")
     return contracted(solutions, sinks)
 
 
-def require_averageable(contraction: Contraction, kind: str | None) -> None:
+def require_averageable(contraction: Contraction, kind: str | None, sink: str) -> None:
     if kind != "point":
         raise InputError("low-mode averaging needs a point source, which may be smeared")
     if axes := [axis for axis, cuts in zip("xyzt", contraction.open_slices, strict=True) if cuts]:
         raise InputError(
             f"low-mode averaging needs a field with no open boundary; this one is open in "
             f"{' and '.join(axes)}, so its source positions are not equivalent"
+        )
+    if sink == "wall" and contraction.is_twisted:
+        raise InputError(
+            "with a wall sink, low-mode averaging needs periodic boundaries in space; a phase "
+            "there makes the source positions differ"
         )
 
 
@@ -125,12 +136,12 @@ def contracted(
     prepared: Contraction | None = None,
     judged: bool = True,
 ) -> Propagator:
-    """With no `sinks`, there are no correlators. `prepared` is `with_sinks`, taken earlier.
+    """With no `sinks`, there are no correlators. `prepared` has them applied already.
 
     Only a caller that judges the time slices of its own result may turn `judged` off.
     """
     choice, comm = sinks or SinkChoice(), solutions.contraction.sources.lattice.comm
-    contraction = prepared or solutions.contraction.with_sinks(choice.smearing, choice.momenta)
+    contraction = prepared or choice.applied_to(solutions.contraction)
     # A file holds no modes. What needed them is taken from its report, if the sinks are the same.
     reported = solutions.reported
     if solutions.modes or not (reported and has_same_pion(reported, contraction)):
@@ -142,9 +153,7 @@ def contracted(
                 f"{MODE_USES[key]}; pass the modes to contract_propagator for that",
             )
         reported = None
-    low = solutions.modes and LowPart(
-        solutions.modes, solutions.source_smearer, contraction.smearer
-    )
+    low = solutions.modes and LowPart(solutions.modes, solutions.source_smearer, contraction.sink)
     if solutions.substitutes and low:
         contraction = replace(contraction, substituted=low)
     elif solutions.substitutes:
@@ -152,7 +161,9 @@ def contracted(
 
     masses: list[MassCorrelators] = _each_mass(solutions, contraction, reported) if sinks else []
     if low and choice.low_mode_average:
-        masses = averaged(low, contraction.sources, contraction.position, masses)
+        masses = averaged(
+            low, contraction.sources, contraction.position, contraction.gammas, masses
+        )
     pairs: list[MixedMesons] = []
     if choice.mixed_masses and reported and contraction.lacks_modes and len(solutions.mus) > 1:
         pairs = reported_pairs(reported, contraction)
@@ -193,6 +204,6 @@ def _each_mass(
             mass = contraction.one_mass(
                 *contraction.quark(solutions.column, place, mu), mu, *evidence
             )
-            masses.append(with_reported(mass, saved, ERROR_KEYS + AVERAGE_KEYS))
+            masses.append(with_reported(mass, saved, contraction))
             progress.update(len(masses) / len(solutions.mus))
     return masses

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from petsc_overlap.contractions.contraction import Contraction
+from petsc_overlap.contractions.contraction import TWISTED_WALL, Contraction
 from petsc_overlap.contractions.sources import (
     Sources,
     grid_twist,
@@ -101,14 +101,14 @@ def smears_alike(smearer: Smearer | None, sources: Sources, identity: Mapping[st
 
 def _review(contraction: Contraction, source: SourceChoice, has_sink_momenta: bool) -> None:
     """Warn where the source does not do what its options suggest."""
-    lattice, twisted = contraction.sources.lattice, any(phases_of(contraction.bc)[:3])
+    lattice, twisted = contraction.sources.lattice, contraction.is_twisted
     kind, moves = source.kind, source.momentum is not None and any(source.momentum)
     if not (moves or twisted or has_sink_momenta):
         review_position(lattice, kind, contraction.position, counts_time=True)
     if moves and kind in ("z2", "z4", "random"):
         warn(lattice.comm, "the source's momentum only changes the noise: mesons do not see it")
     if twisted and kind == "wall":
-        warn(lattice.comm, "a wall does not carry the momentum of the spatial boundary phases")
+        warn(lattice.comm, TWISTED_WALL)
     counts = lattice.dims if kind in WALLS else contraction.grid or ()
     for axis, cuts, count in zip("xyz", contraction.open_slices, counts, strict=False):
         if cuts and count > 1:

@@ -48,8 +48,10 @@ def read_propagator(
     keep: bool = True,
     comm: Any = None,
     rank_grid: Sequence[int] | None = None,
+    sink: str = "point",
     sink_smearing: GaussianSmearing | None = None,
     sink_momenta: Iterable[Sequence[int]] = (),
+    gammas: str | Iterable[str] = (),
     mixed_masses: bool = False,
     contract: bool = True,
 ) -> Propagator:
@@ -71,10 +73,16 @@ def read_propagator(
         The ranks that share the propagator. Default: PETSc's world.
     rank_grid : sequence of four int, optional
         The number of ranks along x, y, z and t. Default: automatic.
+    sink : {"point", "wall"}, optional
+        A wall sums each quark over the time slice, after any smearing. Like a wall source it needs
+        a fixed gauge, and it has no momentum. Default: "point".
     sink_smearing : GaussianSmearing, optional
-        The smearing of the sink, which must name its links. Default: a point sink.
+        The smearing of the sink, which must name its links. Default: none.
     sink_momenta : iterable of (int, int, int), optional
         Momenta at which to contract as well, in units of 2 pi / L. Default: none.
+    gammas : str or iterable of str, optional
+        Further mesons, each named "SINK:SOURCE" by the gamma matrices at its ends, such as
+        "tensor_xt:vector_x". Default: only the usual channels.
     mixed_masses : bool, optional
         Whether to contract the mesons of each two different masses too. Default: False.
     contract : bool, optional
@@ -85,7 +93,8 @@ def read_propagator(
     Propagator
         ``converged`` says whether every stored residual meets the tolerance of the run.
     """
-    sinks = SinkChoice(sink_smearing, sink_momenta, mixed_masses).if_wanted(contract)
+    choice = SinkChoice(sink_smearing, sink_momenta, mixed_masses, kind=sink, gammas=gammas)
+    sinks = choice.if_wanted(contract)
     comm, path = as_comm(comm), Path(as_path(path))
     stored = StoredPropagator.open(path, comm)
     lattice = Lattice(stored.dims, comm, rank_grid)

@@ -1,7 +1,7 @@
 """A propagator as a result, and the correlators that can be taken from it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -124,8 +124,10 @@ def meson_correlators(
     *,
     other_mu: float | None = None,
     momentum: Sequence[int] | None = None,
+    sink: str | None = None,
     sink_smearing: GaussianSmearing | None = None,
     antiquark: Propagator | None = None,
+    gammas: str | Iterable[str] | None = None,
 ) -> dict[str, Array]:
     """Give the meson two-point functions of a propagator.
 
@@ -143,23 +145,29 @@ def meson_correlators(
         The mass of the antiquark, as for a kaon. Default: `mu`.
     momentum : sequence of three int, optional
         The momentum at the sink, in units of 2 pi / L. Default: none.
+    sink : {"point", "wall"}, optional
+        A wall sums each quark over the time slice. Default: that of the propagator.
     sink_smearing : GaussianSmearing, optional
         The smearing of the sink. Default: that of the propagator.
     antiquark : Propagator, optional
         A second propagator for the antiquark, whose smearing may differ, as momentum smearing
         needs. It gets `sink_smearing` with the opposite momentum. Default: `propagator`.
+    gammas : str or iterable of str, optional
+        Further mesons, each named "SINK:SOURCE" by the gamma matrices at its ends, such as
+        "tensor_xt:vector_x". Default: those of the propagator.
 
     Returns
     -------
     dict of str to numpy.ndarray
-        Each channel, such as "pseudoscalar", as an array over time from the source's slice. The
-        arrays are complex if `other_mu`, `momentum` or `antiquark` is given.
+        Each channel, such as "pseudoscalar" or "a4_p", as an array over time from the source's
+        slice. Those of `gammas` are complex, and so are all if `other_mu`, `momentum` or
+        `antiquark` is given.
     """
     if other_mu is None and antiquark is None:
-        return _copied(_one_mass(propagator, mu, momentum, sink_smearing).mesons)
-    contraction = other = _sinks(propagator, momentum, sink_smearing)
+        return _copied(_one_mass(propagator, mu, momentum, sink_smearing, sink, gammas).mesons)
+    contraction = other = _sinks(propagator, momentum, sink_smearing, sink, gammas)
     if antiquark is not None:
-        other = _sinks(antiquark, momentum, opposite(sink_smearing))
+        other = _sinks(antiquark, momentum, opposite(sink_smearing), contraction.sink_kind)
         _require_partners(propagator, antiquark)
     second = antiquark or propagator
     places = (
@@ -201,6 +209,7 @@ def nucleon_correlators(
     mu: float,
     *,
     momentum: Sequence[int] | None = None,
+    sink: str | None = None,
     sink_smearing: GaussianSmearing | None = None,
 ) -> dict[str, Array]:
     """Give the nucleon two-point functions of a propagator.
@@ -216,6 +225,8 @@ def nucleon_correlators(
         The quark mass, one of ``propagator.mus``.
     momentum : sequence of three int, optional
         The momentum at the sink, in units of 2 pi / L. Default: none.
+    sink : {"point", "wall"}, optional
+        A wall sums each quark over the time slice. Default: that of the propagator.
     sink_smearing : GaussianSmearing, optional
         The smearing of the sink. Default: that of the propagator.
 
@@ -225,9 +236,10 @@ def nucleon_correlators(
         Complex arrays over time from the source's slice, for "positive" and "negative" parity.
     """
     if not propagator._contraction.has_mesons:
-        sinks, place = _sinks(propagator, momentum, sink_smearing), place_of(mu, propagator.mus)
+        sinks = _sinks(propagator, momentum, sink_smearing, sink)
+        place = place_of(mu, propagator.mus)
         return sinks.nucleon_alone(checked_quark(propagator._solutions, sinks, place)[0])
-    return _copied(_one_mass(propagator, mu, momentum, sink_smearing).nucleon or {})
+    return _copied(_one_mass(propagator, mu, momentum, sink_smearing, sink).nucleon or {})
 
 
 def _copied(correlators: dict[str, Array]) -> dict[str, Array]:
@@ -235,19 +247,22 @@ def _copied(correlators: dict[str, Array]) -> dict[str, Array]:
 
 
 def _sinks(
-    propagator: Propagator, momentum: Sequence[int] | None, smearing: GaussianSmearing | None
+    propagator: Propagator,
+    momentum: Sequence[int] | None,
+    smearing: GaussianSmearing | None,
+    kind: str | None,
+    gammas: str | Iterable[str] | None = None,
 ) -> Contraction:
-    return propagator._contraction.with_sinks(smearing, [] if momentum is None else [momentum])
+    momenta = [] if momentum is None else [momentum]
+    return propagator._contraction.with_sinks(smearing, momenta, kind, gammas)
 
 
 def _one_mass(
-    propagator: Propagator,
-    mu: float,
-    momentum: Sequence[int] | None,
-    smearing: GaussianSmearing | None,
+    propagator: Propagator, mu: float, momentum: Sequence[int] | None, *choices: Any
 ) -> MassCorrelators | AtMomentum:
-    contraction, place = _sinks(propagator, momentum, smearing), place_of(mu, propagator.mus)
-    if propagator.masses and momentum is None and smearing is None:
+    """`choices` are the further arguments of `_sinks`."""
+    contraction, place = _sinks(propagator, momentum, *choices), place_of(mu, propagator.mus)
+    if propagator.masses and all(choice is None for choice in (momentum, *choices)):
         return propagator.masses[place]
     solutions, mu = propagator._solutions, propagator.mus[place]
     evidence = float(solutions.residuals[place].max()), solutions.slice_errors[place]

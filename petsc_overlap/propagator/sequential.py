@@ -33,7 +33,7 @@ class Quark:
 
 
 class SequentialSolver:
-    """Solves for sources on the slice `sink_time` after that of the `parent`, with one set-up.
+    """Solves for sources on time slices after that of the `parent`, with one set-up.
 
     `solving` holds keywords of `solve_propagator`. `runs` has the report of each propagator so far.
     """
@@ -43,21 +43,20 @@ class SequentialSolver:
         sign: PETSc.Mat,
         parent: Propagator,
         mu: float,
-        sink_time: int,
         folder: Path | None,
         solving: Mapping[str, Any],
     ) -> None:
         def given(names: tuple[str, ...]) -> dict[str, Any]:
             return {name: solving[name] for name in names if name in solving}
 
-        self._parent, self._mu, self._sink_time, self._folder = parent, mu, sink_time, folder
+        self._parent, self._mu, self._folder = parent, mu, folder
         solver = OverlapSolver(sign, rho_as_given(mu), **given(SOLVER_KEYWORDS))
         plan = replace(Plan(every_slice=parent._solutions.is_refined), **given(PLAN_KEYWORDS))
         self._solver, self.plan = planned(solver, plan, (mu,))
         self.runs: list[dict[str, Any]] = []
 
-    def solve(self, rows: Array, error: float, gains: Array) -> Quark:
-        """S times `rows`, which are overwritten. Times count from the parent's source.
+    def solve(self, rows: Array, sink_time: int, error: float, gains: Array) -> Quark:
+        """S times `rows`, which lie at `sink_time` from the parent's source and are overwritten.
 
         `error` is that of the rows. `gains` are the factors by which S changed the norm of the
         parent's source over each distance in time.
@@ -72,7 +71,7 @@ class SequentialSolver:
             file, change = sequential_file(self._folder, lattice, identity, rows, allowed)
             error += unit * change
         block = rows.T.reshape(*lattice.local_dims[::-1], 4, 3, 4, 3)
-        time = (self._parent._contraction.position[3] + self._sink_time) % lattice.dims[3]
+        time = (self._parent._contraction.position[3] + sink_time) % lattice.dims[3]
         source = SourceChoice(block, position=(0, 0, 0, time))
         run = solved(self._solver, (mu,), source, None, self.plan, file, {}, judged=False)
         self.runs.append(run.report() | {"true_residual": float(run.true_residuals.max())})
@@ -84,4 +83,4 @@ class SequentialSolver:
         gains = np.maximum(gains, sizes / size)
         gains = GAIN_MARGIN * np.maximum(gains, np.roll(gains[::-1], 1))
         errors += error * np.minimum(gains, 1 / mu if mu else np.inf)
-        return Quark(solution, np.roll(sizes, self._sink_time), np.roll(errors, self._sink_time))
+        return Quark(solution, np.roll(sizes, sink_time), np.roll(errors, sink_time))

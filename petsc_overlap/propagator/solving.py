@@ -61,8 +61,10 @@ def solve_propagator(
     grid: Sequence[int] | None = None,
     momentum: Sequence[int] | None = None,
     source_smearing: GaussianSmearing | None = None,
+    sink: str = "point",
     sink_smearing: GaussianSmearing | None = None,
     sink_momenta: Iterable[Sequence[int]] = (),
+    gammas: str | Iterable[str] = (),
     mixed_masses: bool = False,
     file: PathLike | None = None,
     keep: bool = True,
@@ -113,10 +115,16 @@ def solve_propagator(
         A phase exp(i p (x - position)) on the source, in units of 2 pi / L. Default: none.
     source_smearing : GaussianSmearing, optional
         The smearing of the source. Default: none.
+    sink : {"point", "wall"}, optional
+        A wall sums each quark over the time slice, after any smearing. Like a wall source it needs
+        a fixed gauge, and it has no momentum. Default: "point".
     sink_smearing : GaussianSmearing, optional
-        The smearing of the sink. Default: a point sink.
+        The smearing of the sink. Default: none.
     sink_momenta : iterable of (int, int, int), optional
         Momenta at which to contract as well, in units of 2 pi / L. Default: none.
+    gammas : str or iterable of str, optional
+        Further mesons, each named "SINK:SOURCE" by the gamma matrices at its ends, such as
+        "tensor_xt:vector_x". Default: only the usual channels.
     mixed_masses : bool, optional
         Whether to contract the mesons of each two different masses too. Default: False.
     file : str or os.PathLike, optional
@@ -169,7 +177,7 @@ def solve_propagator(
     """
     masses, plan = mass_list(mus), Plan(strategy, columns, groups, every_slice, keep)
     sources = SourceChoice(source, source_file, position, seed, grid, momentum, source_smearing)
-    sinks = SinkChoice(sink_smearing, sink_momenta, mixed_masses, low_mode_average)
+    sinks = SinkChoice(sink_smearing, sink_momenta, mixed_masses, low_mode_average, sink, gammas)
     if not (contract or keep or file):
         raise InputError("with contract=False, keep=False and no file, nothing would remain")
     solver: RowSolver = OverlapSolver(
@@ -228,9 +236,9 @@ def solved(
 ) -> Propagator:
     q, wanted = solver.sign.kernel, sinks or SinkChoice()
     origin = origin_of(q, source := seeded(q, source, path), sinks)
-    contraction = origin.contraction.with_sinks(wanted.smearing, wanted.momenta)
+    contraction = wanted.applied_to(origin.contraction)
     if wanted.low_mode_average:
-        require_averageable(contraction, source.kind)
+        require_averageable(contraction, source.kind, wanted.kind)
 
     file, folder = None, None
     if path is not None:
@@ -240,7 +248,7 @@ def solved(
         file.source_seed = source.seed
         folder = None if on_root(q.comm, lambda: is_stream(Path(path))) else Path(path).parent
     with closing(ColumnStore(contraction.sources, len(mus), plan.keep, folder)) as store:
-        solutions = solve_columns(solver, mus, origin, plan, store, file, bool(contraction.smearer))
+        solutions = solve_columns(solver, mus, origin, plan, store, file, bool(contraction.sink))
         propagator = contracted(solutions, sinks, contraction, judged)
         if not propagator.converged and solver.method.raises:
             raise ConvergenceError(f"not converged: {propagator.reason}")

@@ -4,6 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from petsc_overlap.contractions.channels import checked_gammas
+from petsc_overlap.contractions.contraction import Contraction
+from petsc_overlap.contractions.sink_shape import require_sink_kind
 from petsc_overlap.contractions.sources import Source
 from petsc_overlap.costs.memory import Job
 from petsc_overlap.formats.source import PathLike
@@ -41,11 +44,18 @@ class SinkChoice:
     momenta: Iterable[Sequence[int]] = ()
     mixed_masses: bool = False
     low_mode_average: bool = False
+    kind: str = "point"
+    gammas: str | Iterable[str] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.momenta, Iterable):
             raise InputError(f"the sink's momenta are a list of X,Y,Z, not {self.momenta}")
         object.__setattr__(self, "momenta", tuple(map(checked_momentum, self.momenta)))
+        object.__setattr__(self, "gammas", checked_gammas(self.gammas))
+        require_sink_kind(self.kind, self.momenta)
+
+    def applied_to(self, contraction: Contraction) -> Contraction:
+        return contraction.with_sinks(self.smearing, self.momenta, self.kind, self.gammas)
 
     def if_wanted(self, contract: bool) -> "SinkChoice | None":
         if not contract and self != SinkChoice():

@@ -134,9 +134,25 @@ def propagator_text(report: Report) -> str:
         texts["method"] += f" in each of {report['propagator_groups']} groups"
     if report["low_mode_substitution"]:
         texts["low modes"] = "substituted for each point of the grid"
+    if report["sink_type"] == "wall":
+        texts["sink"] = "a wall, which sums each quark over the time slice"
     tables = "".join(map(_mass_table, report["masses"]))
     tables += "".join(map(_mixed_table, report["mixed_masses"])) + _momentum_tables(report)
-    return rows(sign_row(report) | texts) + tables
+    return rows(sign_row(report) | texts) + tables + _gamma_tables(report)
+
+
+def _gamma_tables(report: Report) -> str:
+    return "".join(
+        table(
+            [f"{_masses_label(entry)}; {name}", "real part", "imaginary part"],
+            [
+                [f"t = {t}", *(number_text(part, ".8e") for part in value)]
+                for t, value in enumerate(entry["mesons"][name])
+            ],
+        )
+        for entry in report["masses"] + report["mixed_masses"]
+        for name in report["sink_source_gammas"]
+    )
 
 
 def _mixed_table(pair: Report) -> str:
@@ -220,7 +236,10 @@ def three_point_text(report: Report) -> str:
             [_time_label(t, entry), *(f"{ratio:.6f}" for ratio in ratios), f"{error:.0e}"]
             for t, (error, *ratios) in enumerate(zip(errors, *columns.values(), strict=True))
         ]
-        title = f"mu {entry['mu']:.6g}, {entry['three_point_hadron']}: Re C3 / C2"
+        title = f"mu {entry['mu']:.6g}, {entry['three_point_hadron']}"
+        if not entry["mu"] == entry["sink_mu"] == entry["spectator_mu"]:
+            title = "mu {mu:.6g} to {sink_mu:.6g}, spectator {spectator_mu:.6g}".format(**entry)
+        title += f", sink at {entry['sink_time']}: Re C3 / C2"
         title += " NOT CONVERGED" * (not entry["converged"])
         text += table([title, *columns, "error bound"], body) + _legend(
             entry, "the largest possible C3"

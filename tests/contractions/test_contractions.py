@@ -169,7 +169,7 @@ def test_every_correlator_is_gauge_invariant(seed, width, momentum):
     found, expected = (
         list(correlators(g, width, momentum)) for g in (gauge_transformed(gauge)[0], gauge)
     )
-    assert len(expected) == 28
+    assert len(expected) == 31
     for ours, other in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, other, atol=1e-5 * np.abs(other).max() + 1e-10)
 

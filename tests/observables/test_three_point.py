@@ -51,6 +51,11 @@ def test_bad_sinks_and_other_fields_are_refused(instanton, quark):
         (instanton.sign, {"sink_time": 4}, "sink time"),
         (instanton.sign, {"hadron": "pion", "polarisation": "z"}, "no spin"),
         (instanton.sign, {"source": "wall"}, "no argument"),
+        (instanton.sign, {"sink_time": [1, 4]}, "sink time must be"),
+        (instanton.sign, {"sink_time": [1, 2, 1]}, "none of them twice"),
+        (instanton.sign, {"sink_time": []}, "at least one sink time"),
+        (instanton.sign, {"hadron": "pion", "sink_mu": 0.1}, "no mu 0.1"),
+        (instanton.sign, {"sink": "wall", "sink_momentum": (1, 0, 0)}, "wall sink"),
     ):
         with pytest.raises(po.InputError, match=cause):
             po.three_point_correlators(sign, quark, MU, **{"sink_time": 1} | keywords)

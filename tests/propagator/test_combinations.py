@@ -3,6 +3,7 @@
 The suite runs a few combinations; `pytest --exhaustive` runs them all.
 """
 
+import functools
 import itertools
 
 import combinations
@@ -25,7 +26,8 @@ from scipy.linalg import block_diag
 import petsc_overlap as po
 from petsc_overlap.cli.main import load_command
 
-QUICK = (0, 1, 3, 4)
+MASS_KEYS = ("mu", "sink_mu", "spectator_mu")
+QUICK = (1, 4, 35, 44)
 COVERING = covering(CHOICES, 1, lambda each: is_expressible(each) and not is_refused(each))
 # These only say where the links come from or the results go, or repeat another in other units.
 WITHOUT_A_SAY = {
@@ -62,8 +64,12 @@ class Expected:
         self.options = options = options_of(combination)
         m, self.phases, thin = combinations.model_kernel(combination, options)
         self.kind, self.overlap = combination["source"], model.Overlap(m)
+        self.subtracted = functools.cache(self.overlap.subtracted)
         self.position = options.get("source_position", (0, 0, 0, 3 * ("source_file" in options)))
         self.at_source, self.at_sink = (self._smearing(end, thin) for end in ("source", "sink"))
+        if combination["sink"] == "wall":
+            self.at_sink = model.wall(DIMS, self.position) @ self.at_sink
+        self.gammas = options.get("sink_source_gammas", ())
         self.substitutes = self.kind == "z3grid" and combination["modes"] not in (
             "automatic",
             "off",
@@ -106,7 +112,7 @@ class Expected:
 
     def terms(self, mu):
         """Weights and propagators, whose correlators add up to the result."""
-        s, b = self.overlap.subtracted(mu), self._sources(self.pattern)
+        s, b = self.subtracted(mu), self._sources(self.pattern)
         if not self.substitutes:
             return [(1 / self.points, self.at_sink @ s @ b)]
         low = self.at_sink @ self.low @ s
@@ -126,7 +132,10 @@ class Expected:
     def correlators(self, mu, other_mu=None):
         """The entries of the report that these masses have."""
         quark, antiquark = self.terms(mu), self.terms(other_mu or mu)
-        mesons = [(w, model.mesons(a, b)) for (w, a), (_, b) in zip(quark, antiquark, strict=True)]
+        mesons = [
+            (w, model.mesons(a, b, self.gammas))
+            for (w, a), (_, b) in zip(quark, antiquark, strict=True)
+        ]
         baryons = [] if other_mu else [(w, model.nucleons(a)) for w, a in quark]
         crossed = np.arange(DIMS[3]) + self.position[3] >= DIMS[3]
         unwinding = np.exp(3j * np.pi * self.phases[3] * crossed)
@@ -146,8 +155,7 @@ class Expected:
         plain = self.at_sink @ self.overlap.inverse(mu) @ self._sources(self.pattern)
         squares = (np.abs(plain) ** 2).reshape(-1, 144).sum(axis=1) / self.points
         entry["pion_unsubtracted"] = model.over_time(DIMS, squares, self.position)
-        axial = sum(w * model.meson(a, a, model.G4 @ model.G5, model.G5) for w, a in self.terms(mu))
-        axial = model.over_time(DIMS, axial, self.position).real
+        axial = entry["mesons"]["a4_p"].real
         mass = entry["ward_identity_mass"] = (np.roll(axial, -1) - np.roll(axial, 1)) / (4 * pion)
         if field == "open t":
             mass[np.array([-1, 0]) - self.position[3]] = np.nan
@@ -171,25 +179,37 @@ class Expected:
             insertion += block_diag(*np.kron(spins, np.eye(3)))
             values = np.array([[entry[f][name] for name in model.SIXTEEN] for f in "ud"]) @ [1, 1j]
             mixed += (values * weights).sum(axis=(1, 2))
-        hadron, time = self.options.get("three_point_hadron"), self.options["three_point_sink_time"]
-        s, b = self.overlap.subtracted(found["mu"]), self._sources(self.pattern)
+        hadron, time = self.options.get("three_point_hadron"), found["sink_time"]
+        s, after, idle = (self.subtracted(found[key]) for key in MASS_KEYS)
+        b = self._sources(self.pattern)
         axis, quarks = self.options.get("three_point_polarisation"), 3 * (hadron != "pion")
         momentum = self.options.get("three_point_sink_momentum", 0) + quarks / 2 * self.phases[:3]
-        unwinding = np.exp(
-            1j * np.pi * quarks * self.phases[3] * (self.position[3] + time >= DIMS[3])
-        )
-        expected = [
-            unwinding * model.over_time(DIMS, each, self.position, momentum)[time] / self.points
-            for each in model.three_point(s, b, self.at_sink, insertion, hadron, axis)
-        ]
+        crossed = np.arange(DIMS[3]) + self.position[3] >= DIMS[3]
+        unwinding = np.exp(1j * np.pi * quarks * self.phases[3] * crossed) / self.points
+
+        def summed(values, transfer=0):
+            return unwinding * model.over_time(DIMS, values, self.position, momentum - transfer)
+
+        at_sites = model.three_point(s, b, self.at_sink, insertion, hadron, axis, after, idle)
+        expected = [summed(each)[time] for each in at_sites]
         limit = 2e-6 * np.abs(expected).max() + 1e-7
         np.testing.assert_allclose([complex(*found["two_point"]), *mixed], expected, 0, limit)
+        assert_matches(found["sink_two_point"], summed(at_sites[0]), "sink_two_point", 0)
+        first = at_sites[0]
+        if hadron == "pion":
+            first = model.meson(*(self.at_sink @ (m @ b) for m in (s, idle)), model.G5, model.G5)
+        for entry in found, *found["momenta"]:
+            transfer = np.array(entry.get("momentum", 0))
+            if "sink_type" in self.options and transfer.any():
+                assert np.isnan(np.array(entry["source_two_point"], float)).all()
+            else:
+                assert_matches(entry["source_two_point"], summed(first, transfer), "source", 0)
 
     def _averaged(self, mu, here):
-        low, each = self.at_sink @ self.low @ self.overlap.subtracted(mu) @ self.at_source, {}
+        low, each = self.at_sink @ self.low @ self.subtracted(mu) @ self.at_source, {}
         for site, position in enumerate(map(tuple, model.coordinates(DIMS).T)):
             columns = low[:, 12 * site : 12 * site + 12]
-            found = model.mesons(columns, columns)
+            found = model.mesons(columns, columns, self.gammas)
             each[position] = {n: model.over_time(DIMS, c, position) for n, c in found.items()}
         means = {name: np.mean([c[name] for c in each.values()], axis=0) for name in here}
         return {name: here[name] - each[self.position][name] + means[name] for name in here}
@@ -230,7 +250,7 @@ def test_a_combination_equals_the_model_or_is_refused(combination, ranks, tmp_pa
     )
     assert isinstance(report, str) == is_refused(combination), report
     if is_refused(combination):
-        assert "low-mode averaging needs" in report
+        assert any(cause in report for cause in combinations.refusals(combination))
         return
     assert report["converged"]
     expected, mus = (
@@ -242,6 +262,11 @@ def test_a_combination_equals_the_model_or_is_refused(combination, ranks, tmp_pa
     assert_matches(report["masses"], masses, "masses", 0)
     pairs = itertools.combinations(mus, 2) if combination["masses"] == "mixed" else []
     assert_matches(report["mixed_masses"], [expected.correlators(*p) for p in pairs], "mixed", 0)
-    assert len(report.get("three_point", ())) == len(mus) * (combination["three point"] != "none")
-    for found in report.get("three_point", ()):
+    entries = report.get("three_point", [])
+    assert [tuple(found[key] for key in (*MASS_KEYS, "sink_time")) for found in entries] == [
+        (*masses, time)
+        for masses in combinations.three_point_masses(expected.options)
+        for time in expected.options["three_point_sink_time"]
+    ]
+    for found in entries:
         expected.check_three_point(found)

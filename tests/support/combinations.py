@@ -67,6 +67,11 @@ CHOICES = {
     "momentum": {"none": {}, "some": {"source_momentum": (1, 0, -1)}},
     "source end": _ends("source"),
     "sink end": _ends("sink"),
+    "sink": {"point": {}, "wall": {"sink_type": "wall"}},
+    "gammas": {
+        "usual": {},
+        "more": {"sink_source_gammas": ("tensor_xt:axial_y", "scalar:vector_t", "axial_z:scalar")},
+    },
     "sink momenta": {"none": {}, "some": {"sink_momenta": ((0, 0, 0), (-1, 1, 0))}},
     "masses": {
         "one": {"overlap_mu": (0.2,)},
@@ -75,18 +80,24 @@ CHOICES = {
     },
     "three point": {
         "none": {},
-        "nucleon": {"three_point_sink_time": 2},
+        "nucleon": {"three_point_sink_time": (2,)},
         "polarised": {
-            "three_point_sink_time": 1,
+            "three_point_sink_time": (1,),
             "three_point_polarisation": "y",
             "three_point_momenta": ((1, 0, -1),),
             "three_point_sink_momentum": (-1, 1, 0),
         },
         "pion": {
-            "three_point_sink_time": 3,
+            "three_point_sink_time": (3,),
             "three_point_hadron": "pion",
             "three_point_momenta": ((1, 1, 0),),
             "three_point_sink_momentum": (1, 0, 0),
+        },
+        "kaon": {
+            "three_point_sink_time": (2, 1),
+            "three_point_hadron": "pion",
+            "three_point_masses": "{first},{last},{last}:{last},{first},{last}",
+            "three_point_momenta": ((1, 0, 0),),
         },
     },
     "modes": {
@@ -202,7 +213,18 @@ COMMON = {"gauge_file": "links.npy", "wilson_kappa": KAPPA, "ksp_rtol": 1e-8}
 
 def options_of(combination, choices=CHOICES):
     values = (choices[name][value] for name, value in combination.items())
-    return COMMON | {key: value for options in values for key, value in options.items()}
+    given = COMMON | {key: value for options in values for key, value in options.items()}
+    if text := given.get("three_point_masses"):
+        mus = given["overlap_mu"]
+        given["three_point_masses"] = text.format(first=mus[0], last=mus[-1])
+    return given
+
+
+def three_point_masses(options):
+    """The masses before the current, after it and of the spectator, for each process."""
+    if text := options.get("three_point_masses"):
+        return [tuple(map(float, triple.split(","))) for triple in text.split(":")]
+    return [(mu, mu, mu) for mu in options["overlap_mu"] if "three_point_sink_time" in options]
 
 
 def is_expressible(combination):
@@ -211,9 +233,21 @@ def is_expressible(combination):
     return combination["interface"] == "api" or not in_python
 
 
-def is_refused(combination):
+def refusals(combination):
+    """Words of each message with which the combination may be refused."""
     unfit = combination["source"] != "point" or combination["field"].startswith("open")
-    return combination["averaging"] == "on" and (unfit or combination["modes"] == "off")
+    is_wall, causes = combination["sink"] == "wall", []
+    unfit |= is_wall and combination["boundary"] in ("twisted", "antiperiodic in x")
+    if combination["averaging"] == "on" and (unfit or combination["modes"] == "off"):
+        causes.append("low-mode averaging needs")
+    moves = "three_point_sink_momentum" in CHOICES["three point"][combination["three point"]]
+    if is_wall and (moves or combination["sink momenta"] == "some"):
+        causes.append("a wall sink leaves each quark at rest")
+    return causes
+
+
+def is_refused(combination):
+    return bool(refusals(combination))
 
 
 def stored_links(field):
@@ -275,6 +309,8 @@ def _gaussian(options, end, gauge, explicit=False):
 
 def _sinks(options, gauge, explicit=False):
     return {
+        "sink": options.get("sink_type", "point"),
+        "gammas": options.get("sink_source_gammas", ()),
         "sink_smearing": _gaussian(options, "sink", gauge, explicit),
         "sink_momenta": options.get("sink_momenta", ()),
         "mixed_masses": options.get("propagator_mixed_masses", False),
@@ -320,9 +356,13 @@ def _by_api(combination, options):
 
 def _with_three_point(propagator, sign, given, /, **solving):
     report, wanted = propagator.report(), _named(given, "three_point_")
+    wanted.pop("masses", None)
     report["three_point"] = [
-        po.three_point_correlators(sign, propagator, mu, **wanted, **solving).report()
-        for mu in (given["overlap_mu"] if wanted else ())
+        found.report()
+        for mu, after, idle in three_point_masses(given)
+        for found in po.three_point_correlators(
+            sign, propagator, mu, sink_mu=after, spectator_mu=idle, **wanted, **solving
+        )
     ]
     return report
 

@@ -211,11 +211,20 @@ def meson(quark, antiquark, sink, source):
     return -np.einsum("xab,xba->x", left @ quark.reshape(-1, 12, 12) @ right, backward)
 
 
-def mesons(quark, antiquark):
-    return {
+def mesons(quark, antiquark, gammas=()):
+    found = {
         name: np.mean([meson(quark, antiquark, m, m) for m in matrices], axis=0)
         for name, matrices in CHANNELS.items()
     }
+    pairs = {"a4_p": (G4 @ G5, G5)} | {n: [SIXTEEN[end] for end in n.split(":")] for n in gammas}
+    return found | {name: meson(quark, antiquark, *ends) for name, ends in pairs.items()}
+
+
+def wall(dims, position):
+    """The matrix that sums over each time slice, and puts the sum above the source."""
+    sites = coordinates(dims)
+    above = (position[:3] == sites[:3].T).all(axis=1)
+    return np.kron(above[:, None] & (sites[3][:, None] == sites[3]), np.eye(12))
 
 
 def nucleon_matrix(up, down):
@@ -230,14 +239,17 @@ def nucleons(quark):
     return {name: np.einsum("xij,ji->x", n, np.eye(4) + p) / 2 for name, p in projectors.items()}
 
 
-def three_point(s, b, at_sink, insertion, hadron, axis):
-    """At each site, the two-point function and its change for each flavour as S gains S I S."""
-    quark, change = at_sink @ s @ b, at_sink @ s @ (insertion @ (s @ b))
+def three_point(s, b, at_sink, insertion, hadron, axis, after, spectator):
+    """At each site, the two-point function and its change for each flavour as S gains S' I S.
+
+    S' is `after`. The nucleon has only one mass.
+    """
+    quark, change = at_sink @ (after @ b), at_sink @ (after @ (insertion @ (s @ b)))
     if hadron == "pion":
-        g5 = np.kron(G5, np.eye(3))
-        backward = dagger(times_gamma5(s @ b @ g5)) @ insertion @ s @ at_sink
+        g5, idle = np.kron(G5, np.eye(3)), at_sink @ (spectator @ b)
+        backward = dagger(times_gamma5(s @ b @ g5)) @ insertion @ after @ dagger(at_sink)
         other = times_gamma5(dagger(backward)) @ g5
-        return [meson(x, y, G5, G5) for x, y in ((quark, quark), (change, quark), (quark, other))]
+        return [meson(x, y, G5, G5) for x, y in ((quark, idle), (change, idle), (idle, other))]
     spin = {None: np.eye(4), "x": (1, 2), "y": (2, 0), "z": (0, 1)}[axis]
     spin = spin if axis is None else -1j * GAMMAS[spin[0]] @ GAMMAS[spin[1]]
 

@@ -4,6 +4,8 @@ from petsc_overlap.cli.commands.solve import rehearse_solver
 from petsc_overlap.cli.common import outputs, problem, source, three_point
 from petsc_overlap.cli.common.command import Call, Command
 from petsc_overlap.cli.common.smearing import GaussianOptions
+from petsc_overlap.contractions.channels import checked_gammas
+from petsc_overlap.contractions.sink_shape import SINK_KINDS, require_sink_kind
 from petsc_overlap.contractions.sources import propagator_pattern, source_position
 from petsc_overlap.formats.output import is_stream
 from petsc_overlap.lattice.geometry import Lattice
@@ -13,16 +15,18 @@ from petsc_overlap.propagator.specifications import STRATEGIES, Plan
 from petsc_overlap.reports import plots, text
 from petsc_overlap.runtime.errors import GAMMA5_HERMITIAN
 from petsc_overlap.runtime.options import (
+    NAME,
     PATH,
     SWITCH,
     Option,
     choice,
     count,
     keywords,
+    listing,
     or_automatic,
     refuse_together,
 )
-from petsc_overlap.runtime.ranks import as_comm, on_root
+from petsc_overlap.runtime.ranks import Comm, on_root
 from petsc_overlap.runtime.results import Report
 from petsc_overlap.solvers import method
 
@@ -73,8 +77,20 @@ MIXED = Option(
     False,
 )
 SINK = GaussianOptions("sink")
-
-
+SINK_TYPE = Option(
+    "sink_type",
+    choice(*SINK_KINDS),
+    "The kind of sink. A wall sums each quark over the time slice, and like a wall source needs "
+    "-gauge_fix coulomb, or links that are in that gauge.",
+    "point",
+)
+GAMMAS = Option(
+    "sink_source_gammas",
+    listing(NAME, "SINK:SOURCE[,SINK:SOURCE...]"),
+    "Also contract the mesons with these gamma matrices at their two ends, as tensor_xt:vector_x.",
+    (),
+    "none",
+)
 MOMENTA = Option(
     "sink_momenta",
     source.MOMENTA,
@@ -84,18 +100,18 @@ MOMENTA = Option(
 )
 
 
-def _is_stored() -> bool:
-    return FILE.given() and on_root(as_comm(), lambda: not is_stream(FILE.get()))
+def _is_stored(comm: Comm) -> bool:
+    return FILE.given() and on_root(comm, lambda: not is_stream(FILE.get()))
 
 
-def _keeps() -> bool:
+def _keeps(comm: Comm) -> bool:
     """Three-point functions need the spinors again, from the file or else from memory."""
-    return three_point.SINK_TIME.given() and not _is_stored()
+    return three_point.SINK_TIME.given() and not _is_stored(comm)
 
 
-def _folder() -> str | None:
+def _folder(comm: Comm) -> str | None:
     """That of the sequential propagators."""
-    return f"{FILE.get()}.sequential" if _is_stored() else None
+    return f"{FILE.get()}.sequential" if _is_stored(comm) else None
 
 
 def _text(report: Report) -> str:
@@ -103,11 +119,12 @@ def _text(report: Report) -> str:
 
 
 def _check_lattice(lattice: Lattice) -> None:
-    three_point.check(lattice)
+    comm, mus = lattice.comm, problem.given_mus()
+    three_point.check(lattice, mus, SINK_TYPE.get())
     if three_point.SINK_TIME.given():
-        prepared_folder(lattice, min(problem.given_mus()), problem.DEFLATE.get(), _folder())
-    plan = Plan(columns=COLUMNS.get(), groups=GROUPS.get(), keep=_keeps())
-    require_feasible_propagator(lattice, plan, problem.given_mus(), problem.DEFLATE.get())
+        prepared_folder(lattice, min(mus), problem.DEFLATE.get(), _folder(comm))
+    plan = Plan(columns=COLUMNS.get(), groups=GROUPS.get(), keep=_keeps(comm))
+    require_feasible_propagator(lattice, plan, mus, problem.DEFLATE.get())
     pattern = propagator_pattern(lattice, *(option.get() for option in source.PATTERN_OPTIONS))
     if not source.POSITION.given():
         source_position(lattice, pattern, None, generated=not source.FILE.given())
@@ -118,6 +135,8 @@ def _run(call: Call) -> str | None:
     refuse_together(source.FILE, source.TYPE, source.SEED)
     source.SMEARING.check()
     SINK.check()
+    require_sink_kind(SINK_TYPE.get(), MOMENTA.get())
+    gammas = checked_gammas(name.lower() for name in GAMMAS.get())
     problem.refuse_potential("the propagator command's contraction of mesons", GAMMA5_HERMITIAN)
     mus = problem.given_mus()
     kernel = problem.load_kernel(call.comm, _check_lattice)
@@ -131,9 +150,11 @@ def _run(call: Call) -> str | None:
         source_file=source.FILE.get(),
         position=source.POSITION.get() if source.POSITION.given() else None,
         source_smearing=source.SMEARING.load(kernel.field.gauge),
+        sink=SINK_TYPE.get(),
         sink_smearing=SINK.load(kernel.field.gauge),
         sink_momenta=MOMENTA.get(),
-        keep=_keeps(),
+        gammas=gammas,
+        keep=_keeps(call.comm),
         strategy=STRATEGY.get(),
         low_mode_average=AVERAGE.get(),
         record=known,
@@ -142,12 +163,11 @@ def _run(call: Call) -> str | None:
     )
     report = propagator.report()
     if three_point.SINK_TIME.given() and propagator.converged:
-        solving = {"folder": _folder(), **keywords(COLUMNS, GROUPS)}
+        solving = {"folder": _folder(call.comm), **keywords(COLUMNS, GROUPS)}
         report["three_point"] = [
-            three_point_correlators(
-                sign, propagator, mu, **three_point.arguments(), **solving
-            ).report()
-            for mu in mus
+            found.report()
+            for wanted in three_point.calls(mus)
+            for found in three_point_correlators(sign, propagator, **wanted, **solving)
         ]
         for failed in (entry for entry in report["three_point"] if not entry["converged"]):
             report |= {
@@ -166,8 +186,10 @@ OWN_OPTIONS = (
     EVERY_SLICE,
     AVERAGE,
     *source.SHAPE_OPTIONS,
+    SINK_TYPE,
     *SINK.all,
     MOMENTA,
+    GAMMAS,
     MIXED,
     *three_point.OPTIONS,
     outputs.REPORT_FILE,

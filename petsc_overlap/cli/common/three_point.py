@@ -1,16 +1,39 @@
 """The options of a propagator's three-point functions."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from petsc_overlap.cli.common import source
 from petsc_overlap.lattice.geometry import Lattice
-from petsc_overlap.observables.three_point import HADRONS, POLARISATIONS, require_sink
-from petsc_overlap.runtime.options import Option, choice, count, refuse_without
+from petsc_overlap.observables.three_point_sink import HADRONS, POLARISATIONS, Process
+from petsc_overlap.propagator.result import place_of
+from petsc_overlap.runtime.options import (
+    Kind,
+    Option,
+    choice,
+    count,
+    listing,
+    number,
+    refuse_without,
+)
 
 SINK_TIME = Option(
     "three_point_sink_time",
-    count(0),
-    "Also compute three-point functions, with the sink this many time slices after the source.",
+    listing(count(0), "T[,T...]"),
+    "Also compute three-point functions, with the sink this many time slices after the source. "
+    "Each time of a list gets sequential solves of its own.",
+)
+_TRIPLE = listing(number(0, 1, or_equal=True), "MU,SINK_MU,SPECTATOR_MU", 3)
+MASSES = Option(
+    "three_point_masses",
+    Kind(
+        f"{_TRIPLE.placeholder}[:...]",
+        "three values of mu, or several such triples between colons, as 0.1,0.02,0.02",
+        lambda text: tuple(map(_TRIPLE.parse, text.split(":"))),
+    ),
+    "A meson's quark masses, from -overlap_mu: before the current, after it, and of the spectator. "
+    "For K to pi they are strange, light and light.",
+    default_text="each mass for all three",
 )
 HADRON = Option(
     "three_point_hadron", choice(*HADRONS), "The hadron of the three-point functions.", "nucleon"
@@ -35,15 +58,24 @@ SINK_MOMENTUM = Option(
     (0, 0, 0),
     "0,0,0",
 )
-OPTIONS = (SINK_TIME, HADRON, POLARISATION, MOMENTA, SINK_MOMENTUM)
+OPTIONS = (SINK_TIME, MASSES, HADRON, POLARISATION, MOMENTA, SINK_MOMENTUM)
 
 
-def check(lattice: Lattice) -> None:
+def check(lattice: Lattice, mus: Sequence[float], sink_kind: str) -> None:
     refuse_without(*OPTIONS)
-    if SINK_TIME.given():
-        require_sink(lattice, SINK_TIME.get(), HADRON.get(), POLARISATION.get())
+    choices = HADRON.get(), POLARISATION.get(), SINK_MOMENTUM.get(), SINK_TIME.get()
+    for masses in _masses(mus):
+        Process(*choices, *masses).require_possible(lattice, sink_kind)
 
 
-def arguments() -> dict[str, Any]:
-    """Those of `three_point_correlators`."""
-    return {option.name.removeprefix("three_point_"): option.get() for option in OPTIONS}
+def _masses(mus: Sequence[float]) -> list[tuple[float, ...]]:
+    """The triples, with the very values of `mus`."""
+    given = (MASSES.get() or [(mu,) * 3 for mu in mus]) if SINK_TIME.given() else []
+    return [tuple(mus[place_of(mu, mus)] for mu in each) for each in given]
+
+
+def calls(mus: Sequence[float]) -> list[dict[str, Any]]:
+    """The keywords of each call of `three_point_correlators`."""
+    shared = {o.name.removeprefix("three_point_"): o.get() for o in OPTIONS if o is not MASSES}
+    names = "mu", "sink_mu", "spectator_mu"
+    return [shared | dict(zip(names, masses, strict=True)) for masses in _masses(mus)]
