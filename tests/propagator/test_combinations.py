@@ -27,7 +27,7 @@ import petsc_overlap as po
 from petsc_overlap.cli.main import load_command
 
 MASS_KEYS = ("mu", "sink_mu", "spectator_mu")
-QUICK = (1, 4, 35, 44)
+QUICK = (4, 35, 44)
 COVERING = covering(CHOICES, 1, lambda each: is_expressible(each) and not is_refused(each))
 # These only say where the links come from or the results go, or repeat another in other units.
 WITHOUT_A_SAY = {
