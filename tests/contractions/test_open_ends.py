@@ -102,6 +102,8 @@ def test_a_wall_sink_contracts_the_sums_over_each_slice(case):
 
 
 def test_a_file_gives_its_averages_only_to_the_same_sink(case):
+    with h5py.File(case.path) as file:
+        assert file.attrs["format_version"] == 5  # which older releases refuse
     averaged = case.solved.masses[0].mesons_averaged
     with pytest.warns(UserWarning, match="no low-mode average of scalar:vector_t"):
         read = po.read_propagator(case.path, sink="wall", gammas=[PAIR, "scalar:vector_t"])

@@ -18,9 +18,9 @@ from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.ranks import Comm, on_root, total
 from petsc_overlap.runtime.vectors import Array
 
-# Version 4 has general sources, version 3 no correlators in its report, and version 2 a smeared
-# source. Any other propagator is written as version 1.
-KIND, VERSION = "petsc-overlap propagator", 4
+# Version 5 has a wall sink in its report, version 4 general sources, version 3 no correlators in
+# its report, and version 2 a smeared source. Any other propagator is written as version 1.
+KIND, VERSION = "petsc-overlap propagator", 5
 # The settings that name the operator and the source.
 IDENTITY = (
     "lattice_dims",
@@ -281,6 +281,7 @@ def write_propagator(
 ) -> None:
     is_general, is_contracted = planned.settings.get(GENERAL), planned.settings.get("masses") != []
     version = 4 if is_general else 1 + (smeared is not None) if is_contracted else 3
+    version = 5 if planned.settings.get("sink_type") == "wall" else version
     with hdf5.writing(planned.path, lattice, KIND, version, planned.settings, contest) as writer:
         if smeared is not None:
             writer.spinors("sources" if is_general else "smeared_source", smeared)
