@@ -33,7 +33,7 @@ NOISE_TOLERANCE = 1e-11  # of the products and solves that make a pseudofermion
 
 @dataclass
 class _Ratio:
-    """det A(mu) / det A(heavy), with its last solve and the state of Q that that was for."""
+    """det A(mu) / det A(heavy), with its first solve on the last Q, and the state of that Q."""
 
     flavour: int
     mu: float
@@ -135,6 +135,7 @@ class OverlapQuarks(Action):
         comm, zero_mode_weight = on.sign.comm, 0.0
         for ratio in self._ratios:
             mu, s = ratio.mu, ratio.chirality
+            self._for_force(solver, ratio)  # first, so that no force depends on an earlier value
             phi, psi, energy = _inverse(solver, ratio, lambda length: math.sqrt(VALUE_ERROR))
             squared = norm(comm, psi) ** 2
             aim = min(VALUE_ERROR / squared, NOISE_TOLERANCE * 100)
@@ -147,12 +148,15 @@ class OverlapQuarks(Action):
             zero_mode_weight += s * math.log(mu / ratio.heavy)
         return value + (zero_mode_weight * on.index if abs(zero_mode_weight) > 1e-14 else 0), error
 
+    def _for_force(self, solver: OverlapSolver, ratio: _Ratio) -> Array:
+        return _inverse(solver, ratio, lambda length: RESIDUAL_SHARE * self.tol * length)[1]
+
     def force(self, gauge: GaugeField) -> Array:
         on, solver = self._ready(gauge)
 
         def terms() -> Iterator[Term]:
             for ratio in self._ratios:
-                psi = _inverse(solver, ratio, lambda length: RESIDUAL_SHARE * self.tol * length)[1]
+                psi = self._for_force(solver, ratio)
                 yield ratio.chirality * (ratio.heavy**2 - ratio.mu**2) / 2, psi, psi
 
         return on.pull_back(summed_derivative(on.sign, terms(), self.tol, on.derivative))
@@ -202,7 +206,8 @@ def _inverse(
     gain, state = (1 if is_squared else 1 + mu) / mu, (id(sign), sign.state)
     earlier = ratio.solved[1] if ratio.solved and ratio.solved[0] == state else None
     outcome = _verified(solver, mu, phi, allowed(norm(sign.comm, phi)) / gain, earlier)
-    ratio.solved, x = (state, outcome), sign.kernel.chirality.part(outcome.x, ratio.chirality)
+    ratio.solved = state, earlier or outcome
+    x = sign.kernel.chirality.part(outcome.x, ratio.chirality)
     scale = 2 / (1 - mu)  # D_u / D_mu
     psi = scale**2 * x if is_squared else (gain * scale) * x - phi / mu
     return phi, psi, gain * (outcome.residual.size + outcome.residual.uncertainty)

@@ -51,6 +51,16 @@ def test_loose_quark_forces_are_reversible_within_their_tolerance(field):
     assert abs(change) < 0.1 and miss < 1e-5
 
 
+def test_a_force_is_the_same_after_the_value(field):
+    """A trajectory takes the value before its first force, but after its last."""
+    quarks, forces = po.OverlapQuarks(po.WilsonKernel(-1.4, "antiperiodic"), 0.3, tol=0.01), []
+    for first in quarks.force, quarks.value:
+        quarks.refresh(gauge := field.copy(), spinor_noise(field.lattice, ("noise",)))
+        first(gauge)
+        forces.append(quarks.force(gauge))
+    assert np.abs(forces[0] - forces[1]).max() < 1e-7
+
+
 def test_kicks_between_two_drifts_are_joined():
     glue = po.Omelyan(po.GaugeAction(1.0), 3)
     steps = po.Omelyan(po.GaugeAction(2.0), 4, glue).flat(1.5)
