@@ -14,7 +14,7 @@ from scipy.special import iv
 
 import petsc_overlap as po
 
-# The distributions of z = lambda Sigma V (hep-th/9803007), and their means, by the modulus of the index.
+# By the modulus of the index: the distribution of z = lambda Sigma V (hep-th/9803007), and its mean
 DENSITIES = {
     0: lambda z: z / 2 * np.exp(-(z**2) / 4),
     1: lambda z: z / 2 * np.exp(-(z**2) / 4) * iv(2, z),

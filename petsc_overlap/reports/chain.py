@@ -84,7 +84,7 @@ def chain_figure(figure: Any, report: Report) -> None:
             axes.plot(numbers[~accepted], values[~accepted], "x", c=COLOURS[1], label="rejected")
             if np.abs(values).max() > 5:
                 axes.set_yscale("symlog", linthresh=1)
-            axes.legend(fontsize="small", ncol=2, loc="upper right")
+            axes.legend(fontsize="small", ncol=2)
         else:
             axes.plot(numbers, values, ".-", ms=3, lw=0.8, c=COLOURS[0])
         if name == "index":
