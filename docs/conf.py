@@ -31,7 +31,7 @@ numpydoc_show_class_members = False
 PUBLIC_MEMBERS = {
     "Action": ["refresh", "value", "force", "allows", "physics", "force_error"],
     "DiracKernel": ["matrix", "derivative", "physics"],
-    "Ensemble": ["array"],
+    "Ensemble": ["array", "observable"],
     "HMC": ["run", "history"],
     **{name: ["evolve"] for name in ("Leapfrog", "Omelyan", "ForceGradient")},
     **{name: ["forward"] for name in ("Stout", "HEX")},

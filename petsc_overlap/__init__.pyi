@@ -6,6 +6,8 @@ from petsc_overlap.actions.kernel import DiracKernel as DiracKernel
 from petsc_overlap.actions.kernel import WilsonKernel as WilsonKernel
 from petsc_overlap.actions.quarks import OverlapQuarks as OverlapQuarks
 from petsc_overlap.actions.topology import TopologyFixing as TopologyFixing
+from petsc_overlap.analysis.analysing import analyse as analyse
+from petsc_overlap.analysis.result import Analysis as Analysis
 from petsc_overlap.cli.common.problem import Problem as Problem
 from petsc_overlap.cli.main import run_solve as run_solve
 from petsc_overlap.dynamics.history import Chain as Chain
@@ -77,6 +79,7 @@ from petsc_overlap.propagator.result import Propagator as Propagator
 from petsc_overlap.propagator.result import meson_correlators as meson_correlators
 from petsc_overlap.propagator.result import nucleon_correlators as nucleon_correlators
 from petsc_overlap.propagator.solving import solve_propagator as solve_propagator
+from petsc_overlap.reports.analysis import write_analysis as write_analysis
 from petsc_overlap.reports.plots import draw_convergence as draw_convergence
 from petsc_overlap.reports.plots import draw_spectrum as draw_spectrum
 from petsc_overlap.runtime.errors import ConvergenceError as ConvergenceError

@@ -160,13 +160,32 @@ SHELL
   fail "found no complex PETSc and SLEPc; see docs/installing.md"
 }
 
+# pyerrors brings a newer Matplotlib than Debian 12's, whose toolkits would still be found first.
+prefer_own_toolkits() {
+  local own
+  own=$(site_packages)/mpl_toolkits
+  [[ -d $own ]] || return 0
+  "$env/bin/python" - "$own" >"$own.pth" <<'PYTHON'
+import sys
+module = "sys.modules.setdefault('mpl_toolkits', type(sys)('mpl_toolkits'))"
+print(f"import sys; vars({module}).setdefault('__path__', []).insert(0, {sys.argv[1]!r})")
+PYTHON
+}
+
 install_project() {
   say "compiling the kernel and installing the Python packages, about a minute"
   rm -f "$env/.project"
   # petsc4py was built against this NumPy, which pip must not replace.
   "$env/bin/python" -c 'import numpy; print("numpy==" + numpy.__version__)' >"$env/constraints.txt"
+  local extras=dev,analysis
+  if ! "$env/bin/python" -c 'import numpy, sys
+sys.exit(numpy.lib.NumpyVersion(numpy.__version__) < "1.24.0")'; then
+    say "pyerrors needs NumPy 1.24, so the command analyse will not work here"
+    extras=dev
+  fi
   (cd "$env" && source bin/activate &&
-    logged python -m pip install -c constraints.txt -e "$root[dev]") || exit 2
+    logged python -m pip install -c constraints.txt -e "$root[$extras]") || exit 2
+  prefer_own_toolkits
   echo "$root" >"$(site_packages)/checkout.pth" # mypy and editors do not follow pip's import hook
   "$env/bin/python" -m compileall -q "$root/petsc_overlap" >/dev/null || true # a faster first start
   echo "$root" >"$env/.project"

@@ -24,11 +24,12 @@ TOPICS = {
     "Three-point functions": "three_point_",
     "Noise and its estimates": "noise_|density_|(loops|index)_(?!file)",
     "Markov chain": "hmc_",
+    "Analysis": "analyse_",
     "Comparison": "compare_",
     "Spectrum": "spectrum_(?!vectors)|eps_",
     "Benchmark and forecast": "bench_",
     "Output": "(gauge|matrix)_output|"
-    "(solution|propagator|loops|index|spectrum_vectors|report|plot)_file",
+    "(solution|propagator|loops|index|spectrum_vectors|pyerrors|gvar|report|plot)_file",
 }
 OPTIONS_FILE = "Read options from this file, or from a shipped one such as sumr.opts."
 

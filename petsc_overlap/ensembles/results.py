@@ -11,6 +11,7 @@ import numpy as np
 from petsc_overlap.formats.source import PathLike, as_path
 from petsc_overlap.formats.stored import ensemble as stored
 from petsc_overlap.runtime.arguments import checked
+from petsc_overlap.runtime.averages import chain_means
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import MPI
@@ -86,6 +87,30 @@ class Ensemble:
                 "measurements in read_ensemble"
             )
         return first
+
+    @checked
+    def observable(self, key: str, mu: float | None = None, **where: Any) -> Any:
+        """Average one entry of the reports, with an error that includes autocorrelation.
+
+        This needs the package pyerrors, and at least five configurations.
+
+        Parameters
+        ----------
+        key : str
+            A key of the reports, as for `array`.
+        mu : float, optional
+            The quark mass, where there are several. Default: the only one.
+        **where : object
+            What chooses among the entries of any other list, as for `array`.
+
+        Returns
+        -------
+        pyerrors.Obs, pyerrors.CObs, pyerrors.Corr or numpy.ndarray
+            A real number gives an ``Obs``, a complex one a ``CObs``, a list of either a ``Corr``,
+            and anything larger an array of them. An element is None if it is undefined on any
+            field. Results from one folder keep their correlations when they are combined.
+        """
+        return chain_means(self.array(key, mu, **where), self.numbers, self.folder, key)
 
 
 def _agree(ours: Any, theirs: Any) -> bool:

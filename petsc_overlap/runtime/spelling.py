@@ -9,9 +9,9 @@ from petsc_overlap.runtime.progress import warn
 from petsc_overlap.runtime.ranks import Comm
 
 OURS = re.compile(
-    "(bench|compare|density|ensemble|flow|gauge|hmc|index|lattice|loops|low_mode|matrix|noise|"
-    "overlap|plot|propagator|report|sign|sink|smear|solution|source|spectrum|stout|three_point|wilson)_"
-    "(?!.*(eps|bv|ds|st|mfn|fn)_)"
+    "(analyse|bench|compare|density|ensemble|flow|gauge|gvar|hmc|index|lattice|loops|low_mode|"
+    "matrix|noise|overlap|plot|propagator|pyerrors|report|sign|sink|smear|solution|source|spectrum|"
+    "stout|three_point|wilson)_(?!.*(eps|bv|ds|st|mfn|fn)_)"
 )
 LIKENESS = 0.8
 

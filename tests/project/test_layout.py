@@ -12,7 +12,7 @@ LAYERS = [
     "formats/gauge", "formats/stored", "operators", "kernel_spectrum", "sign", "overlap",
     "preconditioners/inverses", "overlap_eigenpairs", "krylov", "preconditioners", "solvers",
     "contractions", "propagator", "observables", "actions", "dynamics", "ensembles",
-    "paper", "timing", "reports", "cli/common", "cli/commands", "cli",
+    "analysis", "paper", "timing", "reports", "cli/common", "cli/commands", "cli",
 ]  # fmt: skip
 
 

@@ -16,6 +16,7 @@ COMMANDS = {
     "density": "Estimate the mode number and the spectral density of the overlap operator.",
     "loops": "Estimate the condensate, susceptibilities, quark loops and the index density.",
     "hmc": "Generate gauge fields by hybrid Monte Carlo, with overlap quarks or quenched.",
+    "analyse": "Fit the results of an ensemble: masses, f_pi, condensates and more, with errors.",
     "bench": "Time this machine, and forecast the memory and time of a job.",
 }
 ON_ONE_FIELD = "solve", "compare", "spectrum", "gauge", "propagator", "modes", "density", "loops"

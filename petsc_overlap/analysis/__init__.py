@@ -1,0 +1,1 @@
+"""Physical quantities from the stored results of an ensemble, with the errors of pyerrors."""
