@@ -1,8 +1,9 @@
 """Linear fits to means over a chain, and the automatic choice of a plateau.
 
-The weights are the inverse squared errors. A covariance matrix from a short chain is too noisy to
-be inverted, and would make the errors too small. pyerrors carries the correlations into the error
-of each parameter, and gives the covariance with which chi^2 is judged (arXiv:2209.14188).
+The weights are the inverse variances, with one autocorrelation time for all points. Noisier ones,
+as from an inverse covariance matrix or from each point's own time, make the errors too small.
+pyerrors carries the correlations into the error of each parameter, and gives the covariance from
+which the expected chi^2 follows.
 """
 
 import math
@@ -15,6 +16,7 @@ import numpy as np
 from petsc_overlap.analysis.estimates import (
     ROUNDING,
     Estimate,
+    autocorrelation_time,
     fluctuates,
     independent_fields,
     linearised,
@@ -26,7 +28,8 @@ from petsc_overlap.runtime.vectors import Array
 FLAT, POOR = 0.05, 0.01  # the p-values at which a plateau begins, and below which a fit is poor
 CONTACT = 2  # nearer to a source, the overlap operator's non-locality bends every correlator
 # Excited states pass the test of flatness once they have fallen to about the error, which is still
-# a bias. Since they fall exponentially, half as far again they are well below it.
+# a bias. Since they fall exponentially, half as far again and one slice on
+# they are well below it.
 MARGIN, LEAST_POINTS = 1.5, 3
 NO_PLATEAU = "there is no plateau, so excited states remain"
 SHORT_PLATEAU = "the plateau is too short to exclude excited states"
@@ -66,7 +69,8 @@ class Points:
     def solve(self, places: Array, degree: int = 0) -> _Solution:
         from scipy.special import fdtrc
 
-        errors = self.errors[places]
+        times = np.array([autocorrelation_time(self.means[i]) for i in places])
+        errors = self.errors[places] * np.sqrt(np.median(times) / times)
         design = np.vander(self.x[places], degree + 1, increasing=True) / errors[:, None]
         inverse = np.linalg.pinv(design)
         if len(places) <= degree + 1:
@@ -122,6 +126,6 @@ class Points:
         flat = next((d for d in testable if (self.solve(windows[d]).p_value or 0) >= FLAT), None)
         if flat is None:
             return self.fit(windows[testable[-1]], dimension, [NO_PLATEAU])
-        wanted = math.ceil(MARGIN * flat)
+        wanted = math.ceil(MARGIN * flat) + 1
         doubts = [SHORT_PLATEAU] * (wanted > testable[-1])
         return self.fit(windows[min(wanted, testable[-1])], dimension, doubts)

@@ -25,6 +25,8 @@ EXAMPLES = [
 EXCERPT = re.compile(r"# (examples/\w+\.py)\n(.*)", re.DOTALL)
 SHRUNKEN = {
     "Lattice((6, 6, 6, 24))": "Lattice((2, 2, 2, 8))",
+    "Lattice((4, 4, 4, 16)), beta=5.8, sweeps=100": "Lattice((2, 2, 2, 4)), sweeps=2",
+    "range(10, 170, 10)": "range(10, 60, 10)",
     "Lattice((4, 4, 4, 4))": "Lattice((2, 2, 2, 4))",
 }
 
@@ -77,6 +79,9 @@ def test_the_tutorial_at_full_size_shows_plateaus(tmp_path, monkeypatch):
     heavy, kaon, pion = (line.get_ydata()[1:9] for line in names["right"].lines)
     assert (heavy > kaon).all() and (kaon > pion).all()
     assert heavy.std() < 0.05 * heavy.mean()
+    found = names["found"]
+    assert 0.7 < found["pcac_mass"] / found["bare_mass"] < 1.2
+    assert found["pion_mass_error"] < 0.1 * found["pion_mass"] < 0.1 * found["nucleon_mass"]
 
 
 def test_excerpts_are_those_of_the_examples():
@@ -169,16 +174,13 @@ def test_the_ensemble_skips_what_is_done(script, tmp_path):
     script(*line)
     printed = script(*line, "conf2")
     assert (printed.count("done before"), printed.count("solved")) == (2, 1)
-    reports = [json.loads(path.read_text()) for path in tmp_path.glob("ensemble/*.json")]
-    pions = np.array([report["masses"][0]["pion"] for report in reports])
-    means = (pions.sum(axis=0) - pions) / 2
-    error = 2**0.5 * np.arccosh((means[:, 1] + means[:, 3]) / (2 * means[:, 2])).std()
-    assert printed.split()[-1] == f"{error:.5f}"
+    pion = po.read_ensemble(tmp_path / "ensemble").array("pion").mean(axis=0)
+    assert f"pion_mass: {np.arccosh((pion[1] + pion[3]) / (2 * pion[2])):.5f} +- unknown" in printed
     assert (tmp_path / "ensemble/effective_mass.png").exists()
     (tmp_path / "conf2").rename(tmp_path / "conf1")
     po.write_gauge(po.generate_gauge(gauge.lattice, seed=7, sweeps=2), tmp_path / "conf0")
     printed = script(*line)
-    assert "conf0: solved" in printed and "conf1: done before" in printed
+    assert "conf0: solved" in printed and "configuration 1: done before" in printed
 
 
 def test_every_option_method_and_public_name_is_documented():
