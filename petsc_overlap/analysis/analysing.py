@@ -136,14 +136,16 @@ def analyse(
         key: [labels_of(found) | found.observables() for found in each]
         for key, each in lists.items()
     }
-    choices = {f"{k}_range".replace("skip_range", "skip"): v for k, v in asdict(ranges).items()}
-    choices |= {"first": first, "sqrt_t0": physical}
+    choices: Report = {
+        f"{k}_range": v for k, v in asdict(ranges).items() if k != "three_point_skip"
+    }
+    choices |= {"three_point_skip": three_point_skip, "first": first, "sqrt_t0": physical}
     return Analysis(
         **entries,
         **entries_of(whole, scale, OF_THE_ENSEMBLE),
         taken_from={name: found.measurement.name for found in whole for name in found.estimates},
-        index=topology and _history(topology),
-        flow=flow and _curve(flow),
+        index=_history(topology) if topology else None,
+        flow=_curve(flow) if flow else None,
         configurations={m.name: m.numbers.tolist() for m in measurements},
         warnings=[*filter(None, map(_left_out, measurements)), *remarks],
         observables=observables | {k: v for found in whole for k, v in found.observables().items()},

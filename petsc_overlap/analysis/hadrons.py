@@ -158,26 +158,40 @@ class _Quark:
         return None
 
     def _pcac(self) -> None:
-        """The ratio of two means, which is not the mean of each field's ratio."""
+        """The Ward identity nearly holds on each field, which low-mode averaging can spoil."""
         if not has_point_sink(self.settings):
             self.measurement.remark("the PCAC mass needs an unsmeared point sink")
             return
-        is_averaged = "a4_p" in (self.entry.get("mesons_averaged") or ())
-        pion = self.samples("pion_averaged" if is_averaged else "pion")
-        if is_averaged or "a4_p" in (self.entry.get("mesons") or ()):
-            axial = self.samples("mesons_averaged" if is_averaged else "mesons", "a4_p")
+        require_within("the PCAC mass", self.ranges.pcac, len(self.entry["pion"]) // 2)
+        pairs = [pair for ending in ("_averaged", "") if (pair := self._ward_pair(ending))]
+        fits = [(fit, pair[0]) for pair in pairs if (fit := self._ward_ratio(*pair))]
+        if fits:
+            best, self.found.data["axial_divergence"] = min(fits, key=lambda f: f[0].error or 0)
+        if pairs:
+            self._keep("pcac_mass", best if fits else None)
+
+    def _ward_pair(self, ending: str) -> tuple[Array, Array] | None:
+        """The time difference of <A4 P>, and the pion that goes with it."""
+        if "a4_p" in (self.entry.get(f"mesons{ending}") or ()):
+            axial = self.samples(f"mesons{ending}", "a4_p")
             divergence = (np.roll(axial, -1, axis=1) - np.roll(axial, 1, axis=1)) / 2
-        elif "ward_identity_mass" in self.entry:
-            divergence = 2 * pion * self.samples("ward_identity_mass")
-        else:
-            return
-        require_within("the PCAC mass", self.ranges.pcac, pion.shape[1] // 2)
-        ratios: dict[float, Obs] = {}
-        if np.isfinite(divergence).all():
-            self.found.data["axial_divergence"] = divergence
-            pairs = zip(*(folded(self.measurement, x) for x in (divergence, pion)), strict=True)
-            ratios = {t: ratio(a, p, 0.5) for t, (a, p) in enumerate(pairs) if t and p.value > 0}
-        self._keep("pcac_mass", Points(ratios).plateau(1, self.ranges.pcac) if ratios else None)
+            return divergence, self.samples(f"pion{ending}")
+        if ending or "ward_identity_mass" not in self.entry:
+            return None
+        pion = self.samples("pion")
+        return 2 * pion * self.samples("ward_identity_mass"), pion
+
+    def _ward_ratio(self, divergence: Array, pion: Array) -> Estimate | None:
+        """The ratio of two means, which is not the mean of each field's ratio."""
+        if not np.isfinite(divergence).all():
+            return None
+        means = zip(*(folded(self.measurement, each) for each in (divergence, pion)), strict=True)
+        ratios: dict[float, Obs] = {
+            t: ratio(above, below, 0.5)
+            for t, (above, below) in enumerate(means)
+            if t and below.value > 0
+        }
+        return Points(ratios).plateau(1, self.ranges.pcac) if ratios else None
 
     def _nucleon(self) -> None:
         if not self.entry.get("nucleon"):
@@ -229,7 +243,11 @@ def _decay_constant(means: list[Obs], extent: int, mass: Estimate, factor: float
             slopes = [value / (2 * mean.value), value * by_mass / 2]
             effective[t] = linearised(value, slopes, [mean, mass.mean])
     points = Points(effective)
-    return points.fit(points.within(mass.range), 1, mass.doubts)
+    found = points.fit(points.within(mass.range), 1, mass.doubts)
+    if found.fit and mass.fit:  # the mass has taken one degree of freedom
+        found.fit["degrees_of_freedom"] = mass.fit["degrees_of_freedom"]
+        found.fit["p_value"] = None if mass.fit["p_value"] is None else found.fit["p_value"]
+    return found
 
 
 def chiral_limit(masses: list[Findings], given: Range | None) -> Findings | None:

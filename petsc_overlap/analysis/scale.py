@@ -60,7 +60,8 @@ class Scale:
 
     def in_mev(self, findings: Findings) -> Report:
         """A quantity of dimension n is given by its n-th root, as the field quotes it."""
-        spacing, own, converted = self.spacing.mean, findings.measurement, {}
+        spacing, own = self.spacing.mean, findings.measurement
+        converted: Report = {}
         has_errors = own.has_errors and self.measurement.has_errors
         if has_errors and _unit(own) != _unit(self.measurement):
             # On the finer grid of numbers, pyerrors would lose the other's autocorrelation.

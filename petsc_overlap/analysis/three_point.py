@@ -59,7 +59,7 @@ class _Process:
         self.measurement, self.path, self.ranges = measurement, path, ranges
         entry: Report = measurement.column(path)[0]
         self.entry, self.settings = entry, measurement.first | entry
-        self.time = entry.get("sink_time", entry.get("three_point_sink_time"))
+        self.time: int = entry["sink_time" if "sink_time" in entry else "three_point_sink_time"]
         self.masses = {
             key: entry.get(key, entry["mu"]) for key in ("mu", "sink_mu", "spectator_mu")
         }

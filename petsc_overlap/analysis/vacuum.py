@@ -27,7 +27,7 @@ def susceptibility(measurement: Measurement) -> Findings | None:
         return None
     if (unknown := np.isnan(index)).any():  # to leave those fields out would bias the rest
         which = listed(measurement.numbers[unknown])
-        measurement.remark(f"there is no susceptibility, since the index is unknown on {which}")
+        measurement.remark(f"it gives no susceptibility, since the index is unknown on {which}")
         return None
     mean, doubts = measurement.mean(index), []
     if not np.ptp(index):

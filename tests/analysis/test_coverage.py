@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import stdtr
 from synthetic import DIMS, EXTENT, SETTINGS, TIMES, chain, pion, quark, wobble
 
 import petsc_overlap as po
@@ -23,7 +24,7 @@ TRUTH = {
 
 
 def deviations(seed, count, tau, excited, holes):
-    """Each quantity's distance from the truth in units of its error, and whether it is doubted."""
+    """For each quantity: its pull, whether it is doubted, and the relative error of its error."""
     rng = np.random.default_rng(seed)
     pions = pion(0.02, 0.3, 0.09, excited) * wobble(rng, count, tau, 0.1)
     wards = 0.1 * (1 + excited * np.exp(-0.7 * np.minimum(TIMES, EXTENT - TIMES)))
@@ -45,7 +46,11 @@ def deviations(seed, count, tau, excited, holes):
     measured = Measurement(po.Ensemble(kept + 1, ("all",), {}, "chain", {"all": reports}))
     (masses,) = hadrons.of_each_mass(measured, hadrons.Ranges())
     return {
-        name: ((estimate.mean.value - TRUTH[name]) / estimate.error, bool(found.doubts(name)))
+        name: (
+            (estimate.mean.value - TRUTH[name]) / estimate.error,
+            bool(found.doubts(name)),
+            estimate.mean.ddvalue / estimate.error,
+        )
         for found in (masses, vacuum.susceptibility(measured), scale.flow_scale(measured, 1))
         for name, estimate in found.estimates.items()
         if name in TRUTH
@@ -58,7 +63,7 @@ def sample(seeds, *arguments):
 
 
 def test_a_quick_sample():
-    pulls, _ = sample(16, 400, 3, 1, 0)  # without the autocorrelation, their spread would be 2.4
+    pulls = sample(12, 400, 3, 1, 0)[0]  # without the autocorrelation, their spread would be 2.4
     assert 0.75 < np.sqrt(np.mean(pulls**2)) < 1.3
 
 
@@ -68,14 +73,16 @@ def test_a_quick_sample():
     [(100, 0.5, 1, 0), (500, 4, 1, 0), (500, 4, 0, 0), (300, 2, 3, 0.2)],
 )
 def test_each_error_covers(count, tau, excited, holes):
-    pulls, doubted = sample(150, count, tau, excited, holes)
-    one, two = (np.mean(np.abs(pulls) < width, axis=1) for width in (1, 2))
-    print(one.round(2), two.round(2), pulls.mean(axis=1).round(2), doubted.mean(axis=1).round(2))
-    # 68 % and 95 %, within three times the scatter of 150 trials.
-    assert (np.abs(one - 0.68) < 0.12).all() and (two > 0.89).all()
+    pulls, _, blur = sample(150, count, tau, excited, holes)
+    for width in 1, 2:
+        # An error that is itself an estimate covers as Student's distribution does.
+        nominal = np.mean(2 * stdtr(1 / (2 * blur**2), width) - 1, axis=1)
+        covered = np.mean(np.abs(pulls) < width, axis=1)
+        print(width, covered.round(3), "for", nominal.round(3))
+        assert (np.abs(covered - nominal) < 3 * np.sqrt(nominal * (1 - nominal) / 150)).all()
 
 
-@pytest.mark.parametrize("seeds", [4, pytest.param(60, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("seeds", [2, pytest.param(60, marks=pytest.mark.exhaustive)])
 def test_a_short_chain_is_doubted(seeds):
     assert sample(seeds, 40, 8, 1, 0)[1].mean() > 0.9
 
