@@ -67,7 +67,7 @@ def _table(title: str, body: list[list[str]]) -> str:
     header = [title, "lattice units", "MeV", "tau_int", "range", "chi^2 / expected", "p"]
     kept = [i for i in range(len(header)) if any(row[i] for row in body)]
     text = table([header[i] for i in kept], [[row[i] for i in kept] for row in body])
-    return "\n".join(map(str.rstrip, text.split("\n"))) if body else ""
+    return "\n".join(map(str.rstrip, text.split("\n")))
 
 
 def _process(entry: Report) -> str:
@@ -98,7 +98,7 @@ def analysis_text(report: Report) -> str:
         for name in OF_THE_ENSEMBLE
         if report[name] is not None
     ]
-    text = rows(head) + "".join(_table(title, body) for title, body in tables.items())
+    text = rows(head) + "".join(_table(title, body) for title, body in tables.items() if body)
     return text + "\n\n(?) Do not trust this number: the warnings say why." * ("(?)" in text)
 
 

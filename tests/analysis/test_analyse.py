@@ -117,8 +117,11 @@ def hadrons(correlator=None, **settings):
         ({"flow": {"time": [0], "energy": [1], "smearing": "hex"}}, {}, "flow of smeared links"),
     ],
 )
-def test_what_would_be_wrong_is_named(tmp_path, report, choices, text):
-    assert text in "".join(analysed(store(tmp_path, "p", [report] * 5), **choices).warnings)
+def test_what_would_be_wrong_is_named(command, tmp_path, report, choices, text):
+    store(tmp_path / "results", "p", [report] * 5)
+    words = [word for name, value in choices.items() for word in (f"-analyse_{name}", value)]
+    done = command("analyse", "-ensemble_folder", "results", *words)
+    assert text in done.err and text in "".join(done.report["warnings"])
 
 
 def test_kernels_are_not_mixed(tmp_path):
