@@ -13,6 +13,7 @@ from petsc_overlap.runtime.vectors import Array
 
 ROUNDING = 1e-10  # a smaller relative error means that nothing fluctuates
 LEAST_INDEPENDENT = 25  # fields, so that a chain has 50 autocorrelation times
+LEAST_FREEDOM = 4  # that of five independent fields
 SHORT_CHAIN = (
     f"the chain has fewer than {LEAST_INDEPENDENT} independent fields, so the error may be too "
     "small"
@@ -33,6 +34,16 @@ def linearised(value: float, gradient: Sequence[float] | Array, inputs: Sequence
 
 def fluctuates(mean: Obs) -> bool:
     return bool(mean.dvalue > ROUNDING * abs(mean.value))
+
+
+def covering_error(mean: Obs) -> float:
+    """An error that is itself an estimate covers too rarely. Student's factor restores the 95 %."""
+    from scipy.special import ndtr, stdtrit
+
+    if not mean.ddvalue > 0:
+        return float(mean.dvalue)
+    freedom = max((mean.dvalue / mean.ddvalue) ** 2 / 2, LEAST_FREEDOM)
+    return float(mean.dvalue * stdtrit(freedom, ndtr(2)) / 2)
 
 
 def autocorrelation_time(mean: Obs) -> float:
@@ -57,7 +68,7 @@ class Estimate:
 
     @property
     def error(self) -> float | None:
-        return float(self.mean.dvalue) if fluctuates(self.mean) else None
+        return covering_error(self.mean) if fluctuates(self.mean) else None
 
     @property
     def range(self) -> tuple[float, float]:

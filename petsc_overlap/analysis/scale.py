@@ -5,7 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petsc_overlap.analysis.estimates import Estimate, Findings, fluctuates, linearised
+from petsc_overlap.analysis.estimates import (
+    Estimate,
+    Findings,
+    covering_error,
+    fluctuates,
+    linearised,
+)
 from petsc_overlap.analysis.measurement import Measurement
 from petsc_overlap.gluonic.flow import SCALE_LEVEL
 from petsc_overlap.runtime.averages import pyerrors, with_error
@@ -71,5 +77,8 @@ class Scale:
                 root = estimate.mean if n == 1 else estimate.mean ** (1 / n)
                 mev = with_error(HBAR_C * root / spacing)
                 is_known = has_errors and fluctuates(estimate.mean)
-                converted |= {name: mev.value, f"{name}_error": mev.dvalue if is_known else None}
+                converted |= {
+                    name: mev.value,
+                    f"{name}_error": covering_error(mev) if is_known else None,
+                }
         return converted

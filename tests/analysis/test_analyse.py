@@ -7,6 +7,7 @@ import pytest
 from synthetic import SETTINGS, analysed, chain, cosh, pion, quark, store, wobble
 
 import petsc_overlap as po
+from petsc_overlap.analysis.estimates import covering_error
 from petsc_overlap.runtime.averages import pyerrors
 
 
@@ -31,7 +32,7 @@ def test_the_command_and_its_files(command, folder, tmp_path):
     assert done.err.count("warning: ") == len(done.report["warnings"])
     loaded = pyerrors().input.json.load_json_dict("all.json.gz", verbose=False)["masses"][0]
     loaded["pion_mass"].gamma_method()
-    assert loaded["pion_mass"].dvalue == pytest.approx(entry["pion_mass_error"])
+    assert covering_error(loaded["pion_mass"]) == pytest.approx(entry["pion_mass_error"])
     pions = po.read_ensemble(folder).array("pion")
     assert loaded["pion"][3].value == pytest.approx(pions[:, 3].mean())
     table = pytest.importorskip("gvar").dataset.Dataset("all.txt")
@@ -87,7 +88,7 @@ def test_an_ensemble_hands_out_the_objects_of_pyerrors(folder):
     effective = correlator.symmetric().m_eff("cosh")[6]
     effective.gamma_method()
     (ours,) = analysed(folder, pion_range=(6, 7)).masses
-    wanted = pytest.approx((effective.value, effective.dvalue), 1e-6)
+    wanted = pytest.approx((effective.value, covering_error(effective)), 1e-6)
     assert (ours["pion_mass"], ours["pion_mass_error"]) == wanted
     with pytest.raises(po.InputError, match="at least 5 fields"):
         po.read_ensemble(folder, first=570).observable("index")

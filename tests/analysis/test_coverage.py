@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy.special import stdtr
 from synthetic import DIMS, EXTENT, SETTINGS, TIMES, chain, pion, quark, wobble
 
 import petsc_overlap as po
@@ -24,7 +23,7 @@ TRUTH = {
 
 
 def deviations(seed, count, tau, excited, holes):
-    """For each quantity: its pull, whether it is doubted, and the relative error of its error."""
+    """For each quantity: its pull, and whether it is doubted."""
     rng = np.random.default_rng(seed)
     pions = pion(0.02, 0.3, 0.09, excited) * wobble(rng, count, tau, 0.1)
     wards = 0.1 * (1 + excited * np.exp(-0.7 * np.minimum(TIMES, EXTENT - TIMES)))
@@ -49,7 +48,6 @@ def deviations(seed, count, tau, excited, holes):
         name: (
             (estimate.mean.value - TRUTH[name]) / estimate.error,
             bool(found.doubts(name)),
-            estimate.mean.ddvalue / estimate.error,
         )
         for found in (masses, vacuum.susceptibility(measured), scale.flow_scale(measured, 1))
         for name, estimate in found.estimates.items()
@@ -73,13 +71,11 @@ def test_a_quick_sample():
     [(100, 0.5, 1, 0), (500, 4, 1, 0), (500, 4, 0, 0), (300, 2, 3, 0.2)],
 )
 def test_each_error_covers(count, tau, excited, holes):
-    pulls, _, blur = sample(150, count, tau, excited, holes)
-    for width in 1, 2:
-        # An error that is itself an estimate covers as Student's distribution does.
-        nominal = np.mean(2 * stdtr(1 / (2 * blur**2), width) - 1, axis=1)
-        covered = np.mean(np.abs(pulls) < width, axis=1)
-        print(width, covered.round(3), "for", nominal.round(3))
-        assert (np.abs(covered - nominal) < 3 * np.sqrt(nominal * (1 - nominal) / 150)).all()
+    pulls, _ = sample(150, count, tau, excited, holes)
+    one, two = (np.mean(np.abs(pulls) < width, axis=1) for width in (1, 2))
+    print(one.round(2), two.round(2))
+    # 68 % and 95 %, within three times the scatter of 150 trials.
+    assert (np.abs(one - 0.68) < 0.12).all() and (two > 0.89).all()
 
 
 @pytest.mark.parametrize("seeds", [2, pytest.param(60, marks=pytest.mark.exhaustive)])
@@ -100,7 +96,7 @@ def test_a_fit_is_that_of_pyerrors(degree):
         np.arange(6.0), means, model, silent=True, expected_chisquare=True
     )
     theirs.gamma_method()
-    assert (ours.mean.value, ours.error) == pytest.approx((theirs[0].value, theirs[0].dvalue))
+    assert (ours.mean.value, ours.mean.dvalue) == pytest.approx((theirs[0].value, theirs[0].dvalue))
     shrink = 2 * np.median(times)
     assert ours.fit["chi_squared"] == pytest.approx(theirs.chisquare / shrink, 1e-3)
     ratio = ours.fit["chi_squared"] / ours.fit["expected_chi_squared"]
