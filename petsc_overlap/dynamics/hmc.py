@@ -250,6 +250,11 @@ class HMC:
             kernel.keeps_index = kernel in fixed
         reverses = bool(self._reversal_every) and number % self._reversal_every == 0
         watched = next(iter(self._kernels), None)
+        if watched and watched.keeps_index and self._trajectories:
+            last = self._trajectories[-1]
+            # Its index spares a search, unless the user has edited the links since.
+            if last.index is not None and abs(last.plaquette - gauge.plaquette()) < 1e-13:
+                watched.on(gauge).index = last.index
         stream: Key = (self._seed, self._salt) if self._salt else (self._seed,)
         self._before_trajectory = gauge.links.copy()
         try:
