@@ -142,7 +142,9 @@ def as_operator(
     if gauge is not None or bc is not None:
         raise InputError("gauge and bc describe a kernel, so they need its lattice too")
     if signs is None:
-        return AnyMat(mat)
+        # A real-scalar PETSc holds a complex array in pairs of rows, with each eigenvalue twice.
+        is_complex = not isinstance(q, PETSc.Mat) and mat.getSize()[0] == 2 * q.shape[1]
+        return AnyMat(mat, complex) if is_complex else AnyMat(mat)
     own = Chirality(comm := as_comm(mat.getComm()), signs)
     return MatKernel(mat, own, Extent(comm, len(signs), own.dimensions))
 

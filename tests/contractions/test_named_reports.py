@@ -21,6 +21,7 @@ ON_LINKS = {
     "SmearedLinks": lambda gauge: po.smear_links(gauge, "ape"),
     "FixedGauge": lambda gauge: po.fix_gauge(gauge, "coulomb", tol=1e-4),
 }
+OF_MANY_FIELDS = "Trajectory", "Chain", "EnsembleRun", "Analysis"  # their folders name the fields
 ON_OPERATOR = {
     "KernelModes": lambda sign: po.kernel_modes(sign, 1),
     "Solution": lambda sign: po.OverlapSolver(sign, 9).solve(source()),
@@ -55,6 +56,7 @@ def test_no_kind_of_result_is_left_out():
     assert {each.__name__ for each in classes if issubclass(each, Result)} == {
         *ON_LINKS,
         *ON_OPERATOR,
+        *OF_MANY_FIELDS,
     }
 
 

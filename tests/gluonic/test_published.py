@@ -108,7 +108,7 @@ def test_gauge_functionals(field, name, coulomb, landau, rel):
 
 
 def pion(lattice, s):
-    return channels(meson_sums(lattice, ORIGIN, AT_REST, s, s)[0])["pseudoscalar"].real
+    return channels(meson_sums(lattice, ORIGIN, AT_REST, s, s)[0], ())["pseudoscalar"].real
 
 
 def point(lattice):
