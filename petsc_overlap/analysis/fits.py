@@ -39,9 +39,8 @@ Range = tuple[float, float]
 
 @dataclass(frozen=True)
 class _Solution:
-    """The parameters are `weights` times the values at `places`."""
+    """The parameters are `weights` times the fitted values."""
 
-    places: Array
     weights: Array
     chi_squared: float
     expected: float
@@ -74,7 +73,7 @@ class Points:
         design = np.vander(self.x[places], degree + 1, increasing=True) / errors[:, None]
         inverse = np.linalg.pinv(design)
         if len(places) <= degree + 1:
-            return _Solution(places, inverse / errors, 0.0, 0.0, None)
+            return _Solution(inverse / errors, 0.0, 0.0, None)
         rest = np.eye(len(places)) - design @ inverse
         chi_squared = float(np.sum((rest @ (self.values[places] / errors)) ** 2))
         spread = rest @ self._correlation[np.ix_(places, places)] @ rest
@@ -84,7 +83,7 @@ class Points:
         freedom = expected**2 / np.sum(spread**2)
         fields = np.median([independent_fields(self.means[i]) for i in places])
         p_value = float(fdtrc(freedom, max(fields - 1, 1), chi_squared / expected))
-        return _Solution(places, inverse / errors, chi_squared, expected, p_value)
+        return _Solution(inverse / errors, chi_squared, expected, p_value)
 
     def fit(
         self, places: Array, dimension: int, doubts: Sequence[str] = (), degree: int = 0

@@ -23,6 +23,7 @@ from petsc_overlap.formats.stored.chain import ChainFolder
 from petsc_overlap.gluonic.heatbath import make_special_unitary
 from petsc_overlap.lattice.gauge import GaugeField
 from petsc_overlap.lattice.geometry import Lattice
+from petsc_overlap.lattice.noise import seed_of
 from petsc_overlap.runtime.arguments import checked
 from petsc_overlap.runtime.errors import (
     ConvergenceError,
@@ -36,7 +37,6 @@ from petsc_overlap.runtime.results import plain
 from petsc_overlap.runtime.vectors import Array
 
 DEFAULT_LENGTH = 0.7
-SEED_DIGITS = 12  # of a field's hash, so that any reader of JSON keeps every digit
 REVERSAL_PER_TOLERANCE, EXACT_REVERSAL = 10, 1e-10
 PLAQUETTE_DIGITS = 9  # which neither the ranks nor the CPU change
 LEAST_JUDGED, LOW_ACCEPTANCE, STUCK = 5, 0.3, 10
@@ -154,7 +154,7 @@ class HMC:
         self._asked = self._tuning = Tuning(integrator.steps, thermalisation, acceptance)
         self._kernels = list(dict.fromkeys([*filter(None, [kernel]), *_kernels(integrator)]))
         self._given_seed, self._start = seed, gauge.fingerprint()
-        self._seed = int(self._start[:SEED_DIGITS], 16) if seed is None else int(seed)
+        self._seed = seed_of(self._start) if seed is None else int(seed)
         self._salt: str | None = f"{gauge.plaquette():.{PLAQUETTE_DIGITS}f}"
         self._physics = physics_of(lattice, integrator)
         self._trajectories: list[Trajectory] = []

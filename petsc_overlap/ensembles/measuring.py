@@ -17,7 +17,7 @@ from petsc_overlap.formats.gauge.files import read_gauge
 from petsc_overlap.formats.source import PathLike, as_path
 from petsc_overlap.formats.stored import ensemble as stored
 from petsc_overlap.lattice.gauge import GaugeField
-from petsc_overlap.lattice.noise import uniform
+from petsc_overlap.lattice.noise import seed_of, uniform
 from petsc_overlap.lattice.regrouping import group_of
 from petsc_overlap.lattice.signature import ROUNDING, are_close
 from petsc_overlap.runtime.arguments import checked
@@ -27,7 +27,6 @@ from petsc_overlap.runtime.progress import speaking, warn
 from petsc_overlap.runtime.ranks import Comm, as_comm, on_root, root_cause
 from petsc_overlap.runtime.results import Result, plain
 
-SEED_DIGITS = 12  # of a field's hash, so that any reader of JSON keeps every digit
 MEASURED, STORED, ELSEWHERE = "measured", "stored", "elsewhere"
 
 
@@ -308,4 +307,4 @@ def _configuration(gauge: GaugeField, number: int, path: str, field: str) -> Con
     draws, sites = uniform(("source position", field), np.zeros(1, int), 4)[:, 0], []
     for draw, extent, cuts in zip(draws, gauge.lattice.dims, gauge.open_slices(), strict=True):
         sites.append((cuts[0] + 1 + extent // 2) % extent if cuts else int(draw * extent))
-    return Configuration(gauge, number, path, int(field[:SEED_DIGITS], 16), tuple(sites))
+    return Configuration(gauge, number, path, seed_of(field), tuple(sites))

@@ -12,6 +12,7 @@ from petsc_overlap.lattice.geometry import Lattice
 from petsc_overlap.runtime.vectors import Array
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+SEED_DIGITS = 12  # of a field's hash, so that any reader of JSON keeps every digit
 
 
 def _mix(words: Array) -> Array:
@@ -45,3 +46,8 @@ def fingerprint(lattice: Lattice, values: Array) -> str:
         places = words.shape[1] * lattice.global_sites[sites, None] + np.arange(words.shape[1])
         local += int(_mix(words ^ _mix(places.astype(np.uint64))).sum())
     return f"{sum(lattice.comm.allgather(local)) % 2**64:016x}"
+
+
+def seed_of(hashed: str) -> int:
+    """A seed from a field's `fingerprint`."""
+    return int(hashed[:SEED_DIGITS], 16)

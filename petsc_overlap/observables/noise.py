@@ -11,7 +11,7 @@ from petsc_overlap.lattice.sources import NOISE_VALUES
 from petsc_overlap.operators.kernel import Kernel
 from petsc_overlap.runtime.errors import InputError, require_choice, require_count
 from petsc_overlap.runtime.progress import notice, warn
-from petsc_overlap.runtime.ranks import Comm, on_root
+from petsc_overlap.runtime.ranks import Comm, count_before, on_root
 from petsc_overlap.runtime.vectors import Array
 
 DILUTIONS = {"chirality": 2, "spin": 4, "spin_colour": 12}  # the parts of a site's 12 components
@@ -91,7 +91,7 @@ class RowNoise(Noise):
         self._begin(q.comm, count, seed)
         self._parts = self.pieces = 2
         self.is_exact, self._signs = False, q.chirality.signs
-        self._numbers = sum(q.comm.allgather(q.size)[: q.comm.rank]) + np.arange(q.size)
+        self._numbers = count_before(q.comm, q.size) + np.arange(q.size)
 
     def rows(self, vector: int, pieces: range) -> Array:
         draws = uniform(("z4", self.seed, vector), self._numbers, 1)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from petsc_overlap.runtime.ranks import Comm, total
+from petsc_overlap.runtime.ranks import Comm, count_before, total
 from petsc_overlap.runtime.vectors import Array
 
 SPINOR_PATTERN = np.repeat([1, -1], 6)  # on a site, in our gamma basis
@@ -78,7 +78,7 @@ class Chirality:
 
     def numbers(self, half: int) -> Array:
         """Those of this rank's entries within the whole half. Collective."""
-        before = sum(self._comm.allgather(self.sizes[half])[: self._comm.rank])
+        before = count_before(self._comm, self.sizes[half])
         return before + np.arange(self.sizes[half])
 
 

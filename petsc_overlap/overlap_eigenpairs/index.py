@@ -5,7 +5,7 @@ import numpy as np
 from petsc_overlap.overlap_eigenpairs.convergence import Aim, Request
 from petsc_overlap.overlap_eigenpairs.finding import provide_modes
 from petsc_overlap.runtime.errors import ConvergenceError
-from petsc_overlap.runtime.ranks import on_root
+from petsc_overlap.runtime.ranks import count_before, on_root
 from petsc_overlap.sign.function import Sign
 
 LARGEST_DENSE = 600  # rows of Q, up to which all its eigenvalues cost less than a search
@@ -16,7 +16,7 @@ def index_of(sign: Sign) -> int:
     """n+ - n-, which is half the trace of gamma5 less that of sign(Q)."""
     q = sign.kernel
     if q.global_size <= LARGEST_DENSE:
-        first = sum(q.comm.allgather(q.size)[: q.comm.rank])
+        first = count_before(q.comm, q.size)
         units = np.eye(q.global_size, q.size, -first, complex)
         matrix = q.comm.gather(np.vstack([q.apply(rows) for rows in q.batches(units)]))
         trace = on_root(q.comm, lambda: np.sign(np.linalg.eigvalsh(np.hstack(matrix))).sum())

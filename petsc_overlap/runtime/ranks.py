@@ -57,6 +57,11 @@ def total(comm: Comm, local: Any) -> Any:
     return values[()]
 
 
+def count_before(comm: Comm, local: int) -> int:
+    """The sum of `local` over the lower ranks, which is the number of this rank's first item."""
+    return int(sum(comm.allgather(local)[: comm.rank]))
+
+
 def largest(comm: Comm, local: float) -> float:
     """The maximum over ranks; NaN if any rank has one."""
     return float(np.max(comm.allgather(local)))

@@ -60,16 +60,15 @@ MU = Option(
     "The mass of each flavour of overlap quarks, such as 0.02,0.02,0.1.",
     default_text="none, so the chain is quenched",
 )
-_MASSES = listing(number(0, 1), "MU[,MU...]")
 HASENBUSCH = Option(
     "hmc_hasenbusch",
     Kind(
         "MU[,MU...]|none",
-        f"none, auto or {_MASSES.requirement}",
+        f"none, auto or {MU.kind.requirement}",
         lambda t: (
             {"none": (), "auto": "auto"}[t.lower()]
             if t.lower() in ("none", "auto")
-            else _MASSES.parse(t)
+            else MU.kind.parse(t)
         ),
     ),
     "Split the determinant of each lighter flavour into ratios at these masses.",

@@ -14,6 +14,7 @@ from petsc_overlap.ensembles.results import listed
 from petsc_overlap.formats.output import require_writable
 from petsc_overlap.lattice.sources import NOISY_KINDS
 from petsc_overlap.reports.text import rows
+from petsc_overlap.runtime import options
 from petsc_overlap.runtime.errors import InputError
 from petsc_overlap.runtime.options import (
     PATH,
@@ -38,7 +39,7 @@ FILES = Option(
 FOLDER = Option("ensemble_folder", PATH, "The folder that holds the results of all gauge files.")
 NAME = Option(
     "ensemble_name",
-    Kind("NAME", "a name", PATH.parse),
+    options.NAME,
     "The name of these results in that folder.",
     default_text="that of the command",
 )
